@@ -1,0 +1,1 @@
+"""VoltReserve. These modules are internal: use HTTP, the commands and the settings."""

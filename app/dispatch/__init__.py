@@ -1,0 +1,1 @@
+"""The procurement problem: relaxation, recovery, risk, selection and prices."""

@@ -1,0 +1,1 @@
+"""The example feeder and day, shipped with the package."""

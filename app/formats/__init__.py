@@ -1,0 +1,1 @@
+"""What comes in and goes out: network models, series and market messages."""

@@ -1,0 +1,1 @@
+"""The feeder, its per-unit network and the AC power flow."""
