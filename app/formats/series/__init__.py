@@ -1,0 +1,1 @@
+"""Forecast files (CSV, TSV, xlsx) as people save them."""
