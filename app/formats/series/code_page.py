@@ -1,0 +1,65 @@
+"""The text of a file whose encoding may not be marked."""
+
+import re
+import unicodedata
+
+from app.formats.text import decode, marked_encoding, quoted, refusal
+
+# What Windows, Mac and DOS write in the Latin alphabet, the most usual first.
+_LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
+_OTHERS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "big5", "cp949", "koi8_r"]
+_ADVICE = "Pass the file's `encoding`, such as cp1252, or save it as UTF-8."
+_BEFORE_WORDS = "°µ€£§©®–—’\xa0"
+
+
+def text_of(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """Return the text, with a warning if its code page had to be judged from its letters."""
+    if known := marked_encoding(data) or encoding:
+        return decode(data, known, _ADVICE), []
+    try:
+        return data.decode("utf-8"), []
+    except UnicodeDecodeError:
+        pass
+    sample = b"\n".join(line for line in data[:200_000].splitlines() if not line.isascii())
+    judged = _latin_code_page(sample) or _other_code_page(sample)
+    if judged is None:
+        raise refusal(f"The file is not text in any usual encoding. {_ADVICE}")
+    text = decode(data, judged, _ADVICE)
+    example = re.search(r"[\w ]{0,20}[^\x00-\x7f][\w ]{0,20}", text)
+    return text, [
+        f"The file is not UTF-8. It was read as {judged}, which gives "
+        f"{quoted(example[0].strip() if example else '')}; if that is wrong, pass `encoding`."
+    ]
+
+
+def _latin_code_page(sample: bytes) -> str | None:
+    # Statistical detectors need more text than a header: they take "Zähler Süd" for Chinese.
+    for encoding in _LATIN:
+        try:
+            if _reads_as_latin(sample.decode(encoding)):
+                return encoding
+        except UnicodeDecodeError:
+            continue
+    return None
+
+
+def _reads_as_latin(text: str) -> bool:
+    """Whether no word has a sign or a capital amid its letters, or only accented ones."""
+    if re.search(r"[^\x00-\x7f]{4}", text):
+        return False
+    for match in re.finditer(r"[^\x00-\x7f]", text):
+        sign, at = match[0], match.start()
+        before, after = text[max(at - 1, 0) : at], text[at + 1 : at + 2]
+        if unicodedata.name(sign, "").startswith("LATIN"):
+            if sign.isupper() and before.isalpha() and (before.islower() or after.islower()):
+                return False
+        elif after.isalpha() and sign not in _BEFORE_WORDS + ("" if before.isalpha() else "„“«‘"):
+            return False
+    return True
+
+
+def _other_code_page(sample: bytes) -> str | None:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_OTHERS).best()
+    return best.encoding if best else None

@@ -1,0 +1,85 @@
+"""CSV and its relatives."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from app.formats.series import headers
+from app.formats.series.stamps import is_dated, is_time_of_day
+from app.formats.series.table import HEAD_ROWS, Row, Table, check_size, tidy
+from app.formats.text import refusal
+
+# On a tie the first wins: a comma may be a decimal mark, and a space part of a stamp.
+_SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+_EXCEL_HINT = re.compile(r'\s*"?sep=([^\r\n"])"?[;,\t]*(?=[\r\n])', re.IGNORECASE)
+
+
+def split_text(text: str, separator: str | None) -> Table:
+    """Split text into cells, at the named separator or at the one that makes a table of it."""
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise refusal("The file is not text. Send CSV, TSV or xlsx.")
+    mark = _SEPARATORS[separator] if separator else None
+    if hint := _EXCEL_HINT.match(text):
+        mark, text = mark or hint[1], text[hint.end() :]
+    text = _without_line_quotes(text)
+    mark = mark or _likeliest_separator(text)
+    if mark != " ":
+        check_size(text.count(mark))
+    check_size(max(text.count("\n"), text.count("\r")) * 2)
+    return Table(list(_rows(text, mark)), mark)
+
+
+def _without_line_quotes(text: str) -> str:
+    """Undo what a spreadsheet does when it has opened a CSV file as one column and saved it."""
+    whole = re.compile(r'^"((?:[^"\r\n]|"")*)"(?=\r?$)', re.MULTILINE)
+    head = [line for line in text[:20_000].splitlines()[:HEAD_ROWS] if line.strip()]
+    if 2 * sum(bool(whole.match(line)) for line in head) <= len(head):
+        return text
+    return whole.sub(lambda line: line[1].replace('""', '"'), text)
+
+
+def _likeliest_separator(text: str) -> str:
+    head = text[:200_000]
+
+    def dated_rows(mark: str) -> tuple[int, int]:
+        rows = [row for row in islice(_rows(head, mark, True), HEAD_ROWS) if len(row.cells) > 1]
+        return sum(any(map(is_dated, row.cells[:20])) for row in rows), len(rows)
+
+    scores = {mark: dated_rows(mark) for mark in _SEPARATORS.values()}
+    spaced = scores.pop(" ")
+    best = max(scores, key=lambda mark: scores[mark])
+    return " " if not scores[best][0] and spaced[0] > scores[best][1] else best
+
+
+def _rows(text: str, mark: str, lenient: bool = False) -> Iterator[Row]:
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+    number = 0
+    try:
+        for number, cells in enumerate(reader, 1):
+            cells = [tidy(cell) for cell in cells]
+            if any(cells):
+                yield Row(number, _rejoined(cells) if mark == " " else cells)
+    except csv.Error:
+        if not lenient:
+            raise Row(number + 1, []).refusal(
+                "a cell does not end. Look for a quotation mark that is not closed."
+            ) from None
+
+
+def _rejoined(words: list[str]) -> list[str]:
+    """Put back together the stamps and headers that splitting at spaces has cut in two."""
+    cells = words[:1]
+    for word in words[1:]:
+        if (
+            (is_time_of_day(word) and is_dated(cells[-1]))
+            or (word.lower(), cells[-1].lower()) == ("time", "date")
+            or (word.startswith(("[", "(")) and headers.unit_named(word))
+        ):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells

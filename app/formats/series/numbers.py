@@ -1,0 +1,106 @@
+"""Numbers with either decimal mark."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from app.formats.series import headers
+from app.formats.series.options import DecimalMark
+from app.formats.series.table import Row, StoredNumber
+from app.formats.text import quoted
+
+_MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "n/e", "n/a", "na", "n.a.", "nan", "<na>"}
+_MISSING |= {"null", "none", "nil", "missing", "#n/a", "#nv", "#n/b", "k.a.", "n.v.", "n/d", "\\n"}
+
+
+def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d{{1,3}})?",
+        re.ASCII,
+    )
+
+
+_POINT, _COMMA = _grammar(".", ","), _grammar(",", ".")
+_WITH_UNIT = re.compile(r"(.*\d) ?([^\d ]{1,10})")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+
+
+class Reading(NamedTuple):
+    """A cell's value with a decimal point and with a decimal comma, where it has one."""
+
+    point: float | None
+    comma: float | None
+    unit: str | None = None
+
+    def value(self, mark: DecimalMark | None) -> float | None:
+        if mark is None:
+            return self.comma if self.point is None else self.point
+        return self.point if mark == "point" else self.comma
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def reading(cell: str) -> Reading | None:
+    """Return what a cell may mean, or None if it is not a number."""
+    if len(cell) > 60:
+        return None
+    if isinstance(cell, StoredNumber):
+        number, _, unit = cell.partition(" ")
+        return Reading(float(number), float(number), unit or None)
+    text = cell if cell.isascii() else cell.translate(_SIGNS)
+    if found := _bare(text):
+        return found
+    if text.startswith("(") and text.endswith(")"):
+        return _bare("-" + text[1:-1])
+    if text.endswith("-"):
+        return _bare("-" + text[:-1])
+    if (parts := _WITH_UNIT.fullmatch(text)) and (found := _bare(parts[1])):
+        named = headers.unit_named(parts[2])
+        return found._replace(unit=named) if named else None
+    return None
+
+
+_AS_POINT = str.maketrans("", "", ", '’")
+_AS_COMMA = str.maketrans(",", ".", ". '’")
+
+
+def _bare(text: str) -> Reading | None:
+    point = float(text.translate(_AS_POINT)) if _POINT.fullmatch(text) else None
+    comma = float(text.translate(_AS_COMMA)) if _COMMA.fullmatch(text) else None
+    return None if point is None and comma is None else Reading(point, comma)
+
+
+def decimal_mark(cells: Iterable[tuple[Row, str]], separator: str | None) -> DecimalMark | None:
+    """Return the mark that settles numbers such as 1,234; None if every cell settles itself."""
+    shown: set[DecimalMark] = set()
+    open_case: tuple[Row, str, Reading] | None = None
+    for row, cell, found in _readings(cells):
+        if found.point is None or found.comma is None:
+            shown.add("comma" if found.point is None else "point")
+        elif found.point != found.comma and (open_case is None or "," not in open_case[1]):
+            open_case = (row, cell, found) if open_case is None or "," in cell else open_case
+    if open_case is None:
+        return None
+    if len(shown) == 1:
+        return shown.pop()
+    row, cell, found = open_case
+    # Where commas separate the columns and no number holds one, the point is the decimal mark.
+    if not shown and separator == "," and "," not in cell:
+        return "point"
+    raise row.refusal(
+        f"{quoted(cell)} is {found.point:g} with a decimal point and {found.comma:g} with a "
+        "decimal comma, and the other numbers do not say which. Pass `decimal=point` or "
+        "`decimal=comma`."
+    )
+
+
+def _readings(cells: Iterable[tuple[Row, str]]) -> Iterator[tuple[Row, str, Reading]]:
+    seen = set()
+    for row, cell in cells:
+        if cell not in seen and not isinstance(cell, StoredNumber):
+            seen.add(cell)
+            if found := reading(cell):
+                yield row, cell, found

@@ -1,0 +1,222 @@
+"""Which columns tell the time, and what each row's clock read."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from app.formats.series import headers
+from app.formats.series.dates import Calendar
+from app.formats.series.layout import Layout
+from app.formats.series.numbers import is_missing
+from app.formats.series.options import Edge, SeriesOptions
+from app.formats.series.stamps import Offset, Stamp, minutes_in, offset_in, stamps_in
+from app.formats.series.table import HEAD_ROWS, Row, raise_any
+from app.formats.text import quoted
+from app.grid.faults import Fault
+
+_TIGHT_RANGE = re.compile(r"(.* )(\d\d?:\d\d)-(\d\d?:\d\d)")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One way in which the rows tell the time: a column, or a column of times with their dates."""
+
+    title: str
+    columns: tuple[int, ...]
+    edge: Edge | None
+    stamps: list[Stamp | None]
+
+    @property
+    def zoned(self) -> bool:
+        return any(s and s.offset for s in self.stamps[:1]) or bool(headers.zone_in(self.title))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What one row says of its time, before any zone is applied."""
+
+    row: Row
+    text: str
+    wall: datetime
+    offset: Offset | None
+    is_24: bool
+    end_wall: datetime | None
+    end_offset: Offset | None
+    minutes: float | None
+    """The interval's length, where a column gives it."""
+
+
+@dataclass(frozen=True)
+class Times:
+    clocks: list[Clock]
+    title: str
+    edge: Edge | None
+    columns: set[int]
+    """Every column that is about time."""
+
+
+def read_times(layout: Layout, options: SeriesOptions, warnings: list[str]) -> Times:
+    sources = list(_sources(layout))
+    used = {column for source in sources for column in source.columns}
+    spare = [k for k in range(len(layout.header.cells)) if k not in used]
+    zones = [k for k in spare if all(offset_in(cell) for cell in layout.cells(k)[:HEAD_ROWS])]
+    lengths = [k for k in spare if all(minutes_in(cell) for cell in layout.cells(k)[:HEAD_ROWS])]
+    main, end = _chosen(layout, sources, options.time_column)
+    raise_any(fault for source in (main, end) if source for fault in _unread(layout, source))
+
+    ends = end.stamps if end else [None] * len(layout.rows)
+    stamps = [*zip(layout.rows, main.stamps, strict=True), *zip(layout.rows, ends, strict=True)]
+    calendar = Calendar(stamps, main.columns[0], main.title, options.date_order, warnings)
+    clocks = []
+    for row, stamp, until in zip(layout.rows, main.stamps, ends, strict=True):
+        assert stamp
+        assert stamp.day
+        wall = calendar.midnight(stamp.day) + timedelta(seconds=stamp.seconds or 0)
+        offset = stamp.offset or (offset_in(row.cell(zones[0])) if zones else None)
+        text = " ".join(row.cell(k) for k in main.columns).strip()
+        minutes = minutes_in(row.cell(lengths[0])) if lengths else None
+        end_wall = _end_wall(until, wall, calendar) if until else None
+        end_offset = until.offset if until else None
+        is_24 = stamp.seconds == 86400
+        clocks.append(Clock(row, text, wall, offset, is_24, end_wall, end_offset, minutes))
+    return Times(clocks, main.title, "start" if end else main.edge, {*used, *zones, *lengths})
+
+
+def _end_wall(end: Stamp, start: datetime, calendar: Calendar) -> datetime:
+    day = calendar.midnight(end.day) if end.day else start.replace(hour=0, minute=0, second=0)
+    wall = day + timedelta(seconds=end.seconds or 0)
+    # "23:45 to 00:00" ends on the next day; "02:45 to 02:00" is the clock going back.
+    return wall + timedelta(days=1) if start - wall > timedelta(hours=2) else wall
+
+
+def _sources(layout: Layout) -> Iterator[Source]:
+    """Yield each column of stamps, each half of a range, and each time of day with its date."""
+    read = {k: cells for k in range(len(layout.header.cells)) if (cells := _column(layout, k))}
+    dated = [k for k, cells in read.items() if any(cell and cell[0].day for cell in cells)]
+    paired = set()
+    for k, cells in read.items():
+        if k in dated:
+            continue
+        left = [d for d in dated if d < k]
+        day = left[-1] if left else dated[0]
+        title = layout.header.cell(k)
+        if not any(cell and cell[0].seconds for cell in read[day]):
+            paired.add(day)
+            both = f"{layout.header.cell(day)} {title}".strip()
+            edge = headers.edge_in(title) or headers.edge_in(layout.header.cell(day))
+            yield from _halves(both, (day, k), edge, list(_on_days(read[day], cells)))
+        else:
+            yield from _halves(title, (k,), headers.edge_in(title), cells)
+    for k in dated:
+        if k not in paired:
+            title = layout.header.cell(k)
+            yield from _halves(title, (k,), headers.edge_in(title), read[k])
+
+
+def _column(layout: Layout, column: int) -> list[tuple[Stamp, ...]] | None:
+    """Return the stamps of a column, if it is one of stamps."""
+    head = [cell for row in layout.rows[:HEAD_ROWS] if not is_missing(cell := row.cell(column))]
+    if not any(map(stamps_in, head if headers.is_time(layout.header.cell(column)) else head[:5])):
+        return None
+    return [stamps_in(cell) for cell in _with_spaced_ranges(layout.cells(column))]
+
+
+def _with_spaced_ranges(cells: list[str]) -> list[str]:
+    """Tell the range 12:00-12:15 from the offset in 12:00-05:00, which stays as time goes on."""
+    if not _TIGHT_RANGE.fullmatch(cells[0]):
+        return cells
+    parts = [match for cell in cells if (match := _TIGHT_RANGE.fullmatch(cell))]
+    starts, tails = {part[2] for part in parts}, {part[3] for part in parts}
+    iso = cells[0][:4].isdigit()
+    if iso and (len(tails) == 1 or len(tails) < min(len(starts), 3)):
+        return cells
+    return (
+        cells
+        if len(tails) == 1 < len(starts)
+        else [_TIGHT_RANGE.sub(r"\1\2 - \3", c) for c in cells]
+    )
+
+
+def _on_days(
+    days: list[tuple[Stamp, ...]], times: list[tuple[Stamp, ...]]
+) -> Iterator[tuple[Stamp, ...]]:
+    day = None
+    for dated, timed in zip(days, times, strict=True):
+        day = dated[0].day if dated else day
+        yield tuple(stamp._replace(day=day) for stamp in timed)
+
+
+def _halves(
+    title: str, columns: tuple[int, ...], edge: Edge | None, cells: list[tuple[Stamp, ...]]
+) -> Iterator[Source]:
+    first = Source(title, columns, edge, [cell[0] if cell else None for cell in cells])
+    if any(len(cell) == 2 for cell in cells):
+        yield replace(first, edge="start")
+        yield Source(title, columns, "end", [cell[1] if cell[1:] else None for cell in cells])
+    else:
+        yield first
+
+
+def _chosen(
+    layout: Layout, sources: list[Source], asked: str | None
+) -> tuple[Source, Source | None]:
+    """Return the source of the stamps, and of the intervals' ends if there is one."""
+    if asked is not None:
+        column = layout.column_named(asked, "time_column")
+        sources = [source for source in sources if column in source.columns]
+        if not sources:
+            raise layout.rows[0].refusal(f"{layout.label(column)} (`time_column`) holds no stamp.")
+    dated = [source for source in sources if any(s and s.day for s in source.stamps)]
+    ends_by_time = [source for source in sources if source not in dated]
+    # When a forecast was issued, and a day's date beside a full stamp, do not place a row.
+    dated = [s for s in dated if not headers.is_issue_time(s.title)] or dated
+    dated = [s for s in dated if len(set(s.stamps)) > 1] or dated
+    dated = [s for s in dated if any(stamp and stamp.seconds for stamp in s.stamps)] or dated
+    if not dated:
+        raise layout.rows[0].refusal("the time has no date. Add a column of dates.")
+    starts = [source for source in dated if source.edge != "end"]
+    ends = [source for source in dated + ends_by_time if source.edge == "end"]
+    if len(starts) == 2 and not ends and _follows(starts[0], starts[1]):
+        return starts[0], starts[1]
+    candidates = starts or [source for source in ends if source in dated]
+    candidates = [source for source in candidates if source.zoned] or candidates
+    if len(candidates) > 1 and len({_first_utc(source) for source in candidates}) > 1:
+        titles = " and ".join(layout.label(source.columns[-1]) for source in candidates)
+        raise layout.header.refusal(f"{titles} hold different stamps. Pass `time_column`.")
+    main = candidates[0]
+    alike = [
+        e for e in ends if not e.zoned or headers.zone_in(e.title) == headers.zone_in(main.title)
+    ]
+    alike = [e for e in alike if e.zoned == main.zoned or e.columns == main.columns]
+    return main, alike[0] if starts and alike else None
+
+
+def _follows(first: Source, second: Source) -> bool:
+    """Whether each stamp of the second is the next stamp of the first: its intervals' ends."""
+    return first.stamps[0] != second.stamps[0] and (
+        len(set(second.stamps) - set(first.stamps)) == 1 < len(set(first.stamps))
+    )
+
+
+def _first_utc(source: Source) -> object:
+    """The time of day in UTC of the first row, to see whether two columns say the same."""
+    stamp = source.stamps[0]
+    if stamp and stamp.offset:
+        return ((stamp.seconds or 0) - 60 * stamp.offset.minutes) % 86400
+    return stamp
+
+
+def _unread(layout: Layout, source: Source) -> Iterator[Fault]:
+    for row, stamp in zip(layout.rows, source.stamps, strict=True):
+        column = source.columns[-1]
+        day = row.cell(source.columns[0])
+        if len(source.columns) == 2 and day and not stamps_in(day):
+            column = source.columns[0]
+        elif stamp and (stamp.day or source.edge == "end"):
+            continue
+        cell = row.cell(column)
+        problem = f"holds {quoted(cell)}, which is not a stamp" if cell else "is empty"
+        yield row.fault(
+            f"{layout.label(column)} {problem} like the others. Write it as 2026-07-15 12:00."
+        )

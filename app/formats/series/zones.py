@@ -1,0 +1,145 @@
+"""From what the clock read to UTC, through the hour that is skipped and the one that repeats."""
+
+from collections import Counter
+from datetime import datetime, timedelta, tzinfo
+from itertools import groupby, pairwise
+
+from app.formats.series import headers
+from app.formats.series.options import zone_named
+from app.formats.series.table import raise_any
+from app.formats.series.times import Clock, Times
+from app.formats.text import quoted
+from app.grid.faults import InputError
+
+_SECOND = timedelta(seconds=1)
+
+
+def file_zone(
+    times: Times, titles: list[str], asked: str | None, warnings: list[str]
+) -> tzinfo | None:
+    """Return the zone of the stamps that carry no offset: the header's, the caller's, a title's."""
+    given = zone_named(asked) if asked else None
+    bare = next((clock for clock in times.clocks if clock.offset is None), None)
+    if bare is None:
+        return given
+    if stated := headers.zone_in(times.title):
+        if given and any(stated.utcoffset(c.wall) != given.utcoffset(c.wall) for c in times.clocks):
+            warnings.append(
+                f"`timezone` was not used: the header {quoted(times.title)} gives the zone."
+            )
+        return stated
+    if given:
+        return given
+    for title in titles:
+        # A title's other mentions of UTC are about when the file was made.
+        about_zone = {"zone", "timezone", "zeitzone", "times", "timestamps"} & {
+            *headers.words(title)
+        }
+        if about_zone and (stated := headers.zone_in(title)):
+            warnings.append(f"The time zone was taken from the title {quoted(title.strip())}.")
+            return stated
+    raise bare.row.refusal(
+        f"the stamp {quoted(bare.text)} has no time zone or UTC offset. "
+        "Pass `timezone`, such as timezone=Europe/Berlin or timezone=UTC."
+    )
+
+
+def moments(wall: datetime, zone: tzinfo) -> list[datetime]:
+    """Return the times in UTC at which a zone's clocks read `wall`: one, two or none."""
+    early, late = (zone.utcoffset(wall.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    if early == late:
+        return [wall - early]
+    return [wall - early, wall - late] if early > late else []
+
+
+def to_utc(
+    clocks: list[Clock], zone: tzinfo | None, ends: bool, warnings: list[str]
+) -> list[datetime]:
+    """Return each stamp of one series in UTC, without tzinfo."""
+    if not ends or zone is None:
+        return _placed(clocks, zone, timedelta(), warnings)
+    # The interval before a clock change ends at 03:00 in some files, and at 02:00 in others.
+    results, refusals = [], []
+    for nudge in (timedelta(), _SECOND):
+        notes: list[str] = []
+        try:
+            results.append((_placed(clocks, zone, nudge, notes), notes))
+        except InputError as error:
+            refusals.append(error)
+    if not results:
+        raise refusals[0]
+    placed, notes = min(results, key=lambda r: (-len(set(r[0])), max(r[0]) - min(r[0])))
+    warnings += notes
+    return placed
+
+
+def _placed(
+    clocks: list[Clock], zone: tzinfo | None, nudge: timedelta, warnings: list[str]
+) -> list[datetime]:
+    choices = [_choices(clock, zone, nudge) for clock in clocks]
+    raise_any(
+        clock.row.fault(
+            f"the clocks of {zone} never read {quoted(clock.text)}. If the file keeps one offset "
+            "all year, pass that as `timezone`, such as timezone=+01:00."
+        )
+        for clock, found in zip(clocks, choices, strict=True)
+        if not found
+    )
+    placed = [found[0] for found in choices]
+    order = list(range(len(clocks)))
+    if sum((b.wall > a.wall) - (b.wall < a.wall) for a, b in pairwise(clocks)) < 0:
+        order.reverse()
+    twice = [k for k in order if len(choices[k]) == 2]
+    rank = {k: position for position, k in enumerate(order)} if twice else {}
+    for _, night in groupby(
+        sorted(twice, key=lambda k: clocks[k].wall.year), lambda k: clocks[k].wall.year
+    ):
+        rows = list(night)
+        before = [clocks[k] for k in order[max(rank[rows[0]] - 1, 0) : rank[rows[0]]]]
+        after = [clocks[k] for k in order[rank[rows[-1]] + 1 :][:1]]
+        together = rank[rows[-1]] - rank[rows[0]] == len(rows) - 1
+        folds = _folds([clocks[k] for k in rows], before, after, together, warnings)
+        for k, fold in zip(rows, folds, strict=True):
+            placed[k] = choices[k][fold]
+    return placed
+
+
+def _choices(clock: Clock, zone: tzinfo | None, nudge: timedelta) -> list[datetime]:
+    if clock.offset is None:
+        assert zone
+        return [moment + nudge for moment in moments(clock.wall - nudge, zone)]
+    stated = clock.wall - timedelta(minutes=clock.offset.minutes)
+    if zone and clock.offset.by_letters:
+        known = moments(clock.wall, zone) + [
+            m + _SECOND for m in moments(clock.wall - _SECOND, zone)
+        ]
+        return [stated] if stated in known else []
+    return [stated]
+
+
+def _folds(
+    night: list[Clock], before: list[Clock], after: list[Clock], together: bool, warnings: list[str]
+) -> list[int]:
+    """Say of each row in the repeated hour, oldest first, whether it is in the second pass."""
+    walls = [clock.wall for clock in night]
+    in_order = (
+        together
+        and all(clock.wall < min(walls) for clock in before)
+        and all(clock.wall > max(walls) for clock in after)
+    )
+    turns = [k for k in range(1, len(walls)) if walls[k] <= walls[k - 1]]
+    if in_order and len(turns) == 1:
+        return [int(k >= turns[0]) for k in range(len(walls))]
+    if in_order and not turns and (before or after):
+        return [0 if before else 1] * len(walls)
+    if in_order and walls == sorted(walls) and set(Counter(walls).values()) == {2}:
+        warnings.append(
+            f"From {night[0].row}, the stamps of the hour that repeats come in pairs. "
+            "The older of each pair, by the order of the rows, was taken as summer time."
+        )
+        return [k % 2 for k in range(len(walls))]
+    raise night[0].row.refusal(
+        f"{quoted(night[0].text)} comes twice as the clocks go back, and the order of the rows "
+        "does not say which is meant. Sort the rows by time, add UTC offsets to the stamps, or "
+        "pass a fixed offset as `timezone`."
+    )
