@@ -1,0 +1,1 @@
+"""A procurement as a spreadsheet and as market messages."""

@@ -1,0 +1,53 @@
+"""The awards as CSV, for a spreadsheet."""
+
+import codecs
+import csv
+import io
+import unicodedata
+
+from app.dispatch.request import ProcurementRequest
+from app.dispatch.result import Result
+
+AWARD_COLUMNS = (
+    "presumed_kw",
+    "curtailment_kw",
+    "reactive_kvar",
+    "output_cap_kw",
+    "payment",
+    "price_per_kwh",
+    "price_per_kvarh",
+)
+COLUMNS = ("interval", "start", "end", "status", "inverter", *AWARD_COLUMNS)
+
+
+def as_text(cell: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run as a formula.
+
+    A cell that starts with an apostrophe gets one too, so removing one always restores the text.
+    """
+    # Spreadsheets skip leading blanks, and some read the full-width signs as the plain ones.
+    first = unicodedata.normalize("NFKC", cell)[:1]
+    risky = first in ("=", "+", "-", "@", "'") or first.isspace() or not first.isprintable()
+    return f"'{cell}" if risky else cell
+
+
+def awards_csv(request: ProcurementRequest, result: Result) -> bytes:
+    """Return one row for each inverter in each interval in which it is selected."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(COLUMNS)
+    for k, interval in enumerate(result.intervals):
+        when = (k, interval.start.isoformat(), request.horizon.start_of(k + 1).isoformat())
+        writer.writerows(
+            (
+                *when,
+                interval.status,
+                as_text(award.inverter),
+                *(getattr(award, column) for column in AWARD_COLUMNS),
+            )
+            for award in interval.dispatch
+            if award.selected
+        )
+    data = text.getvalue().encode()
+    # Excel needs the mark to read UTF-8; plain CSV readers are better off without it.
+    return data if data.isascii() else codecs.BOM_UTF8 + data

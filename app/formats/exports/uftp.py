@@ -1,0 +1,270 @@
+"""Shapeshifter UFTP 3.1.0 FlexRequests, one for each congestion point and local day.
+
+Power is a deviation from a baseline in whole watts, consumption positive, so curtailment is
+positive. A day is cut into imbalance settlement periods (ISPs), which count from 1.
+"""
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from xml.etree import ElementTree
+from zoneinfo import ZoneInfo
+
+from app.dispatch.request import ProcurementRequest
+from app.dispatch.result import Award, Published, Result
+from app.dispatch.terms import Offer
+from app.forecast.series import Series
+from app.formats.exports.market import MarketExport, intervals_with, status_warnings
+from app.formats.exports.uftp_options import (
+    PLACEHOLDER_POINT,
+    PLACEHOLDER_RECIPIENT,
+    PLACEHOLDER_SENDER,
+    UftpOptions,
+    option_faults,
+)
+from app.grid.faults import InputError
+from app.grid.feeder import Feeder
+
+__all__ = ["UftpExport", "UftpOptions", "uftp_requests"]
+
+ID_NAMESPACE = uuid.UUID("5d0c8f0e-6b0b-4c53-9a57-3f1f6f2a7c41")
+
+CANNOT_CARRY = [
+    "Reactive power. Procure with `services: curtailment` where UFTP is the only channel.",
+    "Which inverter is to act. The same watts elsewhere behind the congestion point do not have "
+    "the same effect on the voltage.",
+    "The output caps. MinPower is measured from the presumed output, which can be above the "
+    "forecast; an aggregator measures it from its own baseline, and as a mean over the ISP.",
+    "The room to deviate. No power flow has checked more than MinPower, and the ISPs in which "
+    "nothing is requested are sent as Available with 0 W.",
+    "Prices and payments.",
+]
+
+
+class UftpMessage(Published):
+    """One FlexRequest, with what it cannot say itself."""
+
+    congestion_point: str
+    """The congestion point's entity address."""
+    period: date
+    """The local day."""
+    isps: int
+    """Number of ISPs in that day: of 15 minutes 96, or 92 or 100 when the clocks change."""
+    message_id: str
+    """Its MessageID, a UUID that is the same whenever the content is."""
+    inverters: list[str]
+    """The ids of the inverters whose curtailment it adds up."""
+    xml: str
+    """The message, ready to be signed and sent."""
+
+
+class UftpExport(MarketExport):
+    """A procurement as Shapeshifter UFTP 3.1.0 FlexRequests."""
+
+    timezone: str
+    """The IANA time zone whose days the messages cover."""
+    messages: list[UftpMessage]
+    """One for each local day and congestion point in which something is curtailed."""
+
+
+@dataclass(frozen=True, order=True)
+class Day:
+    """A local day, as ISPs."""
+
+    period: date
+    start: datetime
+    end: datetime
+    isp: timedelta
+
+    @classmethod
+    def around(cls, instant: datetime, zone: ZoneInfo, isp: timedelta) -> "Day":
+        period = instant.astimezone(zone).date()
+        # In UTC, because Python subtracts times of one zone by the wall clock.
+        start, end = (
+            datetime.combine(day, time(), zone).astimezone(UTC)
+            for day in (period, period + timedelta(days=1))
+        )
+        return cls(period, start, end, isp)
+
+    @property
+    def isps(self) -> int:
+        return math.ceil((self.end - self.start) / self.isp)
+
+
+@dataclass
+class Need:
+    """One congestion point's day: (MinPower, MaxPower) in watts by ISP number, and from whom."""
+
+    watts: dict[int, tuple[int, int]] = field(default_factory=dict)
+    inverters: dict[str, None] = field(default_factory=dict)
+
+
+def uftp_requests(
+    feeder: Feeder,
+    request: ProcurementRequest,
+    series: Mapping[str, Series],
+    result: Result,
+    procurement_id: str,
+    options: UftpOptions,
+    created_at: datetime | None = None,
+) -> UftpExport:
+    """Return the FlexRequests, or raise `InputError` with every fault in `options`.
+
+    `created_at` is their TimeStamp, by default now. The same one gives the same bytes and ids.
+    """
+    awards = (award for interval in result.intervals for award in interval.dispatch)
+    curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))
+    if faults := option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed):
+        raise InputError(faults)
+    zone = options.zone(request.horizon.start)
+    needs = _needs(request, result, options, zone)
+    stamp = created_at or datetime.now(UTC)
+    return UftpExport(
+        timezone=zone.key,
+        messages=[
+            _message(day, point, needs[day, point], zone, procurement_id, options, stamp)
+            for day, point in sorted(needs)
+        ],
+        cannot_carry=CANNOT_CARRY,
+        warnings=[
+            *status_warnings(result),
+            *_content_warnings(request, result, options, zone, bool(needs)),
+            *_default_warnings(options, zone),
+        ],
+        infeasible_intervals=intervals_with(result, "infeasible"),
+        failed_intervals=intervals_with(result, "failed"),
+    )
+
+
+def _needs(
+    request: ProcurementRequest, result: Result, options: UftpOptions, zone: ZoneInfo
+) -> dict[tuple[Day, str], Need]:
+    needs: dict[tuple[Day, str], Need] = defaultdict(Need)
+    horizon, isp = request.horizon, timedelta(minutes=options.isp_minutes)
+    for k, interval in enumerate(result.intervals):
+        by_point = defaultdict(list)
+        for award in interval.dispatch:
+            if award.curtailment_kw > 0 and (point := options.point_of(award.inverter)):
+                by_point[point].append(award)
+        touched = list(_isps_touched(horizon.start_of(k), horizon.start_of(k + 1), zone, isp))
+        for point, awards in by_point.items():
+            watts = _power_space_w(awards, request.offers)
+            if watts[0] == 0:
+                continue
+            for day, number in touched:
+                need = needs[day, point]
+                # A mean over the ISP would ask for too little in its worst interval.
+                need.watts[number] = max(need.watts.get(number, watts), watts)
+                need.inverters |= dict.fromkeys(award.inverter for award in awards)
+    return needs
+
+
+def _isps_touched(
+    start: datetime, end: datetime, zone: ZoneInfo, isp: timedelta
+) -> Iterator[tuple[Day, int]]:
+    while start < end:
+        day = Day.around(start, zone, isp)
+        before = (start - day.start) // isp
+        yield day, before + 1
+        start = min(day.start + (before + 1) * isp, day.end)
+
+
+def _power_space_w(awards: list[Award], offers: Mapping[str, Offer]) -> tuple[int, int]:
+    """Return the curtailment bought, rounded up, and all that these inverters could give."""
+    least_kw = sum(award.curtailment_kw for award in awards)
+    most_kw = 0.0
+    for award in awards:
+        offer = offers.get(award.inverter)
+        limit_kw = offer.max_curtailment_kw if offer else None
+        most_kw += award.presumed_kw if limit_kw is None else min(award.presumed_kw, limit_kw)
+    # The inner rounding keeps floating-point dust from adding a watt.
+    least_w = math.ceil(round(1000 * least_kw, 3))
+    return least_w, max(least_w, round(1000 * most_kw))
+
+
+def _message(
+    day: Day,
+    point: str,
+    need: Need,
+    zone: ZoneInfo,
+    procurement_id: str,
+    options: UftpOptions,
+    stamp: datetime,
+) -> UftpMessage:
+    expires = options.expires_at or (day.start + (min(need.watts) - 1) * day.isp).astimezone(zone)
+    conversation = f"{procurement_id} {options.recipient_domain} {day.period} {point}"
+    attributes = {
+        "Version": "3.1.0",
+        "SenderDomain": options.sender_domain,
+        "RecipientDomain": options.recipient_domain,
+        "TimeStamp": stamp.astimezone(UTC).isoformat(timespec="seconds"),
+        "MessageID": "",
+        "ConversationID": str(uuid.uuid5(ID_NAMESPACE, conversation)),
+        "ISP-Duration": f"PT{options.isp_minutes}M",
+        "TimeZone": zone.key,
+        "Period": day.period.isoformat(),
+        "CongestionPoint": point,
+        "Revision": str(options.revision),
+        "ExpirationDateTime": expires.isoformat(timespec="seconds"),
+    }
+    optional = {"ContractID": options.contract_id, "ServiceType": options.service_type}
+    root = ElementTree.Element("FlexRequest", attributes | {k: v for k, v in optional.items() if v})
+    root.extend([_isp(number, need.watts.get(number)) for number in range(1, day.isps + 1)])
+    ElementTree.indent(root)
+    # A recipient takes a known id with the same content as a resend, and rejects it with another.
+    message_id = str(uuid.uuid5(ID_NAMESPACE, ElementTree.tostring(root, encoding="unicode")))
+    root.set("MessageID", message_id)
+    return UftpMessage(
+        congestion_point=point,
+        period=day.period,
+        isps=day.isps,
+        message_id=message_id,
+        inverters=list(need.inverters),
+        xml=ElementTree.tostring(root, encoding="unicode") + "\n",
+    )
+
+
+def _isp(number: int, watts: tuple[int, int] | None) -> ElementTree.Element:
+    least_w, most_w = watts or (0, 0)
+    return ElementTree.Element(
+        "ISP",
+        Disposition="Requested" if watts else "Available",
+        MinPower=str(least_w),
+        MaxPower=str(most_w),
+        Start=str(number),
+        Duration="1",
+    )
+
+
+def _content_warnings(
+    request: ProcurementRequest, result: Result, options: UftpOptions, zone: ZoneInfo, asks: bool
+) -> Iterator[str]:
+    if not asks:
+        yield "Nothing is curtailed, and a FlexRequest must request something, so there is none."
+    if result.totals.reactive_kvarh > 0:
+        yield (
+            f"This procurement relies on {result.totals.reactive_kvarh:,.2f} kvarh of reactive "
+            "power that these messages leave out. The curtailment alone may not hold the limits."
+        )
+    horizon, isp = request.horizon, timedelta(minutes=options.isp_minutes)
+    into_day = horizon.start - Day.around(horizon.start, zone, isp).start
+    if asks and (into_day % isp or horizon.interval_minutes % options.isp_minutes):
+        yield (
+            f"The intervals do not line up with ISPs of {options.isp_minutes} minutes. Each ISP "
+            "asks for the most that any interval overlapping it needs."
+        )
+
+
+def _default_warnings(options: UftpOptions, zone: ZoneInfo) -> Iterator[str]:
+    if options.timezone is None:
+        yield f"No `timezone` was given, so days and ISPs are those of {zone.key}."
+    left = {
+        "sender_domain": options.sender_domain == PLACEHOLDER_SENDER,
+        "recipient_domain": options.recipient_domain == PLACEHOLDER_RECIPIENT,
+        "congestion_point": options.point_of("") == PLACEHOLDER_POINT,
+    }
+    if names := [f"`{name}`" for name, is_placeholder in left.items() if is_placeholder]:
+        yield f"Placeholders stand for {', '.join(names)}. Set them before sending."

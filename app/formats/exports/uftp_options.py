@@ -1,0 +1,131 @@
+"""How FlexRequests are addressed, and the checks that keep them valid UFTP."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+from functools import cache
+from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AwareDatetime, Field
+
+from app.formats.exports.market import some_of
+from app.grid.document import Document, Id, Text
+from app.grid.faults import Fault, pointer
+
+# `example` is a reserved top-level domain, so a message with these reaches nobody.
+PLACEHOLDER_SENDER = "dso.example"
+PLACEHOLDER_RECIPIENT = "aggregator.example"
+PLACEHOLDER_POINT = "ea1.2026-01.example.dso:feeder"
+
+# The forms that the UFTP schema allows.
+DOMAIN = re.compile(r"([a-z0-9]+(-[a-z0-9]+)*\.)+[a-z]{2,}")
+ADDRESS = re.compile(r"ea1\.[0-9]{4}-[0-9]{2}\..{1,244}:.{1,244}|ean\.[0-9]{12,34}")
+ZONE_NAME = re.compile(r"(Africa|America|Australia|Europe|Pacific)/[a-zA-Z0-9_/]{3,}")
+
+USUAL_ZONES = (
+    "Europe/Amsterdam",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "Australia/Sydney",
+    "Australia/Adelaide",
+    "Australia/Perth",
+    "Pacific/Auckland",
+)
+
+
+class UftpOptions(Document):
+    """How the FlexRequests are addressed, and the market's calendar."""
+
+    congestion_points: dict[Id, Text] = Field(default_factory=dict)
+    """Per inverter id, its congestion point's entity address, such as `ean.871685900012636543`."""
+    congestion_point: Text | None = None
+    """The address for all other inverters. With neither option a placeholder is used."""
+    sender_domain: Text = PLACEHOLDER_SENDER
+    """The grid operator's internet domain. The default is a placeholder."""
+    recipient_domain: Text = PLACEHOLDER_RECIPIENT
+    """The aggregator's internet domain. The default is a placeholder."""
+    timezone: Text | None = None
+    """The market's IANA time zone. Default: one with the horizon's offset, named in a warning."""
+    isp_minutes: Annotated[int, Field(ge=1, le=60)] = 15
+    """Length of the market's imbalance settlement period, in minutes. It must divide an hour."""
+    revision: Annotated[int, Field(ge=1, lt=2**31)] = 1
+    """The messages' revision number, from 1."""
+    expires_at: AwareDatetime | None = None
+    """Until when offers are wanted. Default: the start of each message's first requested ISP."""
+    contract_id: Text | None = None
+    """The contract that the requests fall under."""
+    service_type: Text | None = None
+    """The service type that the contract names."""
+
+    def point_of(self, inverter: str) -> str | None:
+        """Return the inverter's congestion point, or None where a mapping leaves it out."""
+        if self.congestion_points:
+            return self.congestion_points.get(inverter, self.congestion_point)
+        return self.congestion_point or PLACEHOLDER_POINT
+
+    def zone(self, start: datetime) -> ZoneInfo:
+        """Return the market's zone. Any zone gives the right instants; it only numbers the ISPs."""
+        if self.timezone is not None:
+            return ZoneInfo(self.timezone)
+        zones = [ZoneInfo(name) for name in USUAL_ZONES]
+        alike = (zone for zone in zones if start.astimezone(zone).utcoffset() == start.utcoffset())
+        return next(alike, zones[0])
+
+
+def option_faults(options: UftpOptions, inverters: set[str], curtailed: list[str]) -> list[Fault]:
+    found = [*_mapping_faults(options, inverters, curtailed), *_header_faults(options)]
+    return [Fault(pointer=where, detail=detail) for where, detail in found]
+
+
+def _mapping_faults(
+    options: UftpOptions, inverters: set[str], curtailed: list[str]
+) -> Iterator[tuple[str, str]]:
+    addresses = {pointer("congestion_point"): options.congestion_point}
+    for inverter, point in options.congestion_points.items():
+        addresses[pointer("congestion_points", inverter)] = point
+        if inverter not in inverters:
+            yield pointer("congestion_points", inverter), f"The feeder has no inverter {inverter}."
+    for where, address in addresses.items():
+        if address is not None and not (address.isprintable() and ADDRESS.fullmatch(address)):
+            yield (
+                where,
+                f"{address!r} is not an entity address. Write `ean.` and 12 to 34 digits, or "
+                f"the form {PLACEHOLDER_POINT}.",
+            )
+    if unmapped := [inverter for inverter in curtailed if options.point_of(inverter) is None]:
+        yield (
+            pointer("congestion_points"),
+            f"These inverters are curtailed but have no congestion point: {some_of(unmapped, 50)}. "
+            "Map them, or set `congestion_point` for all the others.",
+        )
+
+
+def _header_faults(options: UftpOptions) -> Iterator[tuple[str, str]]:
+    for field in ("sender_domain", "recipient_domain"):
+        if not DOMAIN.fullmatch(domain := getattr(options, field)):
+            yield pointer(field), f"{domain!r} is not a lower-case domain, such as grid.example."
+    for field in ("contract_id", "service_type"):
+        if not (getattr(options, field) or "").isprintable():
+            yield pointer(field), f"`{field}` holds a character that cannot be printed."
+    if 60 % options.isp_minutes:
+        yield pointer("isp_minutes"), f"{options.isp_minutes} minutes do not divide an hour."
+    if (zone := options.timezone) is None:
+        return
+    if zone not in _zone_names():
+        yield pointer("timezone"), f"{zone!r} is not an IANA time zone, such as Europe/Amsterdam."
+    elif not ZONE_NAME.fullmatch(zone):
+        yield (
+            pointer("timezone"),
+            f"The UFTP schema does not allow {zone}: only zones under Africa, America, Australia, "
+            "Europe and Pacific, with no hyphen. Choose one of those with the same clock.",
+        )
+
+
+@cache
+def _zone_names() -> set[str]:
+    return available_timezones()
