@@ -1,0 +1,133 @@
+"""A result in plain words."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from app.dispatch.result import IntervalResult, Result, Violation
+from app.report.wording import amount, chance, clock_labels, count
+
+VIOLATIONS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """Intervals that are not solved, for one reason."""
+
+    when: str
+    status: str
+    reason: str
+    violations: str
+
+
+@dataclass(frozen=True)
+class WorstRisk:
+    """Each figure at the interval where it is highest."""
+
+    without_dispatch: float
+    with_dispatch: float
+    upper_bound: float
+    confidence: float
+    out_of_sample: bool
+
+
+def purchase(result: Result) -> str:
+    totals = result.totals
+    if not totals.selections:
+        unsolved = totals.infeasible_intervals or totals.failed_intervals
+        return "Nothing is bought." if unsolved else "Nothing needs to be bought."
+    goods = [
+        f"{amount(quantity)} {what}"
+        for quantity, what in (
+            (totals.curtailment_kwh, "kWh of curtailment"),
+            (totals.reactive_kvarh, "kvarh of reactive power"),
+        )
+        if quantity
+    ]
+    selected = [[a.inverter for a in i.dispatch if a.selected] for i in result.intervals]
+    inverters = count(len(set().union(*selected)), "inverter")
+    during = f", in {sum(map(bool, selected))} of {len(selected)} intervals" * (len(selected) > 1)
+    return f"Buy {' and '.join(goods) or 'output caps'} from {inverters}{during}."
+
+
+def cost(result: Result) -> str:
+    totals = result.totals
+    text = f"The payments come to {amount(totals.payments)}, and the whole cost to "
+    text += amount(totals.cost)
+    solved = [interval for interval in result.intervals if interval.status == "solved"]
+    bounds = [interval.lower_bound for interval in solved if interval.lower_bound is not None]
+    if totals.cost > 0 and len(bounds) == len(result.intervals):
+        share = max(0.0, 1 - sum(bounds) / totals.cost)
+        proof = f"within {chance(share).lstrip('<')} of" if share else "equal to"
+        return f"{text}, which is {proof} a proven lower bound."
+    return f"{text}."
+
+
+def worst_risk(result: Result) -> WorstRisk | None:
+    risks = [interval.risk for interval in result.intervals if interval.risk]
+    if not risks:
+        return None
+    return WorstRisk(
+        without_dispatch=max(risk.without_dispatch for risk in risks),
+        with_dispatch=max(risk.violation_probability for risk in risks),
+        upper_bound=max(risk.upper_bound for risk in risks),
+        confidence=min(risk.confidence for risk in risks),
+        out_of_sample=all(risk.out_of_sample for risk in risks),
+    )
+
+
+def risk(result: Result) -> str:
+    worst = worst_risk(result)
+    if worst is None:
+        return "No risk was measured."
+    which = "In the worst interval, the" if len(result.intervals) > 1 else "The"
+    caveat = "" if worst.out_of_sample else " The same samples served to choose the dispatch."
+    return (
+        f"{which} chance of breaking a limit is {chance(worst.without_dispatch)} without the "
+        f"dispatch and {chance(worst.with_dispatch)} with it (at most {chance(worst.upper_bound)}, "
+        f"at {chance(worst.confidence)} confidence).{caveat}"
+    )
+
+
+def verdict(result: Result) -> str:
+    infeasible, failed = result.totals.infeasible_intervals, result.totals.failed_intervals
+    if not (infeasible or failed):
+        return "At the planned power, every limit holds in an AC power flow."
+    parts = [f"{infeasible} infeasible"] * bool(infeasible) + [f"{failed} failed"] * bool(failed)
+    left_out = " The figures leave out what failed." * bool(failed)
+    return f"Not solved: {' and '.join(parts)} of {count(len(result.intervals), 'interval')}.{left_out}"
+
+
+def troubles(result: Result) -> list[Trouble]:
+    groups = defaultdict(list)
+    for k, interval in enumerate(result.intervals):
+        if interval.status != "solved":
+            groups[interval.status, interval.reason or "", _violations(interval)].append(k)
+    labels = clock_labels([interval.start for interval in result.intervals])
+    return [Trouble(_runs(ks, labels), *key) for key, ks in groups.items()]
+
+
+def _runs(ks: list[int], labels: list[str]) -> str:
+    chosen = set(ks)
+    firsts = [k for k in ks if k - 1 not in chosen]
+    lasts = [k for k in ks if k + 1 not in chosen]
+    return ", ".join(
+        labels[first] if first == last else f"{labels[first]} to {labels[last]}"
+        for first, last in zip(firsts, lasts, strict=True)
+    )
+
+
+def _violations(interval: IntervalResult) -> str:
+    shown = [_violation(violation) for violation in interval.violations[:VIOLATIONS_SHOWN]]
+    if more := len(interval.violations) - len(shown):
+        shown.append(f"and {more:,} more")
+    return "; ".join(shown)
+
+
+def _violation(violation: Violation) -> str:
+    value, limit = violation.value, violation.limit
+    where = violation.element + (f" phase {violation.phase}" if violation.phase else "")
+    if violation.kind == "risk":
+        return f"risk {chance(value)} (target {chance(limit)})"
+    if violation.kind == "overload":
+        return f"{where} loaded to {value:.2f}% (limit {limit:g}%)"
+    return f"{where} at {value:.4f} pu (limit {limit:g})"

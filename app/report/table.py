@@ -1,0 +1,88 @@
+"""A result for a terminal of 80 columns."""
+
+from collections import Counter
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from app.dispatch.result import IntervalResult, Result
+from app.report import summary
+from app.report.wording import amount, chance, count, day, gap, number, printable, utc_offset
+
+STATUS_STYLES = {"solved": "", "infeasible": "bold yellow", "failed": "bold red"}
+INVERTERS_SHOWN = 10
+
+
+def print_result(result: Result, console: Console) -> None:
+    """Print a row for each interval, the totals, and whatever went wrong."""
+    start = result.intervals[0].start
+    console.print(Text(f"From {day(start)} {start:%Y}, at {utc_offset(start)}", "bold"))
+    console.print(_intervals(result))
+    console.print(Text("Before: with nothing bought. After: with the dispatch.\n", "dim"))
+    console.print(Text(summary.purchase(result), "bold"))
+    for line in (_most_paid(result), summary.cost(result), summary.risk(result)):
+        if line:
+            console.print(Text(printable(line)))
+    troubles = summary.troubles(result)
+    console.print(Text(summary.verdict(result), "bold" if troubles else ""))
+    for trouble in troubles:
+        remains = f" Remaining: {trouble.violations}." if trouble.violations else ""
+        label = (f"\n{trouble.when} {trouble.status}: ", STATUS_STYLES[trouble.status])
+        console.print(Text.assemble(label, printable(trouble.reason + remains)))
+    for warning in result.warnings:
+        console.print(Text.assemble(("\nWarning: ", "yellow"), printable(warning)))
+
+
+def _intervals(result: Result) -> Table:
+    with_risk = any(interval.risk for interval in result.intervals)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    table.add_column("Start", no_wrap=True)
+    table.add_column("Status", no_wrap=True)
+    headers = ["Inv.", "Curtail\nkW", "React.\nkvar", "V max\nbefore", "V max\nafter"]
+    headers += ["Risk\nbefore", "Risk\nafter"] if with_risk else ["V min\nafter", "Load\n%"]
+    for header in [*headers, "Cost", "Gap"]:
+        # Folded, since a number cut short would read as another number.
+        table.add_column(header, justify="right", overflow="fold")
+    date = result.intervals[0].start.date()
+    for interval in result.intervals:
+        if interval.start.date() != date:
+            date = interval.start.date()
+            table.add_row(day(interval.start), style="bold")
+        status = Text(interval.status, STATUS_STYLES[interval.status])
+        table.add_row(f"{interval.start:%H:%M}", status, *_figures(interval, with_risk))
+    return table
+
+
+def _figures(interval: IntervalResult, with_risk: bool) -> list[str]:
+    if interval.status == "failed":
+        return []
+    awards, risk = [award for award in interval.dispatch if award.selected], interval.risk
+    if with_risk:
+        checks = [risk.without_dispatch, risk.violation_probability] if risk else [None, None]
+        checked = [chance(share) for share in checks]
+    else:
+        checked = [number(interval.v_min_pu, 4), number(interval.max_loading_percent, 1)]
+    return [
+        str(len(awards)),
+        amount(sum(award.curtailment_kw for award in awards)),
+        amount(sum(abs(award.reactive_kvar) for award in awards)),
+        number(interval.v_max_without_dispatch_pu, 4),
+        number(interval.v_max_pu, 4),
+        *checked,
+        amount(interval.cost),
+        gap(interval.gap),
+    ]
+
+
+def _most_paid(result: Result) -> str:
+    paid: dict[str, float] = Counter()
+    for interval in result.intervals:
+        for award in interval.dispatch:
+            if award.selected:
+                paid[award.inverter] += award.payment
+    shown = sorted(paid, key=lambda inverter: -paid[inverter])[:INVERTERS_SHOWN]
+    names = ", ".join(f"{inverter} ({amount(paid[inverter])})" for inverter in shown)
+    more = f" and {count(len(paid) - len(shown), 'other')}" * (len(paid) > len(shown))
+    return f"Paid: {names}{more}." if paid else ""

@@ -1,0 +1,66 @@
+"""Numbers, times and users' text as the report and the terminal show them."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+MISSING = "-"
+
+
+def number(value: float | None, decimals: int = 2) -> str:
+    """Round for reading, but never to a zero that hides something bought."""
+    if value is None:
+        return MISSING
+    if value != 0 and round(value, decimals) == 0:
+        return f"{value:.1g}"
+    return f"{value:z,.{decimals}f}"
+
+
+def amount(value: float | None) -> str:
+    """Show an energy, a power or a sum of money with about four digits."""
+    size = abs(value or 0)
+    return number(value, 0 if size >= 1000 else 1 if size >= 100 else 2)
+
+
+def chance(share: float | None) -> str:
+    """Show a share of 1 in percent, never rounding to "never" or to "always"."""
+    if share is None:
+        return MISSING
+    if 0 < share < 0.0001:
+        return "<0.01%"
+    if 0.999 < share < 1:
+        return ">99.9%"
+    return f"{round(100 * share, 2 if share < 0.1 else 1):g}%"
+
+
+def gap(share: float | None) -> str:
+    return MISSING if share is None else f"{100 * share:z.2f}%"
+
+
+def count(n: int, noun: str, plural: str | None = None) -> str:
+    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+
+
+def day(moment: datetime) -> str:
+    return f"{moment.day} {moment:%b}"
+
+
+def clock_labels(starts: Sequence[datetime]) -> list[str]:
+    """Name each interval by its start, with the day where there are several."""
+    several_days = starts[0].date() != starts[-1].date()
+    return [f"{day(start)} {start:%H:%M}" if several_days else f"{start:%H:%M}" for start in starts]
+
+
+def utc_offset(moment: datetime) -> str:
+    offset = f"{moment:%z}"
+    return f"UTC{offset[:3]}:{offset[3:5]}"
+
+
+def shortened(text: str, longest: int) -> str:
+    """Cut out the middle: ids tend to differ at their ends."""
+    head = (longest - 1) // 2
+    return text if len(text) <= longest else f"{text[:head]}…{text[head + 1 - longest :]}"
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
