@@ -1,0 +1,52 @@
+"""Normal scores and their truncation, in forms that are quick on millions of values."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from app.grid.arrays import Floats
+
+LARGEST_SCORE = 8.0  # exceeded once in 10¹⁵ draws, so it bounds even an untruncated score
+_CELLS = 2**14
+_CACHED_VALUES = 2**15
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Split the rows so that a block's temporaries stay in the processor's cache."""
+    step = max(1, _CACHED_VALUES // max(1, columns))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def standard_normals(generator: np.random.Generator, rows: int, columns: int) -> Floats:
+    return generator.standard_normal((rows, columns), dtype=np.float32)
+
+
+class Truncation:
+    """The map z → Φ⁻¹(tail + (1 − 2·tail)·Φ(z)), interpolated in a table to within 1e-6."""
+
+    def __init__(self, tail: float) -> None:
+        self.tail = tail
+        self.bound = min(float(-ndtri(tail)), LARGEST_SCORE)
+
+    def __call__(self, scores: Floats) -> Floats:
+        """Return the truncated scores in double precision."""
+        values, slopes = self._table
+        position = np.add(scores, LARGEST_SCORE, dtype=np.float64)
+        position *= _CELLS / (2 * LARGEST_SCORE)
+        cell = position.astype(np.intp)
+        truncated: Floats = slopes.take(cell, mode="clip")
+        truncated *= position
+        truncated += values.take(cell, mode="clip")
+        return truncated
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        """Return each cell's line, as intercept and slope. The end cells are flat."""
+        nodes = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, _CELLS + 1)
+        # The lower half and its mirror image: Φ has no digits left near 1.
+        exact = -np.sign(nodes) * ndtri(self.tail + (1 - 2 * self.tail) * ndtr(-np.abs(nodes)))
+        slopes = np.diff(exact, append=exact[-1])
+        slopes[0] = 0
+        return exact - slopes * np.arange(_CELLS + 1), slopes

@@ -1,0 +1,151 @@
+"""What the checks of a request share: its context, their findings, and the commonest checks.
+
+The request may be only partly read (see `Reading`): any value may be None, whatever its type.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from app.forecast.columns import claims
+from app.forecast.horizon import Horizon
+from app.forecast.series import Series
+from app.grid.arrays import Floats
+from app.grid.faults import Fault, InputError, pointer
+from app.grid.feeder import Device, Feeder, Inverter
+from app.grid.validation import MOST_FAULTS, Path, capped, dotted
+from app.grid.wording import listed, short, suggestion
+
+ROUNDING = 1 + 1e-9
+_MOST_SUGGESTIONS = 20  # each compares a name with every id of the feeder
+
+
+@dataclass
+class Review:
+    feeder: Feeder | None
+    series: Mapping[str, Series]
+    was_read: Callable[..., bool]  # whether the part at a path was read without a fault
+    intervals: int | None = None
+    horizon: Horizon | None = None  # only if it is wholly usable
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # Per series id and column that is read, the kinds of device that it is read for.
+    used: dict[str, dict[str, set[str]]] = field(default_factory=dict)
+    _faulty: set[Path] = field(default_factory=set)
+
+    def fault(self, path: Path, detail: str) -> None:
+        self.faults.append(Fault(pointer=pointer(*path), detail=detail))
+        self._faulty.update(path[:length] for length in range(len(path) + 1))
+        if len(self.faults) > MOST_FAULTS:
+            raise InputError(capped(self.faults))
+
+    def sound(self, *path: str | int) -> bool:
+        """Whether the part at `path` was read, and has passed every check so far."""
+        return self.was_read(*path) and path not in self._faulty
+
+    def devices(self, kind: str) -> Sequence[Device]:
+        if self.feeder is None:
+            return []
+        return self.feeder.inverters if kind == "inverter" else self.feeder.loads
+
+    def suggest(self, name: str, known: Iterable[str]) -> str:
+        return suggestion(name, known) if len(self.faults) < _MOST_SUGGESTIONS else ""
+
+    def check_length(self, path: Path, values: object, noun: str = "values") -> None:
+        """Check a list that has an entry per interval. Anything else passes."""
+        if isinstance(values, list) and self.intervals not in (None, len(values)):
+            self.fault(
+                path,
+                f"{dotted(path)} has {len(values)} {noun}, but the horizon has "
+                f"{self.intervals} intervals. Give one per interval.",
+            )
+
+    def check_ids(self, path: Path, keys: Iterable[str] | None, kind: str) -> None:
+        """Check that the keys of the mapping at `path` are ids of inverters, or of loads."""
+        if self.feeder is None:
+            return
+        ids = dict.fromkeys(device.id for device in self.devices(kind))
+        names = {device.name: device.id for device in self.devices(kind)}
+        for key in keys or ():
+            if key not in ids:
+                hint = f" It is the name of {names[key]}: use that id." if key in names else ""
+                self.fault(
+                    (*path, key),
+                    f"{dotted(path)} names {kind} {key}, which this feeder does not define."
+                    + (hint or self.suggest(key, ids)),
+                )
+
+    def check_rating(self, path: Path, inverter: Inverter, kw: Floats, indexed: bool) -> None:
+        """Report at most one fault for an inverter's (interval, ...) powers. NaN passes."""
+        over = np.argwhere(kw > inverter.rating_kva * ROUNDING)
+        if over.size:
+            first = tuple(over[0].tolist())
+            more = f", as are {len(over) - 1} more of its values" if len(over) > 1 else ""
+            self.fault(
+                (*path, *first) if indexed else path,
+                f"Inverter {inverter.id}: {kw[first]:.8g} kW in interval {first[0]} is above its "
+                f"rating of {inverter.rating_kva:.8g} kVA{more}. "
+                + unit_hint(float(np.nanmax(kw)), inverter.rating_kva),
+            )
+
+    def stored(self, path: Path, series_id: str | None) -> Series | None:
+        """Return the series that the field at `path` refers to."""
+        if series_id is None:
+            return None
+        if series_id not in self.series:
+            self.fault(path, f"{dotted(path)} refers to series {series_id}, which does not exist.")
+            return None
+        self.used.setdefault(series_id, defaultdict(set))
+        return self.series[series_id]
+
+    def has_column(self, path: Path, series_id: str, column: str, kind: str) -> bool:
+        columns = self.series[series_id].columns
+        if column in columns:
+            self.used[series_id][column].add(kind)
+            return True
+        hint = self.suggest(column, columns) or f" It has {listed(list(columns))}."
+        self.fault(path, f"Series {series_id} has no column {short(column)}.{hint}")
+        return False
+
+    def match_columns(
+        self, path: Path, series_id: str, kind: str, suffix: str = ""
+    ) -> dict[int, str]:
+        """Return the column of each device that has one, by the device's index."""
+        devices, columns_of = self.devices(kind), defaultdict(list)
+        for column, owners in claims(devices, self.series[series_id].columns, suffix).items():
+            kinds = self.used[series_id][column]
+            subject = f"Column {short(column)} of series {series_id} could be"
+            if len(owners) > 1:
+                ids = listed([devices[index].id for index in owners])
+                self.fault(path, f"{subject} any of the {kind}s {ids}. Name the columns by id.")
+            elif kinds - {kind}:
+                self.fault(path, f"{subject} an inverter or a load. Rename it, or use two series.")
+            kinds.add(kind)
+            for index in owners:
+                columns_of[index].append(column)
+        for index, columns in columns_of.items():
+            if len(columns) > 1:
+                self.fault(
+                    path,
+                    f"{kind.capitalize()} {devices[index].id} has two columns in series "
+                    f"{series_id}: {listed(columns)}. Keep one.",
+                )
+        return {index: columns[0] for index, columns in columns_of.items()}
+
+    def warn_of_unused_columns(self) -> None:
+        for series_id, used in self.used.items():
+            if unused := [name for name in self.series[series_id].columns if name not in used]:
+                self.warnings.append(f"Series {series_id} has unused columns: {listed(unused)}.")
+
+
+def unit_hint(largest_kw: float, rating_kva: float) -> str:
+    if largest_kw > 3 * rating_kva:
+        return "Were W given in place of kW?"
+    return "Give the AC power after clipping, in kW and not W."
+
+
+def numbers(values: Sequence[object]) -> Floats:
+    """Return the values as an array, with NaN for each that could not be read."""
+    return np.array(values, dtype=float)
