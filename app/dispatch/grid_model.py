@@ -1,0 +1,45 @@
+"""What stays the same over a procurement's intervals: the network, its limits and the fleet."""
+
+from functools import cached_property
+
+from app.dispatch.fleet import Fleet, Setpoints
+from app.dispatch.limits import FeederLimits
+from app.dispatch.request import ProcurementRequest
+from app.grid.arrays import Complexes
+from app.grid.feeder import Feeder
+from app.grid.linearisation import Linearisation, Lineariser
+from app.grid.network import build_network
+from app.grid.ports import PortPower
+from app.grid.power_flow import BatchFlow, PowerFlow
+from app.grid.topology import is_radial
+
+
+class GridModel:
+    def __init__(self, feeder: Feeder, request: ProcurementRequest) -> None:
+        self.feeder = feeder
+        self.network = build_network(feeder)
+        self.flow = PowerFlow(self.network)
+        self.limits = FeederLimits(feeder, request.limits, self.network.meters)
+        self.fleet = Fleet.of(feeder, request)
+        self.radial = is_radial(feeder)
+
+    @cached_property
+    def batch(self) -> BatchFlow:
+        """The batched power flow, reading the rows of the limits' envelope."""
+        return self.flow.batch(self.limits.envelope.rows)
+
+    def port_power(self, setpoints: Setpoints) -> PortPower:
+        injected_kva = setpoints.output_kw + 1j * setpoints.reactive_kvar
+        return self.network.ports.power(
+            injected_kva[:, None], setpoints.load_kw[:, None], setpoints.load_kvar[:, None]
+        )
+
+    def state(self, setpoints: Setpoints) -> Complexes | None:
+        return self.flow.state(self.port_power(setpoints))
+
+    @cached_property
+    def _lineariser(self) -> Lineariser:
+        return Lineariser(self.flow)
+
+    def linearised(self, setpoints: Setpoints, state: Complexes) -> Linearisation:
+        return self._lineariser.at(self.port_power(setpoints), state)

@@ -1,0 +1,71 @@
+"""Runs a convex program on the chosen solver, within the interval's time."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from app.dispatch.errors import SolverFailedError, TimeLimitError
+from app.dispatch.terms import SolverOptions
+
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    solver: str
+    status: str
+
+    @property
+    def solved(self) -> bool:
+        return self.status in SOLVED
+
+
+class Solvers:
+    """The solvers of one interval, which share its time limit."""
+
+    def __init__(self, options: SolverOptions) -> None:
+        self.options = options
+        self._deadline = time.monotonic() + options.time_limit_s
+
+    def seconds_left(self) -> float:
+        """Return the time that remains, or raise if there is none."""
+        left_s = self._deadline - time.monotonic()
+        if left_s <= 0:
+            raise TimeLimitError(self.options.time_limit_s)
+        return left_s
+
+    def _names(self, semidefinite: bool) -> list[str]:
+        if self.options.name == "auto":
+            return ["clarabel", "scs"] if semidefinite else ["clarabel", "qoco", "scs"]
+        # QOCO has no semidefinite cone.
+        return ["clarabel" if semidefinite and self.options.name == "qoco" else self.options.name]
+
+    def _settings(self, name: str) -> dict[str, Any]:
+        left_s = self.seconds_left()
+        if name == "clarabel":
+            return {"time_limit": left_s, "max_threads": 1}
+        if name == "scs":
+            return {"time_limit_secs": left_s, "eps_abs": 1e-8, "eps_rel": 1e-8}
+        return {"abstol": 1e-8, "reltol": 1e-8}
+
+    def solve(self, program: cp.Problem, semidefinite: bool = False) -> Verdict:
+        """Solve it, or prove it infeasible. Raise if no solver can do either."""
+        outcomes = []
+        for name in self._names(semidefinite):
+            try:
+                with warnings.catch_warnings():
+                    # The verdict carries this to the caller.
+                    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                    program.solve(solver=name.upper(), **self._settings(name))
+                status = program.status
+            except cp.SolverError:
+                status = "numerical trouble"
+            self.seconds_left()
+            if status in SOLVED or status in INFEASIBLE:
+                return Verdict(name, status)
+            outcomes.append(f"{name}: {status}")
+        raise SolverFailedError("; ".join(outcomes))

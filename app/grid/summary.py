@@ -1,0 +1,111 @@
+"""A first look at a feeder: its size, its totals and a base power flow."""
+
+from collections.abc import Iterator
+
+from pydantic import BaseModel, ConfigDict
+
+from app.grid.feeder import Feeder
+from app.grid.state import DivergedError, FeederState, feeder_state
+from app.grid.topology import is_radial, source_buses
+from app.grid.wording import listed
+
+PLAUSIBLE_V_PU = (0.7, 1.3)
+
+
+class FeederSummary(BaseModel):
+    """A feeder's size, and a power flow with its loads as given and its inverters at peak."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    name: str
+    """The feeder's name."""
+    buses: int
+    """Number of buses."""
+    lines: int
+    """Number of lines."""
+    transformers: int
+    """Number of transformers."""
+    loads: int
+    """Number of loads."""
+    inverters: int
+    """Number of inverters."""
+    radial: bool
+    """False if it has a ring, or a path between two sources."""
+    unbalanced: bool
+    """Whether its phases are solved apart."""
+    load_kw: float
+    """The loads' active power, in kW."""
+    load_kvar: float
+    """The loads' reactive power, in kvar."""
+    peak_kw: float
+    """The inverters' peak power, in kW."""
+    rating_kva: float
+    """The inverters' ratings, in kVA."""
+    v_min_pu: float | None
+    """The lowest voltage of any bus, per unit. Null if the power flow diverges."""
+    v_max_pu: float | None
+    """The highest voltage of any bus, per unit. Null if the power flow diverges."""
+    max_loading_percent: float | None
+    """The highest loading, in percent. Null if nothing is rated or the power flow diverges."""
+    losses_kw: float | None
+    """Losses in lines and transformers, in kW. Null if the power flow diverges."""
+
+
+def summarise(feeder: Feeder) -> tuple[FeederSummary, list[str]]:
+    """Return the summary, and warnings about what is allowed but looks like a mistake."""
+    try:
+        state = feeder_state(feeder)
+    except DivergedError:
+        state = None
+    summary = FeederSummary(
+        name=feeder.name,
+        buses=len(feeder.buses),
+        lines=len(feeder.lines),
+        transformers=len(feeder.transformers),
+        loads=len(feeder.loads),
+        inverters=len(feeder.inverters),
+        radial=is_radial(feeder),
+        unbalanced=feeder.unbalanced,
+        load_kw=sum(load.p_kw for load in feeder.loads),
+        load_kvar=sum(load.q_kvar for load in feeder.loads),
+        peak_kw=sum(inverter.peak_kw for inverter in feeder.inverters),
+        rating_kva=sum(inverter.rating_kva for inverter in feeder.inverters),
+        v_min_pu=min(state.v_pu.values()) if state else None,
+        v_max_pu=max(state.v_pu.values()) if state else None,
+        max_loading_percent=max(state.loading_percent.values(), default=None) if state else None,
+        losses_kw=state.losses_kw if state else None,
+    )
+    return summary, [*_flow_warnings(state), *_element_warnings(feeder)]
+
+
+def _flow_warnings(state: FeederState | None) -> Iterator[str]:
+    conditions = "With the loads as given and the inverters at peak_kw"
+    advice = "Check that powers are in kW, lengths in km and voltages in kV."
+    if state is None:
+        yield f"{conditions}, the power flow does not converge. {advice}"
+        return
+    (bus, _), v_pu = max(state.v_pu.items(), key=lambda item: abs(item[1] - 1))
+    if not PLAUSIBLE_V_PU[0] < v_pu < PLAUSIBLE_V_PU[1]:
+        yield f"{conditions}, bus {bus} is at {v_pu:.2f} pu. {advice}"
+
+
+def _element_warnings(feeder: Feeder) -> Iterator[str]:
+    if not feeder.inverters:
+        yield "This feeder has no inverters, so there is nothing to procure from."
+    if over := [i.id for i in feeder.inverters if i.peak_kw > i.rating_kva]:
+        yield (
+            f"peak_kw is above rating_kva at {listed(over)}. "
+            "A forecast above an inverter's rating is refused."
+        )
+    exempt = source_buses(feeder)
+    if own := [b.id for b in feeder.buses if b.id in exempt and (b.v_min_pu or b.v_max_pu)]:
+        yield f"The voltage limits of {listed(own)} do not apply: a source's bus is exempt."
+    if not feeder.unbalanced:
+        return
+    for unit in feeder.transformers:
+        mixed = (unit.hv_winding == "delta") != (unit.lv_winding == "delta")
+        if unit.shift_deg % 60 != (30 if mixed else 0):
+            yield (
+                f"Transformer {unit.id} shifts by {unit.shift_deg:g}°, which its windings alone "
+                "do not. The shift decides which primary phases a one-phase load falls on."
+            )
