@@ -1,0 +1,1 @@
+"""OpenDSS circuits, compiled by the OpenDSS engine in a confined child process."""

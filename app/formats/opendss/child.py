@@ -1,0 +1,55 @@
+"""The short-lived process that opens an upload and compiles it.
+
+Its first line of input is the job as JSON, and the rest is the upload. It answers in JSON.
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+
+def main() -> None:
+    job = json.loads(sys.stdin.buffer.readline())
+    # The engine prints to standard output, so the answer keeps that pipe to itself.
+    answer = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    _limit(CORE=0, CPU=job["seconds"], AS=job["memory_bytes"], FSIZE=job["file_bytes"])
+    json.dump(_answer(job), answer)
+    answer.close()
+    os._exit(0)
+
+
+def _answer(job: dict[str, Any]) -> dict[str, Any]:
+    from app.formats.opendss.convert import Conversion
+    from app.grid.faults import InputError
+
+    try:
+        if job["path"]:
+            conversion = Conversion.of_master(Path(job["path"]), Path.cwd())
+        else:
+            conversion = Conversion.of_upload(sys.stdin.buffer.read(), job["master"], Path.cwd())
+        # The data files have been copied, and nothing has a reason to write from here on.
+        _limit(FSIZE=0)
+        return conversion.run()
+    except InputError as error:
+        return {"faults": [fault.model_dump() for fault in error.faults]}
+
+
+def _limit(**limits: int) -> None:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for name, value in limits.items():
+        if name == "AS" and sys.platform == "darwin":
+            continue  # macOS has the limit, but rejects any attempt to set it
+        kind = getattr(resource, f"RLIMIT_{name}")
+        hard = resource.getrlimit(kind)[1]
+        value = value if hard == resource.RLIM_INFINITY else min(value, hard)
+        resource.setrlimit(kind, (value, value))
+
+
+if __name__ == "__main__":
+    main()

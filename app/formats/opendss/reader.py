@@ -1,0 +1,115 @@
+"""Importing an OpenDSS circuit. The engine and the archive stay out of the calling process."""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from app.formats.opendss.files import MOST_BYTES
+from app.formats.text import quoted, refusal
+from app.grid.checks import read_feeder
+from app.grid.faults import Fault, InputError
+from app.grid.feeder import Feeder
+from app.grid.state import DivergedError, feeder_state
+
+TIME_LIMIT_S = 60
+MEMORY_LIMIT_BYTES = 2 * 2**30
+AGREEMENT_PU = 1e-4
+_log = logging.getLogger(__name__)
+
+
+def read_opendss(data: bytes, master: str | None = None) -> tuple[Feeder, list[str]]:
+    """Return the feeder in one script or a zip, with warnings. Blocks while it compiles."""
+    if len(data) > MOST_BYTES:
+        raise refusal(f"The file is larger than {MOST_BYTES >> 20} MiB.")
+    return feeder_of(_in_child(data, master=master, path=None))
+
+
+def read_opendss_path(path: Path) -> tuple[Feeder, list[str]]:
+    """The same for the user's own file. A master may refer to files anywhere on the disk."""
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise refusal(f"{quoted(path, 200)} cannot be read: {error.strerror}.") from None
+    if data.startswith(b"PK"):
+        return read_opendss(data)
+    return feeder_of(_in_child(b"", master=None, path=str(path.resolve())))
+
+
+def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
+    """Check a conversion's document, and its power flow against OpenDSS's."""
+    if "faults" in answer:
+        raise InputError(Fault(**fault) for fault in answer["faults"])
+    feeder = read_feeder(answer["feeder"])
+    return feeder, _disagreement(feeder, answer["reference_v_pu"]) + answer["warnings"]
+
+
+def _disagreement(feeder: Feeder, reference: list[Any]) -> list[str]:
+    try:
+        v_pu = feeder_state(feeder.model_copy(update={"inverters": []})).v_pu
+    except DivergedError:
+        reference = []
+    if not reference:
+        return ["The import was not checked against OpenDSS: with no generation, one diverges."]
+    error_pu, bus, phase = max(
+        (abs(v_pu.get((bus, phase if feeder.unbalanced else None), 0.0) - v), bus, phase)
+        for bus, phase, v in reference
+    )
+    if error_pu <= AGREEMENT_PU:
+        return []
+    return [
+        f"The imported feeder's voltages differ from OpenDSS's by up to {error_pu:.2g} pu, at bus "
+        f"{quoted(bus)}, phase {phase} (with no generation, and load bands widened)."
+    ]
+
+
+def _in_child(data: bytes, master: str | None, path: str | None) -> dict[str, Any]:
+    job = {
+        "master": master,
+        "path": path,
+        "seconds": TIME_LIMIT_S + 1,
+        "memory_bytes": MEMORY_LIMIT_BYTES,
+        "file_bytes": 2 * MOST_BYTES,
+    }
+    with tempfile.TemporaryDirectory(prefix="voltreserve-opendss-") as scratch:
+        try:
+            ended = subprocess.run(
+                [sys.executable, "-P", "-B", "-m", "app.formats.opendss.child"],
+                input=json.dumps(job).encode() + b"\n" + data,
+                capture_output=True,
+                cwd=scratch,
+                env=_environment(scratch),
+                timeout=TIME_LIMIT_S,
+                check=False,
+            )
+        except subprocess.TimeoutExpired:
+            raise refusal(f"The circuit did not compile within {TIME_LIMIT_S} s.") from None
+    if ended.returncode != 0:
+        errors = ended.stderr[-2000:].decode(errors="replace")
+        _log.warning("The OpenDSS process ended with %s: %r", ended.returncode, errors)
+        raise refusal(
+            "OpenDSS failed on this circuit, or needed more than "
+            f"{MEMORY_LIMIT_BYTES >> 20} MiB for it. Check that it solves in OpenDSS itself."
+        )
+    answer: dict[str, Any] = json.loads(ended.stdout)
+    return answer
+
+
+def _environment(scratch: str) -> dict[str, str]:
+    """Return what Python needs to start, and none of the service's settings."""
+    needed = ("LD_LIBRARY_PATH", "PYTHONHOME", "SYSTEMROOT")
+    # The package's own folder may reach this process only through an import hook.
+    search = [*(str(Path(p).resolve()) for p in sys.path if p), str(Path(__file__).parents[3])]
+    return {name: os.environ[name] for name in needed if name in os.environ} | {
+        "PYTHONPATH": os.pathsep.join(search),
+        "HOME": scratch,
+        "TMPDIR": scratch,
+        "LC_ALL": "C.UTF-8",
+        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
+    }
