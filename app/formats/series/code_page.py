@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from app.formats.text import decode, marked_encoding, quoted, refusal
+from app.formats.text import decode, marked_encoding, quoted
 
 # What Windows, Mac and DOS write in the Latin alphabet, the most usual first.
 _LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
@@ -20,10 +20,12 @@ def text_of(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         return data.decode("utf-8"), []
     except UnicodeDecodeError:
         pass
+    # A file that is UTF-8 but for a stray byte would be garbled by any code page.
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", data[:200_000].decode("utf-8", "replace"))
+    if 3 * beyond_ascii.count("\ufffd") < len(beyond_ascii):
+        return decode(data, "utf-8", _ADVICE), []
     sample = b"\n".join(line for line in data[:200_000].splitlines() if not line.isascii())
-    judged = _latin_code_page(sample) or _other_code_page(sample)
-    if judged is None:
-        raise refusal(f"The file is not text in any usual encoding. {_ADVICE}")
+    judged = _latin_code_page(sample) or _other_code_page(sample) or "utf-8"
     text = decode(data, judged, _ADVICE)
     example = re.search(r"[\w ]{0,20}[^\x00-\x7f][\w ]{0,20}", text)
     return text, [

@@ -20,7 +20,8 @@ def split_text(text: str, separator: str | None) -> Table:
     """Split text into cells, at the named separator or at the one that makes a table of it."""
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
-        raise refusal("The file is not text. Send CSV, TSV or xlsx.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise refusal(f"The file is not text: line {line} holds a NUL byte. Send CSV, TSV or xlsx.")
     mark = _SEPARATORS[separator] if separator else None
     if hint := _EXCEL_HINT.match(text):
         mark, text = mark or hint[1], text[hint.end() :]

@@ -86,7 +86,7 @@ def _faults(track: Track, grid: Grid, only_edges: bool) -> Iterator[Fault]:
             if run[0] > 0 and run[-1] < grid.size - 1:
                 continue
             advice = "At the edge of the series it cannot be interpolated: pass `gaps=zero`."
-        more = f", nor for the next {len(run) - 1} intervals" if len(run) > 1 else ""
+        more = f" ({len(run)} intervals in a row are missing)" if len(run) > 1 else ""
         if clock := track.clocks.get(run[0]):
             cell = clock.row.cell(track.column)
             yield clock.row.fault(

@@ -134,6 +134,14 @@ def _with_units(names: Row, units: Row) -> Row:
         unit = units.cell(k).strip("[]() ")
         tells = headers.unit_named(unit) or headers.zone_in(unit) or headers.date_order_in(unit)
         tells = tells or headers.edge_in(unit)
+        stated = headers.heading(names.cell(k))
+        if stated.unit == headers.unit_named(unit) and stated.unit and not stated.doubtful:
+            tells = None
+        elif stated.unit in headers.KILO and not stated.doubtful and headers.unit_named(unit):
+            raise units.refusal(
+                f"{quoted(unit)} contradicts the unit in the header {quoted(names.cell(k))}. "
+                "Remove one of the two."
+            )
         cells.append(f"{names.cell(k)} [{unit}]".strip() if tells else names.cell(k))
     return names._replace(cells=cells)
 

@@ -1,6 +1,7 @@
 """Numbers with either decimal mark."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 _POINT, _COMMA = _grammar(".", ","), _grammar(",", ".")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\d ]{1,10})")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS = str.maketrans("−–", "--")
 
 
 class Reading(NamedTuple):
@@ -50,7 +51,7 @@ def reading(cell: str) -> Reading | None:
     if isinstance(cell, StoredNumber):
         number, _, unit = cell.partition(" ")
         return Reading(float(number), float(number), unit or None)
-    text = cell if cell.isascii() else cell.translate(_SIGNS)
+    text = cell if cell.isascii() else _narrow(cell)
     if found := _bare(text):
         return found
     if text.startswith("(") and text.endswith(")"):
@@ -61,6 +62,14 @@ def reading(cell: str) -> Reading | None:
         named = headers.unit_named(parts[2])
         return found._replace(unit=named) if named else None
     return None
+
+
+def _narrow(cell: str) -> str:
+    """Return full-width digits and typographic spaces as plain ones. A power stays a power."""
+    signs = (
+        s if unicodedata.category(s) == "No" else unicodedata.normalize("NFKC", s) for s in cell
+    )
+    return "".join(signs).translate(_SIGNS)
 
 
 _AS_POINT = str.maketrans("", "", ", '’")

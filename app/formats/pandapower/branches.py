@@ -1,0 +1,209 @@
+"""Lines, transformers, impedances and switches."""
+
+import math
+from dataclasses import dataclass, field
+
+from app.formats.pandapower.connections import ENDS, SWITCHED, Connections, bus_id
+from app.formats.pandapower.network_file import Item, NetworkFile, Record
+from app.formats.pandapower.taps import read_taps
+from app.formats.pandapower.zero_sequence import line_zero_sequence, transformer_zero_sequence
+
+# pandapower's default for the resistance of a conductor, per kelvin.
+_TEMPERATURE_COEFFICIENT = 4.03e-3
+
+
+@dataclass
+class Branches:
+    net: NetworkFile
+    connections: Connections
+    unbalanced: bool
+    lines: list[Item] = field(default_factory=list)
+    transformers: list[Item] = field(default_factory=list)
+    switches: list[Item] = field(default_factory=list)
+    shunts: list[Item] = field(default_factory=list)
+
+    def read(self) -> None:
+        for table in ENDS:
+            for branch in self.net.table(table):
+                self._add_branch(branch)
+        kept = {item["id"] for item in (*self.lines, *self.transformers)}
+        for switch in self.net.table("switch"):
+            self._add_switch(switch, kept)
+
+    def _add_branch(self, branch: Record) -> None:
+        if not branch.in_service:
+            branch.note("Left out, being out of service: {}.")
+            return
+        ends, live = self.connections.ends(branch), self.connections.live
+        fed = [bus for bus in self.connections.closed_ends(branch) if bus in live]
+        if not fed:
+            branch.note("Left out, because neither end is live: {}.")
+        elif ends[0] == ends[1]:
+            branch.note("Left out, because both ends are at one bus: {}.")
+        elif branch.table == "impedance":
+            self._add_impedance(branch, ends)
+        elif not live.issuperset(ends):
+            self._add_idle(branch, fed[0], "hv" if fed[0] == ends[0] else "lv")
+        elif branch.table == "trafo":
+            self.transformers.append(self._transformer(branch))
+        else:
+            self._add_line(branch, self._line(branch), len(fed) == 2)
+
+    def _add_line(self, record: Record, line: Item, closed: bool = True) -> None:
+        if line["length_km"] and (line["r_ohm_per_km"] or line["x_ohm_per_km"]):
+            self.lines.append(line)
+            return
+        record.note("Having no impedance, these became switches, with no loading limit: {}.")
+        ends = {"bus": line["from_bus"], "to_bus": line["to_bus"]}
+        self.switches.append(record.identity | ends | {"closed": closed})
+
+    def _line(self, line: Record) -> Item:
+        from_bus, to_bus = map(bus_id, self.connections.ends(line))
+        resistance = line.number("r_ohm_per_km")
+        if self.net.options.flag("consider_line_temperature"):
+            alpha = line.optional("alpha") if "alpha" in line.cells else _TEMPERATURE_COEFFICIENT
+            resistance *= 1 + (alpha or 0) * (line.number("temperature_degree_celsius") - 20)
+        rated_ka = line.optional("max_i_ka")
+        if not rated_ka:
+            line.note("With no `max_i_ka`, these have no loading limit: {}.")
+        return {
+            **line.identity,
+            "from_bus": from_bus,
+            "to_bus": to_bus,
+            "length_km": line.number("length_km"),
+            "r_ohm_per_km": resistance,
+            "x_ohm_per_km": line.number("x_ohm_per_km"),
+            "c_nf_per_km": line.number("c_nf_per_km", 0),
+            "g_us_per_km": line.optional("g_us_per_km") or 0.0,
+            "max_current_a": 1000 * rated_ka * _derating(line) if rated_ka else None,
+            "parallel": line.whole("parallel", 1),
+            **(line_zero_sequence(line) if self.unbalanced else {}),
+        }
+
+    def _transformer(self, trafo: Record) -> Item:
+        hv_bus, lv_bus = map(bus_id, self.connections.ends(trafo))
+        taps = read_taps(self.net, trafo)
+        item = {
+            **trafo.identity,
+            "hv_bus": hv_bus,
+            "lv_bus": lv_bus,
+            "rating_kva": 1000 * trafo.positive("sn_mva"),
+            "hv_kv": trafo.positive("vn_hv_kv"),
+            "lv_kv": trafo.positive("vn_lv_kv"),
+            "vk_percent": taps.vk_percent,
+            "vkr_percent": taps.vkr_percent,
+            "iron_loss_kw": trafo.number("pfe_kw", 0),
+            "no_load_current_percent": abs(trafo.number("i0_percent", 0)),
+            "hv_tap_pu": taps.turns_pu["hv"],
+            "lv_tap_pu": taps.turns_pu["lv"],
+            "shift_deg": taps.shift_deg,
+            "parallel": trafo.whole("parallel", 1),
+            "derating": _derating(trafo),
+        }
+        shares = {
+            trafo.optional(f"leakage_{part}_ratio_hv") for part in ("resistance", "reactance")
+        }
+        if shares == {1.0}:
+            item["core_at"] = "lv"
+        elif not shares <= {None, 0.5}:
+            trafo.note(
+                "The leakage of {} is split evenly about the core, not as the file splits it."
+            )
+        if self.unbalanced:
+            item |= transformer_zero_sequence(self.net, trafo, taps.vk_percent, taps.vkr_percent)
+        return item
+
+    def _add_idle(self, branch: Record, bus: int, side: str) -> None:
+        """A branch to a dead bus still draws its charging or no-load current."""
+        nominal_kv = self.connections.nominal_kv(bus)
+        if branch.table == "line":
+            siemens = _idle_line_siemens(self._line(branch), self.net.settings.positive("f_hz", 50))
+        else:
+            siemens = _idle_transformer_siemens(self._transformer(branch), side)
+        branch.note("These lead to a dead bus. What they draw idle is kept as a shunt: {}.")
+        kva = 1000 * nominal_kv**2 * siemens.conjugate()
+        if kva:
+            place = {"bus": bus_id(bus), "p_kw": max(kva.real, 0.0), "q_kvar": kva.imag}
+            self.shunts.append(branch.identity | place)
+
+    def _add_impedance(self, impedance: Record, ends: list[int]) -> None:
+        forward, backward = (
+            complex(impedance.number(f"r{way}_pu"), impedance.number(f"x{way}_pu"))
+            for way in ("ft", "tf")
+        )
+        kv, other_kv = map(self.connections.nominal_kv, ends)
+        shunted = any(impedance.optional(f"{part}_pu") for part in ("gf", "bf", "gt", "bt"))
+        if forward != backward or kv != other_kv or shunted:
+            impedance.refuse(
+                "is an impedance that differs by direction, joins two voltage levels or has shunt "
+                "parts. Replace it by a line or a transformer."
+            )
+            return
+        zero = forward
+        if self.unbalanced:
+            zero = complex(impedance.number("rft0_pu"), impedance.number("xft0_pu"))
+        base_ohm = kv**2 / impedance.positive("sn_mva")
+        self._add_line(
+            impedance, self._lumped(impedance, ends, forward * base_ohm, zero * base_ohm)
+        )
+
+    def _lumped(self, record: Record, ends: list[int], ohm: complex, zero_ohm: complex) -> Item:
+        """Return an impedance as a line of one metre."""
+        line = {
+            **record.identity,
+            "from_bus": bus_id(ends[0]),
+            "to_bus": bus_id(ends[1]),
+            "length_km": 0.001,
+            "r_ohm_per_km": 1000 * ohm.real,
+            "x_ohm_per_km": 1000 * ohm.imag,
+        }
+        if self.unbalanced:
+            line |= {"r0_ohm_per_km": 1000 * zero_ohm.real, "x0_ohm_per_km": 1000 * zero_ohm.imag}
+        return line
+
+    def _add_switch(self, switch: Record, kept: set[str]) -> None:
+        kind, bus, element = switch.text("et"), switch.whole("bus"), switch.whole("element")
+        closed = switch.flag("closed", True)
+        item = switch.identity | {"bus": bus_id(bus), "closed": closed}
+        if kind in SWITCHED and (branch := f"{SWITCHED[kind]}-{element}") in kept:
+            if self.connections.is_end(SWITCHED[kind], element, bus):
+                self.switches.append(item | {"line" if kind == "l" else "transformer": branch})
+        elif kind == "b" and bus != element and self.connections.live.issuperset((bus, element)):
+            size_ohm, rated_ka = switch.optional("z_ohm") or 0, switch.optional("in_ka")
+            if closed and size_ohm > 0:
+                rx = self.net.options.number("switch_rx_ratio", 2)
+                ohm = size_ohm * complex(rx, 1) / math.hypot(rx, 1)
+                limit = {"max_current_a": 1000 * rated_ka} if rated_ka else {}
+                self.lines.append(self._lumped(switch, [bus, element], ohm, ohm) | limit)
+            else:
+                self.switches.append(item | {"to_bus": bus_id(element)})
+
+
+def _derating(branch: Record) -> float:
+    limit = branch.optional("max_loading_percent") or 100.0
+    if limit != 100:
+        branch.note(
+            "`max_loading_percent` is folded into the rating, so that it reads as 100% loading: {}."
+        )
+    return branch.positive("df", 1) * limit / 100
+
+
+def _idle_line_siemens(line: Item, frequency_hz: float) -> complex:
+    per_km = complex(
+        1e-6 * line["g_us_per_km"], 2e-9 * math.pi * frequency_hz * line["c_nf_per_km"]
+    )
+    half = per_km * line["length_km"] / 2
+    series = complex(line["r_ohm_per_km"], line["x_ohm_per_km"]) * line["length_km"]
+    return complex(line["parallel"] * (half + half / (1 + series * half)))
+
+
+def _idle_transformer_siemens(trafo: Item, side: str) -> complex:
+    loss = trafo["iron_loss_kw"] / trafo["rating_kva"]
+    core = complex(
+        loss, -math.sqrt(max((trafo["no_load_current_percent"] / 100) ** 2 - loss**2, 0))
+    )
+    vk, vkr = trafo["vk_percent"] / 100, trafo["vkr_percent"] / 100
+    leakage = complex(vkr, math.sqrt(max(vk**2 - vkr**2, 0)))
+    winding_kv = trafo[f"{side}_kv"] * trafo[f"{side}_tap_pu"] or 1.0
+    base_siemens = trafo["rating_kva"] * trafo["parallel"] / 1000 / winding_kv**2
+    return complex(base_siemens * core / (1 + core * leakage / 2))

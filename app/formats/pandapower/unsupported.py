@@ -1,0 +1,59 @@
+"""What a feeder cannot hold is refused by name, and what it holds differently is said."""
+
+from app.formats.pandapower.connections import Connections
+from app.formats.pandapower.network_file import NetworkFile
+
+_READ = {"bus", "line", "trafo", "impedance", "ext_grid", "load", "sgen", "storage", "motor"}
+_READ |= {"ward", "shunt", "asymmetric_load", "asymmetric_sgen"}
+_OFF = "Take it out of service, or replace it by the power that it exchanges."
+_REFUSED = {
+    "gen": (
+        "a voltage-controlled generator",
+        "Replace it by an sgen (pandapower's replace_gen_by_sgen), or take it out of service.",
+    ),
+    "trafo3w": (
+        "a three-winding transformer",
+        "Replace it by two-winding ones, or feed its lower sides from an ext_grid.",
+    ),
+    "xward": ("a voltage-controlled ward", "Replace it by a ward."),
+    "dcline": ("a DC link", _OFF),
+    "svc": ("a static var compensator", _OFF),
+    "ssc": ("a static synchronous compensator", _OFF),
+    "tcsc": ("a controlled series capacitor", "Replace it by an impedance."),
+    "vsc": ("a converter to a DC grid", _OFF),
+}
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+# The values of pandapower's power flow options that the feeder's model corresponds to.
+_OPTIONS = {
+    "trafo_model": "t",
+    "trafo_loading": "current",
+    "neglect_open_switch_branches": False,
+    "distributed_slack": False,
+    "tdpf": False,
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+}
+
+
+def check_support(net: NetworkFile, connections: Connections) -> None:
+    attached = {table for column in _BUS_COLUMNS for table in net.tables_with(column)}
+    others = sorted(attached & set(net.tables_with("in_service")) - _READ - set(_REFUSED))
+    sources = {source.id for source in connections.sources}
+    for table in (*_REFUSED, *others):
+        kind, advice = _REFUSED.get(table, ("an element of a kind that is not known here", _OFF))
+        for element in net.table(table):
+            buses = [element.optional(column) for column in _BUS_COLUMNS]
+            if element.id in sources:
+                element.note("As slack generators, these became sources: {}.")
+            elif not element.in_service:
+                element.note("Left out, being out of service: {}.")
+            elif connections.live.isdisjoint(buses):
+                element.note("Left out, because no source reaches their buses: {}.")
+            else:
+                element.refuse(f"is {kind}, which a feeder cannot represent. {advice}")
+    for controller in net.table("controller"):
+        if controller.in_service:
+            controller.note("Controllers are not run; taps and powers stay as saved: {}.")
+    for option, modelled in _OPTIONS.items():
+        if net.options.cells.get(option, modelled) != modelled:
+            net.findings.note("These of the file's `user_pf_options` are not followed: {}.", option)
