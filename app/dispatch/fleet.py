@@ -98,14 +98,19 @@ class Fleet:
             + self.activation_fee * setpoints.selected
         )
 
+    def capped_kw(self, setpoints: Setpoints, available_kw: Floats) -> Floats:
+        """Return the output of the selected inverters (rows), given what is available to them."""
+        if self.services == "reactive":
+            return available_kw
+        selected = setpoints.selected
+        capped_kw = np.minimum(available_kw, setpoints.output_kw[selected, None])
+        return np.maximum(capped_kw, available_kw - self.max_curtailment_kw[selected, None])
+
     def activated_kva(self, setpoints: Setpoints, available_kw: Floats) -> Complexes:
         """Apply the activation rule: return what each inverter injects in each sample."""
         injected = available_kw.astype(complex)
         selected = setpoints.selected
-        output_kw = sun_kw = available_kw[selected]
-        if self.services != "reactive":
-            capped_kw = np.minimum(sun_kw, setpoints.output_kw[selected, None])
-            output_kw = np.maximum(capped_kw, sun_kw - self.max_curtailment_kw[selected, None])
+        output_kw = self.capped_kw(setpoints, available_kw[selected])
         asked_kvar = setpoints.reactive_kvar[selected, None]
         held_kvar = np.minimum(abs(asked_kvar), self.reactive_headroom_kvar(output_kw, selected))
         injected.real[selected] = output_kw

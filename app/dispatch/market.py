@@ -51,6 +51,7 @@ class Market:
     def __init__(self, problem: Problem, tail: TailModel | None) -> None:
         self.problem, self._tail = problem, tail
         self._used = problem.controllable
+        self._cvar: cp.Expression | None = None
         self.curtailment = Partial(self._used & (problem.most_curtailment_kw > 0))
         self.reactive = Partial(self._used & (problem.most_reactive_kvar > 0))
         self.more_sun = Partial(problem.sun_room_kw > 0)
@@ -135,7 +136,32 @@ class Market:
             room_kw = sites[0] @ problem.sun_room_kw + sites[1] @ problem.load_room_kw
             cvar, constraints = self._tail.cvar(presumed_above, room_kw, problem.unit_kw)
             self.constraints += constraints
+            self._cvar = cvar
         return [surplus.price / problem.unit_price * cvar]
+
+    def unmodelled_risk(self, setpoints: Setpoints) -> float:
+        """Return the cost by which the solved working set understates this dispatch's CVaR."""
+        surplus = self.problem.surplus
+        if surplus is None or self._cvar is None:
+            return 0.0
+        modelled_kw = self.problem.unit_kw * float(self._cvar.value)
+        return surplus.price * (surplus.var_and_cvar_kw(setpoints)[1] - modelled_kw)
+
+    def distance_sq(self, setpoints: Setpoints) -> cp.Expression:
+        """Return the squared distance of the variables from a dispatch."""
+        base = self.problem.base
+        targets_kw = (
+            (self.curtailment, setpoints.curtailment_kw),
+            (self.reactive, setpoints.reactive_kvar),
+            (self.more_sun, setpoints.presumed_kw - base.presumed_kw),
+            (self.less_load, base.load_kw - setpoints.load_kw),
+        )
+        offsets = [
+            part.variable - target_kw[part.free] / self.problem.unit_kw
+            for part, target_kw in targets_kw
+            if part.variable is not None
+        ]
+        return cp.sum_squares(cp.hstack(offsets))
 
     def relaxed_fees(self) -> cp.Expression | float:
         """Return a convex lower estimate of the activation fees.

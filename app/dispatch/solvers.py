@@ -52,10 +52,12 @@ class Solvers:
             return {"time_limit_secs": left_s, "eps_abs": 1e-8, "eps_rel": 1e-8}
         return {"abstol": 1e-8, "reltol": 1e-8}
 
-    def solve(self, program: cp.Problem, semidefinite: bool = False) -> Verdict:
+    def solve(
+        self, program: cp.Problem, semidefinite: bool = False, fall_back: bool = True
+    ) -> Verdict:
         """Solve it, or prove it infeasible. Raise if no solver can do either."""
         outcomes = []
-        for name in self._names(semidefinite):
+        for name in self._names(semidefinite)[: None if fall_back else 1]:
             try:
                 with warnings.catch_warnings():
                     # The verdict carries this to the caller.

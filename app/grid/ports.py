@@ -69,6 +69,17 @@ class Ports:
             return PortPower(constant)
         return PortPower(constant, -drawn(1), -drawn(2))
 
+    def load_draw(self, port_v_pu: Floats) -> tuple[Sparse, Sparse]:
+        """Return what each port (rows) draws per kW, and per kvar, of each load (columns)."""
+        shares = self.load_shares.tocoo()
+        powers = port_v_pu[shares.row] ** np.arange(3)[:, None]
+
+        def drawn(coefficients: Floats) -> Sparse:
+            factors = (coefficients[:, shares.col] * powers).sum(axis=0)
+            return sp.csr_array((shares.data * factors, shares.coords), shape=shares.shape)
+
+        return drawn(self.active_zip), drawn(self.reactive_zip)
+
 
 def terminals(device: Device, unbalanced: bool) -> list[tuple[int, ...]]:
     """Return the phase numbers of each port that shares the device's power."""
