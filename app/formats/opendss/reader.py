@@ -94,7 +94,7 @@ def _in_child(data: bytes, master: str | None, path: str | None) -> dict[str, An
         _log.warning("The OpenDSS process ended with %s: %r", ended.returncode, errors)
         raise refusal(
             "OpenDSS failed on this circuit, or needed more than "
-            f"{MEMORY_LIMIT_BYTES >> 20} MiB for it. Check that it solves in OpenDSS itself."
+            f"{MEMORY_LIMIT_BYTES >> 20} MiB of memory. Check that it solves in OpenDSS itself."
         )
     answer: dict[str, Any] = json.loads(ended.stdout)
     return answer

@@ -50,6 +50,9 @@ def source_kv(source: Element) -> float:
 
 def find_supply(circuit: Circuit, findings: Findings) -> Supply:
     sources = [source for source in circuit.of_kind("vsource") if source.conducts(0)]
+    if not sources:
+        findings.refuse("The circuit has no source that is enabled and closed.")
+        raise findings.error()
     roots = [(source.buses[0], node) for source in sources for node in source.nodes[0]]
     paths = _both_ways(pair for element in circuit.elements for pair in _conducting(element))
     live = _reach([root for root in roots if root[1] != EARTH], paths)
