@@ -7,7 +7,13 @@ from typing import Any
 from app.dispatch.certificate import check_samples_needed, scenarios_needed
 from app.dispatch.request import ProcurementRequest
 from app.dispatch.terms import CvarRisk, GuaranteeRisk, Limits
-from app.forecast.forecast_checks import check_horizon, check_loads, check_pv, report_uncovered
+from app.forecast.forecast_checks import (
+    check_horizon,
+    check_loads,
+    check_pv,
+    load_size_warnings,
+    report_uncovered,
+)
 from app.forecast.outcome_checks import check_history, check_scenarios
 from app.forecast.parametric_checks import (
     check_parametric,
@@ -26,6 +32,7 @@ from app.forecast.uncertainty import (
     ScenarioUncertainty,
     WeatherUncertainty,
 )
+from app.forecast.weather import site_of
 from app.grid.faults import InputError, pointer
 from app.grid.feeder import Feeder
 from app.grid.topology import is_radial, source_buses
@@ -51,8 +58,11 @@ def read_request(
         detail = f"Feeder {named} does not exist." if named else "feeder_id is missing."
         review.fault(("feeder_id",), f"{detail} Give the id that posting the feeder returned.")
     _check(review, reading.value)
-    if review.faults:
+    if review.faults or feeder is None:
         raise InputError(capped(review.faults))
+    weather = reading.value.uncertainty
+    if isinstance(weather, WeatherUncertainty) and (site := site_of(feeder, weather)):
+        weather.latitude, weather.longitude = site
     return reading.value
 
 
@@ -63,6 +73,7 @@ def request_warnings(
     review = Review(feeder, series, lambda *_: True)
     _check(review, request)
     review.warn_of_unused_columns()
+    review.warnings += load_size_warnings(feeder, request.horizon, request.load_forecast, series)
     uncertainty = request.uncertainty
     if isinstance(uncertainty, ParametricUncertainty) and uncertainty.correlation_length_m:
         review.warnings += correlation_warnings(feeder, uncertainty.correlation_length_m)
@@ -130,7 +141,7 @@ def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: 
     if isinstance(uncertainty, ParametricUncertainty):
         check_parametric(review, uncertainty)
         if isinstance(uncertainty, QuantileUncertainty):
-            check_quantiles(review, uncertainty)
+            check_quantiles(review, uncertainty, unforecast)
         if isinstance(uncertainty, WeatherUncertainty):
             check_weather(review, uncertainty, unforecast)
         if guarantee:

@@ -78,9 +78,8 @@ def spatial_scores(feeder: Feeder, length_m: float) -> SpatialScores:
 
 
 def _repaired_factor(correlation: Floats) -> Floats:
-    """Drop negative eigenvalues, which distances around rings can give, and restore unit variance."""
+    """Drop negative eigenvalues, which distances around rings can give; keep unit variances."""
     eigenvalues, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
     root /= np.linalg.norm(root, axis=1, keepdims=True)
-    factor: Floats = np.linalg.qr(root.T, mode="r").T
-    return factor
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T

@@ -27,7 +27,8 @@ class Curves:
 
     def at(self, k: int) -> Floats:
         """Return each device's value in interval `k`."""
-        return self.shapes[self.shape_of, k] * self.scale
+        values: Floats = self.shapes[self.shape_of, k] * self.scale
+        return values
 
     def of(self, device: int) -> Floats:
         """Return one device's value in each interval."""

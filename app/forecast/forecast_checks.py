@@ -1,11 +1,12 @@
 """Check the horizon and the point forecasts against the feeder and the stored series."""
 
+from collections.abc import Mapping
 from datetime import UTC, timedelta
 
 import numpy as np
 
 from app.forecast.columns import covers, resample
-from app.forecast.curves import nominal_loads_kw, peaks_kw, scalable_loads, shares
+from app.forecast.curves import load_curves, nominal_loads_kw, peaks_kw, scalable_loads, shares
 from app.forecast.forecasts import LoadForecast, PvForecast
 from app.forecast.horizon import Horizon
 from app.forecast.review import ROUNDING, Review, numbers, unit_hint
@@ -14,6 +15,8 @@ from app.grid.arrays import Floats
 from app.grid.feeder import Feeder, Inverter
 from app.grid.validation import Path, dotted
 from app.grid.wording import listed, short
+
+_IMPLAUSIBLE_LOAD_FACTOR = 20
 
 
 def check_horizon(review: Review, horizon: Horizon | None) -> None:
@@ -101,6 +104,21 @@ def check_loads(review: Review, forecast: LoadForecast | None) -> None:
             "Loads with p_kw 0 on the feeder have no power factor to keep, so their reactive power "
             f"does not follow the forecast kW: {listed(unscaled)}. Give load_forecast.kvar."
         )
+
+
+def load_size_warnings(
+    feeder: Feeder, horizon: Horizon, forecast: LoadForecast, series: Mapping[str, Series]
+) -> list[str]:
+    """Point out a likely slip of unit. Loads have no rating, so it cannot be a fault."""
+    curves, _ = load_curves(feeder, horizon, forecast, series)
+    peak_kw = (np.abs(curves.shapes).max(axis=1)[curves.shape_of] * np.abs(curves.scale)).sum()
+    nominal_kw = np.abs(nominal_loads_kw(feeder)).sum()
+    if not 0 < _IMPLAUSIBLE_LOAD_FACTOR * nominal_kw < peak_kw:
+        return []
+    return [
+        f"The loads' forecast peaks add up to {peak_kw:g} kW, against {nominal_kw:g} kW on the "
+        "feeder. Check that they are not in W, nor a profile in percent."
+    ]
 
 
 def report_no_match(review: Review, path: Path, series_id: str, kind: str) -> None:

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from app.grid.document import Document, _whole_float_as_integer
 
+MOST_INTERVALS = 35_136
 WHOLE = BeforeValidator(_whole_float_as_integer)
 _EXAMPLE = "2026-07-15T12:00:00+02:00"
 
@@ -38,7 +39,7 @@ class Horizon(Document):
     """When the first interval starts, with its UTC offset. Results keep that offset."""
     interval_minutes: Annotated[int, Field(strict=True, ge=1, le=1440), WHOLE]
     """Length of each interval in minutes, a day at most."""
-    intervals: Annotated[int, Field(strict=True, ge=1, le=35_136), WHOLE]
+    intervals: Annotated[int, Field(strict=True, ge=1, le=MOST_INTERVALS), WHOLE]
     """Number of intervals, at most a leap year of quarter-hours."""
 
     @property

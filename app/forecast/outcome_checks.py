@@ -1,11 +1,12 @@
 """Check scenarios and error histories, and count the outcomes that each interval has."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
 from app.forecast.forecast_checks import check_shareable, report_no_match
+from app.forecast.horizon import MOST_INTERVALS
 from app.forecast.review import Review, numbers
 from app.forecast.uncertainty import HistoryUncertainty, ScenarioUncertainty
 from app.grid.feeder import Feeder
@@ -38,10 +39,9 @@ def check_scenarios(review: Review, scenarios: ScenarioUncertainty) -> None:
         review.fault((_HERE, "pv_kw"), "There are no scenarios. Give pv_kw, load_kw or load_kvar.")
     for path, rows in tables.items():
         review.check_length(path, rows, "lists of scenarios")
-    _check_counts(
-        review,
-        {path: rows for path, rows in tables.items() if review.intervals in (None, len(rows))},
-    )
+    # Only tables of the right length can be compared interval by interval.
+    lengths = [review.intervals] if review.intervals else range(MOST_INTERVALS + 1)
+    _check_counts(review, {path: rows for path, rows in tables.items() if len(rows) in lengths})
     if review.feeder is None:
         return
     for inverter in review.feeder.inverters:
@@ -58,20 +58,21 @@ def check_scenarios(review: Review, scenarios: ScenarioUncertainty) -> None:
 
 def _check_counts(review: Review, tables: Mapping[Path, list[list[float]]]) -> None:
     """Check that within each interval all have as many scenarios as most have."""
-    counts: dict[int, Counter[int]] = {}
+    counts: dict[int, Counter[int]] = defaultdict(Counter)
     for rows in tables.values():
         for k, row in enumerate(rows):
             if row:
-                counts.setdefault(k, Counter())[len(row)] += 1
+                counts[k][len(row)] += 1
     usual = {k: count.most_common(1)[0][0] for k, count in counts.items()}
+    review.check_size((_HERE,), max(usual.values(), default=0), "scenarios")
     for path, rows in tables.items():
         if odd := [k for k, row in enumerate(rows) if row is not None and len(row) != usual.get(k)]:
-            k = odd[0]
+            k, count = odd[0], len(rows[odd[0]])
             others = f"others have {usual[k]}" if k in usual else "at least one is needed"
             more = f" The same goes for interval {listed(odd[1:])}." if odd[1:] else ""
             review.fault(
                 (*path, k),
-                f"{dotted(path)} has {len(rows[k])} scenarios in interval {k}, where {others}.{more}",
+                f"{dotted(path)} has {count} scenarios in interval {k}, where {others}.{more}",
             )
 
 
@@ -103,12 +104,12 @@ def check_history(review: Review, history: HistoryUncertainty) -> None:
                 "at least one is needed" if rows is None else f"the rest of the history has {rows}"
             )
             review.fault(path, f"{dotted(path)} has {len(record)} rows, where {wanted}.")
+    review.check_size((_HERE,), rows or 0, "rows of errors")
     found = [_check_errors(review, history, kind) for kind in _HISTORY_FIELDS]
     if series is None or history.series_id is None:
         return
-    if review.feeder is not None and not review.used[history.series_id] and not any(found):
-        if review.sound(_HERE):
-            report_no_match(review, (_HERE, "series_id"), history.series_id, "inverter or load")
+    if review.feeder is not None and not any(found) and review.sound(_HERE):
+        report_no_match(review, (_HERE, "series_id"), history.series_id, "inverter or load")
     if review.horizon is not None and series.interval_minutes != review.horizon.interval_minutes:
         review.warnings.append(
             f"The errors in series {history.series_id} are over {series.interval_minutes} minutes, "

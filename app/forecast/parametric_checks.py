@@ -11,7 +11,7 @@ from app.forecast.curves import pv_curves
 from app.forecast.distances import on_earth_m, on_plan_m
 from app.forecast.forecast_checks import check_pv, report_uncovered
 from app.forecast.horizon import Horizon
-from app.forecast.review import ROUNDING, Review, numbers
+from app.forecast.review import MOST_VALUES, ROUNDING, Review, numbers
 from app.forecast.uncertainty import ParametricUncertainty, QuantileUncertainty, WeatherUncertainty
 from app.forecast.weather import site_of, sun_positions
 from app.grid.feeder import Feeder
@@ -32,6 +32,13 @@ def check_parametric(review: Review, uncertainty: ParametricUncertainty) -> None
         review.fault(
             (_HERE, "correlation"),
             "uncertainty has both correlation and correlation_length_m. Give one of them.",
+        )
+    review.check_size((_HERE, "samples"), uncertainty.samples or 0, "samples")
+    if uncertainty.correlation_length_m and len(review.devices("inverter")) ** 2 > MOST_VALUES:
+        review.fault(
+            (_HERE, "correlation_length_m"),
+            f"A correlation length serves up to {MOST_VALUES**0.5:.0f} inverters. Give a constant "
+            "correlation.",
         )
 
 
@@ -60,7 +67,12 @@ def correlation_warnings(feeder: Feeder, length_m: float) -> list[str]:
     return warnings
 
 
-def check_quantiles(review: Review, uncertainty: QuantileUncertainty) -> None:
+def check_quantiles(
+    review: Review, uncertainty: QuantileUncertainty, unforecast: list[str]
+) -> None:
+    """Check the levels. `unforecast` are the inverters that `pv_forecast` leaves out."""
+    if len(unforecast) < len(review.devices("inverter")):
+        _warn_of_two_forecasts(review, "quantiles")
     seen: set[float] = set()
     for index, quantile in enumerate(uncertainty.quantiles or ()):
         if quantile is None:
@@ -104,6 +116,13 @@ def _check_crossing(
             )
 
 
+def _warn_of_two_forecasts(review: Review, source: str) -> None:
+    review.warnings.append(
+        f"pv_forecast is the point forecast, but the samples come from the {source} alone and are "
+        "not centred on it. Leave pv_forecast out to have the two agree."
+    )
+
+
 def check_weather(review: Review, weather: WeatherUncertainty, unforecast: list[str]) -> None:
     """Check the weather. `unforecast` are the inverters that `pv_forecast` leaves out."""
     for pair in (("latitude", "longitude"), ("dni_w_per_m2", "dhi_w_per_m2")):
@@ -123,6 +142,9 @@ def check_weather(review: Review, weather: WeatherUncertainty, unforecast: list[
         )
     elif review.horizon is not None:
         _check_sun(review, review.horizon, site, weather)
+    modelled = {inverter.id for inverter in feeder.inverters if inverter.array}
+    if modelled - set(unforecast):
+        _warn_of_two_forecasts(review, "weather")
 
 
 def _check_arrays(review: Review, feeder: Feeder, unforecast: set[str]) -> None:

@@ -19,6 +19,7 @@ from app.grid.validation import MOST_FAULTS, Path, capped, dotted
 from app.grid.wording import listed, short, suggestion
 
 ROUNDING = 1 + 1e-9
+MOST_VALUES = 10**8  # in one array, which is then 800 MB
 _MOST_SUGGESTIONS = 20  # each compares a name with every id of the feeder
 
 
@@ -88,6 +89,16 @@ class Review:
                 f"Inverter {inverter.id}: {kw[first]:.8g} kW in interval {first[0]} is above its "
                 f"rating of {inverter.rating_kva:.8g} kVA{more}. "
                 + unit_hint(float(np.nanmax(kw)), inverter.rating_kva),
+            )
+
+    def check_size(self, path: Path, count: int, noun: str) -> None:
+        """Check that this many outcomes of one interval can be held for the whole feeder."""
+        devices = len(self.devices("inverter")) + len(self.devices("load"))
+        if count * devices > MOST_VALUES:
+            self.fault(
+                path,
+                f"{count} {noun} are too many for a feeder with {devices} inverters and loads. "
+                f"Give at most {MOST_VALUES // devices}.",
             )
 
     def stored(self, path: Path, series_id: str | None) -> Series | None:

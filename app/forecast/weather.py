@@ -103,7 +103,7 @@ class WeatherModel:
         return central_kw, PvModel(top_kw, draw)
 
     def _on_panels(self, k: int, factors: Floats) -> tuple[Floats, Floats]:
-        """Return (orientation, factor) tables: W/m² reaching the cells, and their °C over the air."""
+        """Return (orientation, factor) tables: W/m² at the cells, and their °C over the air."""
         from pvlib import iam, irradiance, temperature
 
         weather = self._weather

@@ -5,10 +5,12 @@ further checks, keeps union tags out of pointers, and lets the work stop at `MOS
 a whole body, pydantic would build an error for each of its millions of bad values.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from itertools import islice
 from types import NoneType, UnionType
 from typing import Annotated, Any, Generic, TypeAlias, TypeVar, Union, get_args, get_origin
 
@@ -19,6 +21,8 @@ from app.grid.wording import complaint, listed, short, shown, suggestion
 
 MOST_FAULTS = 1000
 _PIECE = 2000  # the most JSON values that pydantic is given at once
+_RUN = 100  # items of a long list or mapping that are tried together
+_NUMBER_RUN = 400  # the same for numbers; a list with this many wrong ones is read no further
 _MOST_ALIKE = 3  # more like faults than this in one list of numbers are told as one
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -123,11 +127,8 @@ class _Reader:
             raise _TooManyFaultsError
 
     def read(self, annotation: Any, raw: Any, place: _Place) -> Any:
-        if _is_small(raw):
-            try:
-                return _adapter(annotation).validate_python(raw)
-            except ValidationError:
-                pass
+        if (whole := _at_once(annotation, raw)) is not None:
+            return whole[0]
         members = _members(annotation)
         if len(members) > 1 and all(map(_is_model, members)) and isinstance(raw, dict):
             return self.read_tagged(members, raw, place)
@@ -138,9 +139,12 @@ class _Reader:
         if _is_model(shape) and isinstance(raw, dict):
             return self.read_model(shape, raw, place)
         if get_origin(shape) is list and isinstance(raw, list):
-            raw = self.read_list(get_args(shape)[0], raw, place)
+            if len(raw) > (most := _most_items(member)):
+                self.report(place, f"has {len(raw)} items, and may have at most {most}")
+                return None
+            raw = self.read_list(shape, raw, place)
         elif get_origin(shape) is dict and isinstance(raw, dict):
-            raw = self.read_mapping(get_args(shape), raw, place)
+            raw = self.read_mapping(shape, raw, place)
         return raw if len(self.faults) > before else self.judge(member, raw, place)
 
     def judge(self, annotation: Any, raw: object, place: _Place) -> Any:
@@ -182,33 +186,50 @@ class _Reader:
             return model.model_construct(**parts)
         return self.judge(model, parts, place)
 
-    def read_mapping(self, types: tuple[Any, ...], raw: dict[Any, Any], place: _Place) -> Any:
-        parts = {}
-        for key, value in raw.items():
-            inner = place.at(str(key))
-            try:
-                name = _adapter(types[0]).validate_python(key)
-            except ValidationError as error:
-                self.report(inner, f"has a key that {complaint(error.errors()[0])}")
-            else:
-                parts[name] = self.read(types[1], value, inner)
+    def read_mapping(self, shape: Any, raw: dict[Any, Any], place: _Place) -> dict[Any, Any]:
+        key_type, value_type = get_args(shape)
+        parts: dict[Any, Any] = {}
+        entries = iter(raw.items())
+        while run := dict(islice(entries, _RUN)):
+            if (whole := _at_once(shape, run)) is not None:
+                parts |= whole[0]
+                continue
+            for key, value in run.items():
+                inner = place.at(str(key))
+                try:
+                    name = _adapter(key_type).validate_python(key)
+                except ValidationError as error:
+                    self.report(inner, f"has a key that {complaint(error.errors()[0])}")
+                else:
+                    parts[name] = self.read(value_type, value, inner)
         return parts
 
-    def read_list(self, item: Any, raw: list[Any], place: _Place) -> list[Any] | None:
-        if _bare(item) is not float:
-            return [self.read(item, value, place.at(index)) for index, value in enumerate(raw)]
+    def read_list(self, shape: Any, raw: list[Any], place: _Place) -> list[Any] | None:
+        (item,) = get_args(shape)
+        if _bare(item) is float:
+            return self.read_numbers(shape, raw, place)
+        items: list[Any] = []
+        for start in range(0, len(raw), _RUN):
+            run = raw[start : start + _RUN]
+            if (whole := _at_once(shape, run)) is not None:
+                items += whole[0]
+            else:
+                items += [self.read(item, one, place.at(at)) for at, one in enumerate(run, start)]
+        return items
+
+    def read_numbers(self, shape: Any, raw: list[Any], place: _Place) -> list[Any] | None:
         numbers: list[Any] = []
         wrong: dict[str, list[tuple[int, Any]]] = defaultdict(list)
-        for start in range(0, len(raw), _PIECE):
-            numbers += (piece := raw[start : start + _PIECE])
+        for start in range(0, len(raw), _NUMBER_RUN):
+            numbers += (piece := raw[start : start + _NUMBER_RUN])
             try:
-                _adapter(list[item]).validate_python(piece)
+                _adapter(shape).validate_python(piece)
             except ValidationError as failure:
                 for error in failure.errors(include_url=False):
                     index = start + int(error["loc"][0])
                     wrong[error["type"]].append((index, error))
                     numbers[index] = None
-            if sum(map(len, wrong.values())) >= _PIECE:
+            if sum(map(len, wrong.values())) >= _NUMBER_RUN:
                 break
         complete = len(numbers) == len(raw)
         for alike in wrong.values():
@@ -224,6 +245,20 @@ class _Reader:
         rest = f"The same goes for {bound}{more} more of this list's values"
         self.report(place.at(index), f"{complaint(error)}. {rest}")
         self.paths.append(place.path)
+
+
+def _at_once(annotation: Any, raw: object) -> tuple[Any] | None:
+    """Return the value alone in a tuple, or None if it is large or has a fault."""
+    try:
+        return (_adapter(annotation).validate_python(raw),) if _is_small(raw) else None
+    except ValidationError:
+        return None
+
+
+def _most_items(annotation: Any) -> float:
+    rules = get_args(annotation)[1:] if get_origin(annotation) is Annotated else ()
+    flat = [inner for rule in rules for inner in getattr(rule, "metadata", [rule])]
+    return min((getattr(rule, "max_length", math.inf) for rule in flat), default=math.inf)
 
 
 def _is_small(raw: object) -> bool:
