@@ -22,20 +22,20 @@ class _Repeating(dict[str, object]):
     repeated: list[str]
 
 
-def read_json(data: bytes, max_depth: int = 64) -> object:
+def read_json(data: bytes, max_depth: int = 64, limit_name: str = "the limit") -> object:
     """Parse UTF-8, -16 or -32 JSON, with or without a byte-order mark.
 
     NaN and infinities pass as floats, so that validation can name the field that holds them.
     """
     text = decode(data, marked_encoding(data) or "utf-8", "Save the JSON as UTF-8.")
-    return parse_json(text, max_depth)
+    return parse_json(text, max_depth, limit_name)
 
 
-def parse_json(text: str, max_depth: int = 64) -> object:
+def parse_json(text: str, max_depth: int = 64, limit_name: str = "the limit") -> object:
     """Parse JSON text, refusing repeated keys, deep nesting and broken characters."""
     if not text.strip():
         raise refusal("The body is empty. Send a JSON document.")
-    too_deep = refusal(f"The JSON is nested more than {max_depth} levels deep.")
+    too_deep = refusal(f"The JSON is nested more than {max_depth} levels deep ({limit_name}).")
     try:
         document = json.loads(text, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
