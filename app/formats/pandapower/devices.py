@@ -47,10 +47,21 @@ class Devices:
             "ward": self._add_ward,
             "shunt": self._add_shunt,
         }
-        for table, add in readers.items():
-            for device, bus in self.connections.devices(table):
-                add(device, bus)
-        self._note_mixed_buses()
+        live = [pair for table in readers for pair in self.connections.devices(table)]
+        for device, bus in live:
+            readers[device.table](device, bus)
+        if not self.unbalanced:
+            self._note_mixed_buses()
+            return
+        for device, _ in live:
+            if device.table != "shunt" and device.text("type") not in ("wye", "delta"):
+                device.note(
+                    "These are kept, although runpp_3ph skips whatever is not a load or an sgen "
+                    "with the `type` wye or delta: {}."
+                )
+        for load in self.loads:
+            if "zip" in load:
+                self.net.findings.note("Unlike in runpp_3ph, {} keep their ZIP shares.", load["id"])
 
     def _add_load(self, load: Record, bus: int) -> None:
         scaling = load.number("scaling", 1)

@@ -172,7 +172,7 @@ def _chosen(
     # When a forecast was issued, and a day's date beside a full stamp, do not place a row.
     dated = [s for s in dated if not headers.is_issue_time(s.title)] or dated
     dated = [s for s in dated if len(set(s.stamps)) > 1] or dated
-    dated = [s for s in dated if any(stamp and stamp.seconds for stamp in s.stamps)] or dated
+    dated = [s for s in dated if s.edge or any(t and t.seconds for t in s.stamps)] or dated
     if not dated:
         raise layout.rows[0].refusal("the time has no date. Add a column of dates.")
     starts = [source for source in dated if source.edge != "end"]
