@@ -94,7 +94,8 @@ def verdict(result: Result) -> str:
         return "At the planned power, every limit holds in an AC power flow."
     parts = [f"{infeasible} infeasible"] * bool(infeasible) + [f"{failed} failed"] * bool(failed)
     left_out = " The figures leave out what failed." * bool(failed)
-    return f"Not solved: {' and '.join(parts)} of {count(len(result.intervals), 'interval')}.{left_out}"
+    intervals = count(len(result.intervals), "interval")
+    return f"Not everything is solved. Of {intervals}: {', '.join(parts)}.{left_out}"
 
 
 def troubles(result: Result) -> list[Trouble]:

@@ -1,6 +1,6 @@
 """A result for a terminal of 80 columns."""
 
-from collections import Counter
+from collections import defaultdict
 
 from rich import box
 from rich.console import Console
@@ -77,7 +77,7 @@ def _figures(interval: IntervalResult, with_risk: bool) -> list[str]:
 
 
 def _most_paid(result: Result) -> str:
-    paid: dict[str, float] = Counter()
+    paid: dict[str, float] = defaultdict(float)
     for interval in result.intervals:
         for award in interval.dispatch:
             if award.selected:

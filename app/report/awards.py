@@ -1,0 +1,105 @@
+"""The awards summed for the tables, and as inverter-by-interval heat maps."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from app.dispatch.result import Award, Result
+from app.grid.feeder import Feeder, Inverter
+from app.report.charts import TOP, Mark
+from app.report.wording import shortened
+
+HEAT_STEPS = 5
+ROW_HEIGHT, HEAT_HEIGHT, LABEL_HEIGHT = 20, 520, 12
+
+
+@dataclass(frozen=True)
+class Sums:
+    selections: int
+    curtailment: float
+    reactive: float
+    payment: float
+
+    @classmethod
+    def of(cls, awards: list[Award], hours: float = 1) -> "Sums":
+        """Sum in kW and kvar, or with the intervals' `hours` in kWh and kvarh."""
+        selected = [award for award in awards if award.selected]
+        return cls(
+            len(selected),
+            hours * sum(award.curtailment_kw for award in selected),
+            hours * sum(abs(award.reactive_kvar) for award in selected),
+            sum(award.payment for award in selected),
+        )
+
+
+@dataclass(frozen=True)
+class Contract:
+    """An inverter that is selected in some interval."""
+
+    index: int
+    inverter: Inverter
+    sums: Sums
+
+
+@dataclass(frozen=True)
+class HeatMap:
+    """Cells are drawn as one path for each colour, in units of intervals and rows."""
+
+    title: str
+    height: float
+    row_height: float
+    labels: list[Mark]
+    paths: dict[str, str]
+    scales: list[tuple[str, str, float]]
+    """The class prefix, the meaning and the top value of each colour scale in use."""
+
+
+def contracts(feeder: Feeder, result: Result, hours: float) -> list[Contract]:
+    awards = defaultdict(list)
+    for interval in result.intervals:
+        for h, award in enumerate(interval.dispatch):
+            if award.selected:
+                awards[h].append(award)
+    return [Contract(h, feeder.inverters[h], Sums.of(awards[h], hours)) for h in sorted(awards)]
+
+
+def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
+    if not rows:
+        return []
+    row_height = min(ROW_HEIGHT, max(1, HEAT_HEIGHT // len(rows)))
+    # Rows thinner than a pixel would be lost, so the map grows instead.
+    every = 1 if row_height >= LABEL_HEIGHT else -(-2 * LABEL_HEIGHT // row_height)
+    labels = [
+        Mark(TOP + (n + 0.5) * row_height, shortened(row.inverter.id, 14))
+        for n, row in enumerate(rows)
+        if n % every == 0
+    ]
+    maps = []
+    for title, quantity, meanings in (
+        ("Curtailment", "curtailment_kw", ("kW", "")),
+        ("Reactive power", "reactive_kvar", ("kvar injected", "kvar absorbed")),
+    ):
+        values = np.array(
+            [[getattr(i.dispatch[row.index], quantity) for i in result.intervals] for row in rows]
+        )
+        if top := float(np.abs(values).max()):
+            steps = (np.sign(values) * np.ceil(np.abs(values) / top * HEAT_STEPS)).astype(int)
+            used = zip("pm", meanings, (steps.max() > 0, steps.min() < 0), strict=True)
+            scales = [(prefix, meaning, top) for prefix, meaning, occurs in used if occurs]
+            paths = _cells(steps.tolist())
+            maps.append(HeatMap(title, row_height * len(rows), row_height, labels, paths, scales))
+    return maps
+
+
+def _cells(steps: list[list[int]]) -> dict[str, str]:
+    strokes = defaultdict(list)
+    for row, values in enumerate(steps):
+        k = 0
+        for step, run in groupby(values):
+            length = len(list(run))
+            if step:
+                strokes[f"{'p' if step > 0 else 'm'}{abs(step)}"].append(f"M{k} {row}h{length}")
+            k += length
+    return {shade: "".join(parts) for shade, parts in strokes.items()}

@@ -1,0 +1,188 @@
+"""A layout as SVG paths, sized for its panel."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from app.grid.feeder import Feeder
+from app.report.layout import Branch, Layout, Points
+from app.report.wording import shortened
+
+# A panel's width and greatest height, in CSS pixels: two abreast, or one above the other.
+ABREAST = (510, 560)
+STACKED = (1040, 340)
+MARGIN = 30
+LARGEST_CELL = 64
+DOT_SIZES = (4, 6, 8, 12)  # each has a class in the style sheet
+MOST_LABELS = 60
+LABEL_HEIGHT, LETTER_WIDTH = 12, 6.2
+
+
+@dataclass(frozen=True)
+class Label:
+    bus: int
+    x: float
+    y: float
+    anchor: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The shapes of one panel. Their colours depend on the interval, and are set apart."""
+
+    kind: str
+    guessed: int
+    stacked: bool
+    width: int
+    height: int
+    points: list[tuple[float, float]]
+    middles: list[tuple[float, float]]
+    """The middle of each branch, where an overload is marked."""
+    wires: dict[int, str]
+    """Per bus, the path along its half of each branch."""
+    dots: list[int]
+    dot_size: int
+    open_wires: str
+    sources: list[int]
+    transformers: list[int]
+    labels: list[Label]
+
+
+def draw(feeder: Feeder, branches: list[Branch], layout: Layout) -> Drawing:
+    points, stacked, upright = _fitted(layout)
+    width, height = (STACKED if stacked else ABREAST)[0], int(points[:, 1].max() + MARGIN)
+    wires: dict[int, str] = defaultdict(str)
+    open_wires, middles = "", []
+    for branch in branches:
+        one, other = branch.ends
+        halves = _halves(points[one], points[other], layout, branch, upright)
+        middles.append(_rounded(halves[0][-1]))
+        if not branch.closed:
+            open_wires += _path([*halves[0], *halves[1][-2::-1]])
+        elif (points[one] != points[other]).any():
+            wires[one] += _path(halves[0])
+            wires[other] += _path(halves[1])
+    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
+    sites = sorted({index[inverter.bus] for inverter in feeder.inverters})
+    roomy = _spacing(points) >= 14
+    dots = list(range(len(points))) if roomy else sites
+    room = min(0.55 * _spacing(points[dots]), DOT_SIZES[-1 if roomy else -2])
+    dot_size = max((size for size in DOT_SIZES if size <= room), default=DOT_SIZES[0])
+    return Drawing(
+        kind=layout.kind,
+        guessed=layout.guessed,
+        stacked=stacked,
+        width=width,
+        height=height,
+        points=[_rounded(point) for point in points],
+        middles=middles,
+        wires=dict(wires),
+        dots=dots,
+        dot_size=dot_size,
+        open_wires=open_wires,
+        sources=[index[source.bus] for source in feeder.sources],
+        transformers=[i for i, branch in enumerate(branches) if branch.kind == "transformer"],
+        labels=_labels(feeder, points, dots, middles, dot_size, (width, height)),
+    )
+
+
+def _fitted(layout: Layout) -> tuple[Points, bool, bool]:
+    """Choose the panel, and for a schematic the direction, that leaves the most room."""
+    origin = layout.points - layout.points.min(axis=0)
+    schematic = layout.kind == "schematic"
+    options = []
+    for stacked, upright in ((False, False), (True, False), (False, True), (True, True)):
+        if upright and not schematic:
+            continue
+        points = origin[:, ::-1] if upright else origin
+        room = np.array(STACKED if stacked else ABREAST) - 2 * MARGIN
+        scale = room / np.maximum(points.max(axis=0), 1e-9)
+        scale = np.minimum(scale, LARGEST_CELL) if schematic else np.full(2, scale.min())
+        # The usual way round wins unless another is clearly better.
+        merit = scale.min() / (1.25 if stacked else 1) / (1.25 if upright else 1)
+        points = points * scale + [(room[0] - points[:, 0].max() * scale[0]) / 2, 0] + MARGIN
+        options.append((merit, (points, stacked, upright)))
+    return max(options, key=lambda option: option[0])[1]
+
+
+def _halves(
+    one: Points, other: Points, layout: Layout, branch: Branch, upright: bool
+) -> tuple[list[Points], list[Points]]:
+    """Return the corners from each end of a branch to the point where its colours meet."""
+    middle = (one + other) / 2
+    columns = np.ptp(layout.points[list(branch.ends), 0])
+    along = 1 if upright else 0
+    if layout.kind != "schematic" or (columns == 1 and one[1 - along] == other[1 - along]):
+        return [one, middle], [other, middle]
+    if columns != 1 or not branch.closed:
+        # A tie bows out, so that it does not hide along a row or a column.
+        chord = other - one
+        middle += chord[::-1] * [1, -1] * min(0.2, 14 / max(float(np.hypot(*chord)), 1e-9))
+        return [one, middle], [other, middle]
+    corners = one.copy(), other.copy()
+    corners[0][along] = corners[1][along] = middle[along]
+    if one[along] < other[along]:
+        return [one, *corners], [other, corners[1]]
+    return [one, corners[0]], [other, *corners[::-1]]
+
+
+def _rounded(point: Points) -> tuple[float, float]:
+    return round(float(point[0]), 1), round(float(point[1]), 1)
+
+
+def _path(corners: list[Points]) -> str:
+    return "M" + " ".join(f"{x:g} {y:g}" for x, y in map(_rounded, corners))
+
+
+def _spacing(points: Points) -> float:
+    """Return the usual distance from a point to the next."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) < 2:
+        return LARGEST_CELL
+    return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+
+
+def _labels(
+    feeder: Feeder,
+    points: Points,
+    dots: list[int],
+    middles: list[tuple[float, float]],
+    dot_size: int,
+    size: tuple[int, int],
+) -> list[Label]:
+    """Name the inverters where there are few, each on a side that is free."""
+    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
+    names = defaultdict(list)
+    for inverter in feeder.inverters:
+        phase = f" ({inverter.phase})" if inverter.phase else ""
+        names[index[inverter.bus]].append(shortened(inverter.id, 14) + phase)
+    if len(names) > MOST_LABELS:
+        return []
+    reach = dot_size / 2 + 6
+    # Boxes as (left, top, right, bottom).
+    taken = np.vstack(
+        [np.hstack([points[dots] - reach + 2, points[dots] + reach - 2]), np.tile(points, 2)]
+        + [np.tile(middle, 2) for middle in middles]
+    )
+    labels = []
+    for bus, here in names.items():
+        text = here[0] + (f" +{len(here) - 1}" if here[1:] else "")
+        half = np.array([LETTER_WIDTH * len(text), LABEL_HEIGHT]) / 2
+        for anchor, way in (
+            ("middle", (0, -1)),
+            ("middle", (0, 1)),
+            ("start", (1, 0)),
+            ("end", (-1, 0)),
+        ):
+            centre = points[bus] + (half + reach) * way
+            low, high = centre - half, centre + half
+            hits = (taken[:, :2] < high).all(axis=1) & (taken[:, 2:] > low).all(axis=1)
+            if (low >= 0).all() and (high <= size).all() and not hits.any():
+                taken = np.vstack([taken, [*low, *high]])
+                offset = centre - points[bus] - [half[0] * way[0], -4]
+                labels.append(Label(bus, *_rounded(offset), anchor, text))
+                break
+    return labels

@@ -1,0 +1,181 @@
+"""What the map and its table show in each interval."""
+
+from dataclasses import dataclass
+from typing import TypedDict
+
+import numpy as np
+
+from app.dispatch.result import IntervalResult, Result
+from app.grid.feeder import Feeder
+from app.report.layout import Branch
+from app.report.voltages import (
+    LOADING_TOLERANCE_PERCENT,
+    VOLTAGE_TOLERANCE_PU,
+    WITH,
+    WITHOUT,
+    Array,
+    Voltages,
+    highest,
+    lowest,
+)
+from app.report.wording import amount, chance, clock_labels, count, number, shortened
+
+# A bus's colour is one character: a digit of the ramp, over, under, or none.
+RAMP_STEPS = 7
+OVER, UNDER, NONE = b"o", b"u", b"n"
+STEPS_PER_PU = 10_000
+
+
+class Panel(TypedDict):
+    caption: str
+    broken: str
+    shades: list[str]
+    """A character for each bus: at its worst phase, and then at each phase."""
+    overloads: list[int]
+    v_steps: list[int]
+    """Each voltage less the one before, in 1e-4 pu, phase by phase. They compress well so."""
+
+
+class Frame(TypedDict):
+    label: str
+    status: str
+    note: str
+    panels: list[Panel]
+    selected: list[int]
+    awards: list[tuple[int, str, str, str, str, str]]
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """The colour scale, which spans the voltages that occur within the limits."""
+
+    low_pu: float
+    high_pu: float
+
+    @classmethod
+    def over(cls, voltages: Voltages) -> "Ramp":
+        inside = np.clip(voltages.limited_pu, voltages.low_pu[:, None], voltages.high_pu[:, None])
+        low, high = float(lowest(inside)), float(highest(inside))
+        if np.isnan(low):
+            return cls(0.9, 1.1)
+        # Each step is at least the 0.001 pu that the legend can show.
+        return cls(min(low, high - 0.001 * RAMP_STEPS), high)
+
+    @property
+    def edges_pu(self) -> list[float]:
+        return list(np.linspace(self.low_pu, self.high_pu, RAMP_STEPS + 1))
+
+
+def frames(
+    feeder: Feeder, result: Result, branches: list[Branch], voltages: Voltages, ramp: Ramp
+) -> list[Frame]:
+    labels = clock_labels([interval.start for interval in result.intervals])
+    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
+    bus_of = [index[inverter.bus] for inverter in feeder.inverters]
+    drawn = {(str(branch.kind), branch.id): i for i, branch in enumerate(branches)}
+    rated = np.array([drawn[key] for key in voltages.rated], dtype=int)
+    limit = voltages.max_loading_percent + LOADING_TOLERANCE_PERCENT
+
+    def panel(k: int, side: int) -> Panel:
+        v_pu, overloads = voltages.v_pu[k, side], rated[voltages.loading_percent[k, side] > limit]
+        shades = _shades(v_pu, voltages, ramp)
+        steps = np.diff(np.rint(np.nan_to_num(v_pu.T.ravel()) * STEPS_PER_PU), prepend=0)
+        failed = side == WITH and result.intervals[k].status == "failed"
+        return Panel(
+            caption="There is no dispatch." if failed else _extremes(v_pu, feeder, voltages),
+            broken=_broken(v_pu, voltages, len(overloads)),
+            shades=shades,
+            overloads=overloads.tolist(),
+            v_steps=steps.astype(int).tolist(),
+        )
+
+    return [
+        Frame(
+            label=labels[k],
+            status=interval.status,
+            note=_note(interval),
+            panels=[panel(k, WITHOUT), panel(k, WITH)],
+            selected=sorted({bus_of[h] for h, a in enumerate(interval.dispatch) if a.selected}),
+            awards=_awards(interval),
+        )
+        for k, interval in enumerate(result.intervals)
+    ]
+
+
+def first_shown(result: Result, voltages: Voltages) -> int:
+    """Return the interval most worth a look: infeasible, else the dearest, else the tightest."""
+    v_pu = voltages.v_pu[:, WITHOUT]
+    excess = np.nan_to_num(highest(_excess_pu(v_pu, voltages), (1, 2)), nan=-np.inf)
+    ranks = [
+        (i.status == "infeasible", sum(award.payment for award in i.dispatch), excess[k])
+        for k, i in enumerate(result.intervals)
+    ]
+    return ranks.index(max(ranks))
+
+
+def _excess_pu(v_pu: Array, voltages: Voltages) -> Array:
+    return np.maximum(v_pu - voltages.high_pu[:, None], voltages.low_pu[:, None] - v_pu)
+
+
+def _shades(v_pu: Array, voltages: Voltages, ramp: Ramp) -> list[str]:
+    digits = np.digitize(v_pu, ramp.edges_pu[1:-1]) + ord("0")
+    codes = digits.astype(np.uint8).view("S1")
+    codes[v_pu > voltages.high_pu[:, None] + VOLTAGE_TOLERANCE_PU] = OVER
+    codes[v_pu < voltages.low_pu[:, None] - VOLTAGE_TOLERANCE_PU] = UNDER
+    codes[np.isnan(v_pu)] = NONE
+    # A source has no limits, so any phase that it has will do.
+    excess = np.where(np.isnan(v_pu), -np.inf, np.nan_to_num(_excess_pu(v_pu, voltages)))
+    worst = codes[np.arange(len(codes)), excess.argmax(axis=1)]
+    return [shades.tobytes().decode() for shades in (worst, *codes.T[: len(voltages.phases)])]
+
+
+def _extremes(v_pu: Array, feeder: Feeder, voltages: Voltages) -> str:
+    if np.isnan(v_pu).all():
+        return "The power flow does not converge."
+    limited = np.where(np.isnan(voltages.low_pu)[:, None], np.nan, v_pu)
+    if np.isnan(limited).all():
+        return "Every bus is a source."
+    bus, phase = np.unravel_index(np.nanargmax(limited), limited.shape)
+    where = shortened(feeder.buses[bus].id, 30)
+    where += f", phase {voltages.phases[phase]}" if voltages.phases else ""
+    return f"From {lowest(limited):.4f} to {highest(limited):.4f} pu, highest at {where}"
+
+
+def _broken(v_pu: Array, voltages: Voltages, overloads: int) -> str:
+    over = (v_pu > voltages.high_pu[:, None] + VOLTAGE_TOLERANCE_PU).any(axis=1).sum()
+    under = (v_pu < voltages.low_pu[:, None] - VOLTAGE_TOLERANCE_PU).any(axis=1).sum()
+    parts = [
+        (over, f"{count(over, 'bus', 'buses')} too high"),
+        (under, f"{count(under, 'bus', 'buses')} too low"),
+        (overloads, count(overloads, "overload")),
+    ]
+    return ", ".join(text for n, text in parts if n)
+
+
+def _note(interval: IntervalResult) -> str:
+    if interval.status != "solved":
+        return interval.reason or ""
+    selected = [award for award in interval.dispatch if award.selected]
+    note = "Nothing is bought."
+    if selected:
+        payments = amount(sum(award.payment for award in selected))
+        note = f"{count(len(selected), 'inverter')} selected, for {payments}."
+    if risk := interval.risk:
+        note += f" Risk {chance(risk.without_dispatch)} without the dispatch,"
+        note += f" {chance(risk.violation_probability)} with it."
+    return note
+
+
+def _awards(interval: IntervalResult) -> list[tuple[int, str, str, str, str, str]]:
+    return [
+        (
+            h,
+            number(award.presumed_kw),
+            number(award.curtailment_kw),
+            number(award.output_cap_kw),
+            number(award.reactive_kvar),
+            number(award.payment),
+        )
+        for h, award in enumerate(interval.dispatch)
+        if award.selected
+    ]

@@ -1,0 +1,116 @@
+"""The report: one HTML page that needs nothing but itself."""
+
+import base64
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from importlib import resources
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from app.dispatch.request import ProcurementRequest
+from app.dispatch.result import Result
+from app.forecast.series import Series
+from app.grid.feeder import Feeder
+from app.report import awards, charts, frames, summary, wording
+from app.report.drawing import Drawing, draw
+from app.report.layout import branches_of, layouts
+from app.report.voltages import Voltages, read_voltages
+
+# Beyond this, the page lists the awards one interval at a time.
+MOST_AWARDS_LISTED = 400
+
+
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
+
+
+def _hash(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+_STYLE, _SCRIPT = _asset("report.css"), _asset("report.js")
+CONTENT_SECURITY_POLICY = (
+    f"default-src 'none'; style-src {_hash(_STYLE)}; script-src {_hash(_SCRIPT)}; img-src data:; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("app.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters.update(
+    amount=wording.amount,
+    chance=wording.chance,
+    counted=wording.count,
+    day=wording.day,
+    gap=wording.gap,
+    number=wording.number,
+    utc_offset=wording.utc_offset,
+)
+_TEMPLATES.globals.update(
+    WIDTH=charts.WIDTH,
+    LEFT=charts.LEFT,
+    PLOT_WIDTH=charts.PLOT_WIDTH,
+    TOP=charts.TOP,
+    HEAT_STEPS=awards.HEAT_STEPS,
+    summary=summary,
+    sums_of=awards.Sums.of,
+)
+
+
+def render_report(
+    feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
+) -> str:
+    voltages = read_voltages(feeder, request, series, result)
+    branches = branches_of(feeder)
+    drawings = [draw(feeder, branches, layout) for layout in layouts(feeder, branches)]
+    ramp = frames.Ramp.over(voltages)
+    shown = frames.frames(feeder, result, branches, voltages, ramp)
+    contracts = awards.contracts(feeder, result, request.horizon.hours)
+    return _TEMPLATES.get_template("report.html").render(
+        style=_STYLE,
+        script=_SCRIPT,
+        data=_packed(feeder, voltages, drawings, shown, contracts),
+        feeder=feeder,
+        request=request,
+        result=result,
+        phases=voltages.phases,
+        drawings=drawings,
+        ramp=ramp,
+        frames=shown,
+        first=frames.first_shown(result, voltages),
+        axis=charts.time_axis(request, result),
+        voltage_charts=charts.voltage_charts(voltages),
+        loading_chart=charts.loading_chart(voltages),
+        risk_chart=charts.risk_chart(request, result),
+        contracts=contracts,
+        heat_maps=awards.heat_maps(result, contracts),
+        every_award=result.totals.selections <= MOST_AWARDS_LISTED,
+    )
+
+
+def _packed(
+    feeder: Feeder,
+    voltages: Voltages,
+    drawings: list[Drawing],
+    shown: list[frames.Frame],
+    contracts: list[awards.Contract],
+) -> str:
+    """Return what the script needs for the other intervals, as deflated JSON in base 64."""
+    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
+    data = {
+        "phases": voltages.phases,
+        "stepsPerPu": frames.STEPS_PER_PU,
+        "buses": [(bus.id, bus.name) for bus in feeder.buses],
+        "inverters": [(i.id, index[i.bus], i.phase) for i in feeder.inverters],
+        "drawings": [{"points": d.points, "middles": d.middles} for d in drawings],
+        "heatRows": [contract.index for contract in contracts],
+        "frames": shown,
+    }
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+    return base64.b64encode(zlib.compress(text.encode())).decode()

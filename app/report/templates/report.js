@@ -1,0 +1,185 @@
+// Steps through the intervals. The page is complete without it, for the interval that it opens at.
+"use strict";
+(async () => {
+  const one = (selector, root = document) => root.querySelector(selector);
+  const all = (selector, root = document) => [...root.querySelectorAll(selector)];
+  const packed = Uint8Array.from(atob(one("#data").textContent), (c) => c.charCodeAt(0));
+  const inflated = new Response(packed).body.pipeThrough(new DecompressionStream("deflate"));
+  const data = await new Response(inflated).json();
+
+  const slider = one("#interval"), phase = one("#phase"), drawing = one("#drawing");
+  const panels = one("#panels"), figures = all("figure", panels), tip = one("#tip");
+  const last = data.frames.length - 1;
+  const frame = () => data.frames[slider.valueAsNumber];
+  const shapes = () => data.drawings[drawing.selectedIndex];
+  const spots = (points, chosen) => chosen.map((i) => `M${points[i].join(" ")}h0`).join("");
+  const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
+
+  function paint(figure, panel, selected) {
+    const shades = panel.shades[phase.selectedIndex];
+    for (const path of all("[data-i]", figure)) {
+      const shade = "v" + shades[path.dataset.i];
+      if (path.getAttribute("class") !== shade) path.setAttribute("class", shade);
+    }
+    for (const rings of all(".rings", figure)) rings.setAttribute("d", spots(shapes().points, selected));
+    one(".overloads", figure).setAttribute("d", spots(shapes().middles, panel.overloads));
+    one(".broken", figure).textContent = panel.broken;
+    one("figcaption p", figure).textContent = panel.caption;
+  }
+
+  function listAwards(awards) {
+    const table = one("#current");
+    if (!table) return;
+    table.hidden = !awards.length;
+    const rows = document.createDocumentFragment();
+    for (const [inverter, ...figures] of awards) {
+      const [id, bus, on] = data.inverters[inverter];
+      const row = rows.appendChild(document.createElement("tr"));
+      for (const text of [id, data.buses[bus][0] + (on ? ` (${on})` : ""), ...figures]) {
+        row.insertCell().textContent = text;
+      }
+    }
+    one("tbody", table).replaceChildren(rows);
+  }
+
+  function show(k = slider.valueAsNumber) {
+    slider.value = k = clamp(k, 0, last);
+    const { label, status, note, selected, awards } = frame();
+    slider.setAttribute("aria-valuetext", label);
+    one("#previous").setAttribute("aria-disabled", k === 0);
+    one("#next").setAttribute("aria-disabled", k === last);
+    for (const now of all(".now")) now.textContent = label;
+    Object.assign(one("#status"), { className: `tag ${status}`, textContent: status });
+    one("#note").textContent = note;
+    figures.forEach((figure, side) => paint(figure, frame().panels[side], side ? selected : []));
+    listAwards(awards);
+    for (const chart of all(".chart")) {
+      const plot = one(".plot", chart).getBBox();
+      one(".cursor", chart).setAttribute("x", plot.x + (plot.width * k) / (last + 1));
+    }
+  }
+
+  // Both panels look at one window of the drawing.
+  const blanks = all("#map template");
+  blanks[0]?.content.append(one("svg", panels).cloneNode(true));
+  let whole, view;
+
+  function look(zoom, x, y) {
+    zoom = clamp(zoom, 1, 32);
+    const width = whole.width / zoom, height = whole.height / zoom;
+    x = clamp(x, width / 2, whole.width - width / 2);
+    y = clamp(y, height / 2, whole.height - height / 2);
+    view = { zoom, x, y };
+    for (const svg of all("svg", panels)) {
+      svg.setAttribute("viewBox", [x - width / 2, y - height / 2, width, height].join(" "));
+    }
+    panels.style.setProperty("--zoom", zoom);
+    panels.classList.toggle("zoomed", zoom > 1);
+    one("#zoom-out").setAttribute("aria-disabled", zoom === 1);
+  }
+
+  function lookAtAll() {
+    const { width, height } = one("svg", panels).viewBox.baseVal;
+    whole = { width, height };
+    look(1, 0, 0);
+  }
+
+  function switchDrawing() {
+    const blank = blanks[drawing.selectedIndex];
+    for (const svg of all("svg", panels)) svg.replaceWith(one("svg", blank.content).cloneNode(true));
+    panels.className = blank.className;
+    all(".about").forEach((about, i) => (about.hidden = i !== drawing.selectedIndex));
+    lookAtAll();
+    show();
+  }
+
+  function pointIn(svg, event) {
+    return new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
+  }
+
+  function tell(event, lines) {
+    tip.hidden = !lines.length;
+    tip.textContent = lines.join("\n");
+    tip.style.left = Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 24) + "px";
+    tip.style.top = Math.min(event.clientY + 14, innerHeight - tip.offsetHeight - 8) + "px";
+  }
+
+  function voltageAt(panel, node) {
+    const steps = panel.v_steps.slice(0, node + 1).reduce((sum, step) => sum + step);
+    return steps ? (steps / data.stepsPerPu).toFixed(4) : "none";
+  }
+
+  function aboutAward(inverter, at) {
+    const award = at.awards.find(([selected]) => selected === inverter);
+    const terms = award ? `${award[2]} kW curtailed, ${award[4]} kvar, paid ${award[5]}` : "not selected";
+    return `${data.inverters[inverter][0]}: ${terms}`;
+  }
+
+  function aboutBus(at) {
+    const distances = shapes().points.map(([x, y]) => Math.hypot(x - at.x, y - at.y));
+    const nearest = distances.reduce((least, distance) => Math.min(least, distance));
+    if (nearest > 16 / view.zoom) return [];
+    // Buses that closed switches join share a point; the one with an inverter says the most.
+    const here = [...data.inverters.keys()].filter((h) => distances[data.inverters[h][1]] === nearest);
+    const bus = here.length ? data.inverters[here[0]][1] : distances.indexOf(nearest);
+    const voltages = (data.phases.length ? data.phases : ["V"]).flatMap((name, p) => {
+      const both = frame().panels.map((panel) => voltageAt(panel, p * data.buses.length + bus));
+      return both.every((v) => v === "none") ? [] : [`${name}: ${both[0]} without, ${both[1]} with`];
+    });
+    const awards = here.slice(0, 8).map((inverter) => aboutAward(inverter, frame()));
+    return [[...new Set(data.buses[bus])].filter(Boolean).join(" · "), ...voltages, ...awards];
+  }
+
+  function cellAt(chart, event) {
+    const at = pointIn(chart, event), plot = one(".plot", chart).getBBox();
+    const [across, down] = [(at.x - plot.x) / plot.width, (at.y - plot.y) / plot.height];
+    if (Math.min(across, down) < 0 || Math.max(across, down) >= 1) return null;
+    return { k: Math.floor(across * (last + 1)), row: Math.floor(down * data.heatRows.length) };
+  }
+
+  function aboutCell(chart, cell) {
+    if (!cell) return [];
+    const at = data.frames[cell.k];
+    if (chart.closest(".heat")) return [at.label, aboutAward(data.heatRows[cell.row], at)];
+    if (!chart.closest("#voltage")) return [at.label, at.note];
+    return [at.label, "Without: " + at.panels[0].caption, "With: " + at.panels[1].caption];
+  }
+
+  slider.addEventListener("input", () => show());
+  one("#previous").addEventListener("click", () => show(slider.valueAsNumber - 1));
+  one("#next").addEventListener("click", () => show(slider.valueAsNumber + 1));
+  one("#zoom-in").addEventListener("click", () => look(view.zoom * 2, view.x, view.y));
+  one("#zoom-out").addEventListener("click", () => look(view.zoom / 2, view.x, view.y));
+  drawing.addEventListener("change", switchDrawing);
+  const worstPhase = one("#phase-note")?.textContent;
+  phase.addEventListener("change", () => {
+    const chosen = `${phase.value.toLowerCase()}, and grey where it has none`;
+    one("#phase-note").textContent = phase.selectedIndex ? chosen : worstPhase;
+    show();
+  });
+
+  let grip = null;
+  const onMap = (type, handle) =>
+    panels.addEventListener(type, (event) => {
+      const svg = event.target.closest("svg");
+      if (svg) handle(pointIn(svg, event), event);
+    });
+  onMap("pointerdown", (at) => (grip = at));
+  onMap("dblclick", (at) => look(view.zoom * 2, at.x, at.y));
+  onMap("pointermove", (at, event) => {
+    if (!event.buttons) grip = null;
+    if (grip) look(view.zoom, view.x + grip.x - at.x, view.y + grip.y - at.y);
+    tell(event, grip ? [] : aboutBus(at));
+  });
+  for (const chart of all(".chart")) {
+    chart.addEventListener("click", (event) => show(cellAt(chart, event)?.k));
+    chart.addEventListener("pointermove", (event) => tell(event, aboutCell(chart, cellAt(chart, event))));
+  }
+  for (const area of [...figures, ...all(".chart")]) {
+    area.addEventListener("pointerleave", () => ((tip.hidden = true), (grip = null)));
+  }
+
+  lookAtAll();
+  show();
+  one("#controls").hidden = false;
+})();
