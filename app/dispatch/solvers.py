@@ -18,6 +18,9 @@ INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 class Verdict:
     solver: str
     status: str
+    # The conic program as the solver saw it and its raw answer, from which the dual is checked.
+    data: Any = None
+    answer: Any = None
 
     @property
     def solved(self) -> bool:
@@ -52,22 +55,39 @@ class Solvers:
             return {"time_limit_secs": left_s, "eps_abs": 1e-8, "eps_rel": 1e-8}
         return {"abstol": 1e-8, "reltol": 1e-8}
 
+    def _run(self, program: cp.Problem, name: str, tuning: dict[str, Any]) -> Verdict:
+        # cvxpy's default backend cannot take a batch of semidefinite cones.
+        batched = any(isinstance(constraint, cp.PSD) for constraint in program.constraints)
+        data, chain, inverse = program.get_problem_data(
+            name.upper(), canon_backend="SCIPY" if batched else None, solver_opts={}
+        )
+        answer = chain.solve_via_data(program, data, solver_opts=self._settings(name) | tuning)
+        program.unpack_results(answer, chain, inverse)
+        return Verdict(name, program.status, data, answer)
+
     def solve(
-        self, program: cp.Problem, semidefinite: bool = False, fall_back: bool = True
+        self,
+        program: cp.Problem,
+        semidefinite: bool = False,
+        fall_back: bool = True,
+        tuning: dict[str, dict[str, Any]] | None = None,
     ) -> Verdict:
-        """Solve it, or prove it infeasible. Raise if no solver can do either."""
+        """Solve it, or prove it infeasible. Raise if no solver can do either.
+
+        `tuning` has, by solver, settings that take the place of the usual ones.
+        """
         outcomes = []
         for name in self._names(semidefinite)[: None if fall_back else 1]:
             try:
                 with warnings.catch_warnings():
                     # The verdict carries this to the caller.
                     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                    program.solve(solver=name.upper(), **self._settings(name))
-                status = program.status
+                    verdict = self._run(program, name, (tuning or {}).get(name, {}))
+                status = verdict.status
             except cp.SolverError:
                 status = "numerical trouble"
             self.seconds_left()
             if status in SOLVED or status in INFEASIBLE:
-                return Verdict(name, status)
+                return verdict
             outcomes.append(f"{name}: {status}")
         raise SolverFailedError("; ".join(outcomes))

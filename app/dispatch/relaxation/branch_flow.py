@@ -1,0 +1,188 @@
+"""The branch-flow relaxation of a balanced radial feeder (Farivar and Low), with cuts.
+
+Node k has the squared voltage v. Its branch delivers P + jQ with the squared current ℓ:
+
+    v_parent = v + 2·(r·P + x·Q) + |z|²·ℓ
+    P + jQ + injected = shunt·v + Σ over its children of (P + jQ + z·ℓ)
+    P² + Q² ≤ v·ℓ
+
+The last says that [[v, P + jQ], [P − jQ, ℓ]] is positive semidefinite. A tree's cliques are its
+branches, so with these matrices as cones this is also its chordal semidefinite program.
+"""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from app.dispatch.limits import Envelope
+from app.dispatch.relaxation.lifting import (
+    Entries,
+    FlowRanges,
+    Lifting,
+    Rows,
+    flow_cuts,
+    positive_semidefinite,
+)
+from app.dispatch.relaxation.reach import Reach
+from app.dispatch.relaxation.sweeps import port_voltages, sweep_ranges
+from app.dispatch.relaxation.tree import Readings, Tree
+from app.grid.arrays import Floats, Indices, Sparse
+
+# The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
+LEAST_SCALE_SHARE = 1e-3
+
+
+class _Layout:
+    """Where each node's v, P, Q, ℓ and A are in w, and what they are scaled by.
+
+    A is the sum of |qc| over the node's subtree. It is left out where the cuts do not use it.
+    """
+
+    def __init__(self, tree: Tree, ranges: FlowRanges, least_kva: float, cuts: bool) -> None:
+        self.fed = np.flatnonzero(~tree.is_root)
+        self.buying = self.fed[(ranges.most_bought_kvar[self.fed] > 1e-6 * least_kva) & cuts]
+        self.scale_kva = np.maximum(np.sqrt(ranges.current_sq.high), least_kva)
+        self._count, self._scales = tree.count, [np.ones(tree.count)]
+        self.v_sq = np.arange(tree.count)
+        self.active = self._columns(self.fed, self.scale_kva)
+        self.reactive = self._columns(self.fed, self.scale_kva)
+        self.current_sq = self._columns(self.fed, self.scale_kva**2)
+        self.bought = self._columns(self.buying, self.scale_kva)
+        self.scale = np.concatenate(self._scales)
+
+    def _columns(self, nodes: Indices, scale: Floats) -> Indices:
+        """Give these nodes a column each. The others get column 0, and must have no weight."""
+        columns = np.zeros(self._count, dtype=int)
+        columns[nodes] = sum(map(len, self._scales)) + np.arange(len(nodes))
+        self._scales.append(scale[nodes])
+        return columns
+
+
+def _by_node(rows: Indices, nodes: Indices, count: int) -> Indices:
+    row_of = np.full(count, -1)
+    row_of[nodes] = rows
+    return row_of
+
+
+def _gather(row_of: Indices, nodes: Indices, weights: np.ndarray, height: int) -> Sparse:
+    """Return the matrix that adds item i, times its node's weight, to the row of nodes[i]."""
+    items = np.flatnonzero(row_of[nodes] >= 0)
+    at = nodes[items]
+    return sp.csr_array((weights[at], (row_of[at], items)), shape=(height, len(nodes)))
+
+
+def _equalities(tree: Tree, at: _Layout) -> Rows:
+    entries, fed, weight = Entries(len(at.scale)), at.fed, 1 / at.scale_kva
+    z, nothing, roots = tree.impedance[fed], np.zeros(len(fed)), np.flatnonzero(tree.is_root)
+    entries.rows(np.ones(len(roots)), (roots, 1.0))
+    entries.rows(
+        nothing,
+        (fed, 1.0),
+        (tree.parent[fed], -1.0),
+        (at.active[fed], 2 * z.real),
+        (at.reactive[fed], 2 * z.imag),
+        (at.current_sq[fed], np.abs(z) ** 2),
+    )
+    children = fed[~tree.is_root[tree.parent[fed]]]
+    parents, balances = tree.parent[children], []
+    for power, part in ((at.active, np.real), (at.reactive, np.imag)):
+        own = (power[fed], weight[fed]), (fed, -(weight * part(tree.shunt_kva))[fed])
+        balances.append(_by_node(entries.rows(nothing, *own), fed, tree.count))
+        rows, lost = balances[-1][parents], part(tree.impedance)[children]
+        entries.add(rows, power[children], -weight[parents])
+        entries.add(rows, at.current_sq[children], -weight[parents] * lost)
+    own_sum = entries.rows(np.zeros(len(at.buying)), (at.bought[at.buying], weight[at.buying]))
+    sums = _by_node(own_sum, at.buying, tree.count)
+    summed = at.buying[sums[tree.parent[at.buying]] >= 0]
+    entries.add(sums[tree.parent[summed]], at.bought[summed], -weight[tree.parent[summed]])
+    return Rows(
+        entries.matrix(at.scale),
+        entries.right,
+        injected=_gather(balances[0], tree.port_node, weight, entries.height)
+        + _gather(balances[1], tree.port_node, -1j * weight, entries.height),
+        reactive_size=_gather(sums, tree.inverter_node, -weight, entries.height),
+    )
+
+
+def _add_limits(
+    entries: Entries, at: _Layout, readings: Readings, envelope: Envelope, ranges: FlowRanges
+) -> None:
+    """Add low² ≤ |a·V + b·I|² ≤ high², but for the sides that no dispatch comes up to."""
+    a, b, node = readings.by_voltage, readings.by_current, readings.node
+    lowest = np.abs(a) * np.sqrt(ranges.v_sq.low[node])
+    highest = np.abs(a) * np.sqrt(ranges.v_sq.high[node])
+    swing = np.abs(b) * np.sqrt(ranges.current_sq.high[node])
+    # The ranges were clipped to these limits, so a limit that a range touches is one that counts.
+    touch = 1 - 1e-9
+    upper = highest + swing >= touch * envelope.high
+    lower = envelope.is_voltage & (touch * (lowest - swing) <= envelope.low)
+    for kept, limit, sign in ((upper, envelope.high, 1.0), (lower, envelope.low, -1.0)):
+        k, size = node[kept], np.maximum(np.abs(limit[kept]), 1e-3)
+        weight, cross = sign / size**2, 2 * (a * b.conj())[kept]
+        entries.rows(
+            weight * limit[kept] * np.abs(limit[kept]),
+            (k, weight * np.abs(a[kept]) ** 2),
+            (at.active[k], weight * cross.real),
+            (at.reactive[k], -weight * cross.imag),
+            (at.current_sq[k], weight * np.abs(b[kept]) ** 2),
+        )
+
+
+def _add_cuts(entries: Entries, at: _Layout, ranges: FlowRanges) -> None:
+    fed = at.fed
+    for cut in flow_cuts(ranges, at.scale_kva):
+        # Where there is no A, it is taken at its most.
+        bought = np.where(at.bought > 0, cut.bought, 0.0)
+        entries.rows(
+            (cut.right - (cut.bought - bought) * ranges.most_bought_kvar)[fed],
+            (at.current_sq[fed], cut.current_sq[fed]),
+            (fed, cut.v_sq[fed]),
+            (at.active[fed], cut.active[fed]),
+            (at.reactive[fed], cut.reactive[fed]),
+            (at.bought[fed], bought[fed]),
+        )
+
+
+def _cones(at: _Layout, semidefinite: bool, w: cp.Variable) -> list[cp.Constraint]:
+    if not len(at.fed):
+        return []
+    v, p, q, ell = (part[at.fed] for part in (at.v_sq, at.active, at.reactive, at.current_sq))
+    if semidefinite:
+        # The Hermitian matrix H in real form, [[Re H, −Im H], [Im H, Re H]].
+        columns = np.column_stack([v, p, v, q, p, ell, q, v, v, q, v, p, q, v, p, ell]).ravel()
+        signs = np.tile([1.0, 1, 0, -1, 1, 1, 1, 0, 0, 1, 1, 1, -1, 0, 1, 1], len(v))
+        blocks = sp.csr_array((signs, (np.arange(len(signs)), columns)), (len(signs), w.size))
+        return [positive_semidefinite(blocks @ w, 4)]
+    entries, nothing = Entries(w.size), np.zeros(len(v))
+    entries.rows(nothing, (v, 1.0), (ell, 1.0))
+    entries.rows(nothing, (v, 1.0), (ell, -1.0))
+    entries.rows(nothing, (p, 2.0))
+    entries.rows(nothing, (q, 2.0))
+    rows = entries.matrix(np.ones(w.size))
+    return [cp.SOC(rows[: len(v)] @ w, cp.reshape(rows[len(v) :] @ w, (3, len(v)), order="C"))]
+
+
+def lift_tree(
+    tree: Tree, reach: Reach, envelope: Envelope, semidefinite: bool, cuts: bool
+) -> Lifting:
+    readings = tree.readings(envelope.rows)
+    ranges = sweep_ranges(tree, reach, readings, envelope)
+    at = _Layout(tree, ranges, LEAST_SCALE_SHARE * reach.problem.unit_kw, cuts)
+    size, inequalities = len(at.scale), Entries(len(at.scale))
+    _add_limits(inequalities, at, readings, envelope, ranges)
+    if cuts:
+        _add_cuts(inequalities, at, ranges)
+    losses_kw = np.zeros(size)
+    losses_kw[at.v_sq] = tree.loss_by_v_sq
+    losses_kw[at.current_sq[at.fed]] = tree.loss_by_current_sq[at.fed]
+    ports = np.arange(len(tree.port_node))
+    return Lifting(
+        equalities=_equalities(tree, at),
+        inequalities=Rows(inequalities.matrix(at.scale), inequalities.right),
+        cones=partial(_cones, at, semidefinite),
+        losses_kw=losses_kw * at.scale,
+        port_v_sq=sp.csr_array((tree.port_base_pu**2, (ports, tree.port_node)), (len(ports), size)),
+        port_v_pu=port_voltages(tree, ranges.v_sq),
+    )

@@ -1,0 +1,130 @@
+"""The relaxed program: the market, a lifted network, and the ports' power that joins them."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from app.dispatch.fleet import Setpoints
+from app.dispatch.market import Market, Partial
+from app.dispatch.problem import Problem
+from app.dispatch.relaxation.lifting import Lifting, Rows
+from app.dispatch.relaxation.reach import Span
+from app.dispatch.tail import TailModel
+from app.grid.arrays import Complexes, Floats, Indices, Sparse
+
+
+class RelaxedProgram:
+    def __init__(self, problem: Problem, tail: TailModel | None, lifting: Lifting) -> None:
+        self._problem, self._lifting = problem, lifting
+        self._ports = problem.grid.network.ports
+        # The market is symmetric in qc, so its variable serves as the size |qc| that the cuts use.
+        self._market = market = Market(problem, tail)
+        self._reactive = Partial(market.reactive.free)
+        self._w = cp.Variable(len(lifting.losses_kw))
+        self._constraints = lifting.cones(self._w)
+        if (signed := self._reactive.variable) is not None:
+            size = market.reactive.variable
+            self._constraints += [signed <= size, -signed <= size]
+        self._constraints.append(self._left(lifting.equalities) == 0)
+        if len(lifting.inequalities.right):
+            self._constraints.append(self._left(lifting.inequalities) <= 0)
+        self.unit_cost = problem.unit_kw * problem.unit_price
+        losses = (problem.prices.losses / self.unit_cost * lifting.losses_kw) @ self._w
+        cost = losses + market.cost(problem.grid.fleet.service_price) + market.relaxed_fees()
+        self.program = cp.Problem(cp.Minimize(cost), [*self._constraints, *market.constraints])
+
+    def solution(self) -> Setpoints:
+        reactive_kvar = self._problem.unit_kw * self._reactive.value
+        return replace(self._market.solution(), reactive_kvar=reactive_kvar)
+
+    def _left(self, rows: Rows) -> cp.Expression:
+        """Return the rows' left side less their right."""
+        terms: list[cp.Expression | Floats] = [rows.lifted @ self._w, -rows.right]
+        if rows.reactive_size is not None and rows.reactive_size.nnz:
+            terms.append(self._market.reactive.mapped(self._problem.unit_kw * rows.reactive_size))
+        if rows.injected is not None:
+            terms += self._injected(rows.injected)
+        constant = sum(term for term in terms if isinstance(term, np.ndarray))
+        varying = [term for term in terms if not isinstance(term, np.ndarray)]
+        return sum(varying[1:], varying[0]) + constant
+
+    def _injected(self, gain: Sparse) -> list[cp.Expression | Floats]:
+        """Return the terms of Re(gain @ s), s being each port's power."""
+        problem, market = self._problem, self._market
+        forecast = problem.grid.port_power(problem.base)
+        by_inverter = problem.unit_kw * (gain @ self._ports.inverter_shares)
+        terms = [
+            (gain @ forecast.constant[:, 0]).real,
+            market.output_change(_real(by_inverter)),
+            self._reactive.mapped(_real(1j * by_inverter)),
+        ]
+        if market.less_load.variable is not None:
+            by_load = gain @ self._ports.load_shares @ sp.diags_array(self._shed_kva(0))
+            terms.append(market.less_load.mapped(_real(by_load)))
+        for exponent, drawn in ((1, forecast.per_voltage), (2, forecast.per_voltage_sq)):
+            if drawn is not None:
+                terms += self._voltage_dependent(gain, exponent, drawn[:, 0])
+        return terms
+
+    def _shed_kva(self, exponent: int) -> Complexes:
+        """Return the factor of |u|ᵏ in what one unit less of each load injects."""
+        reactive = self._ports.reactive_zip[exponent] * self._problem.load_kvar_per_kw
+        return np.asarray(
+            self._problem.unit_kw * (self._ports.active_zip[exponent] + 1j * reactive)
+        )
+
+    def _voltage_dependent(
+        self, gain: Sparse, exponent: int, forecast_kva: Complexes
+    ) -> list[cp.Expression]:
+        """Return the terms in |u|ᵏ: the forecast's, and those of the load that is presumed less."""
+        less_load, shares = self._market.less_load, self._ports.load_shares.tocoo()
+        shed_kva = shares.data * (self._shed_kva(exponent) * less_load.free)[shares.col]
+        pairs = np.flatnonzero(shed_kva)
+        ports = np.union1d(np.flatnonzero(forecast_kva), shares.row[pairs])
+        if not len(ports):
+            return []
+        gain, power = gain.tocsc(), self._voltage_power(ports, exponent)
+        terms = [_real(gain[:, ports] @ sp.diags_array(forecast_kva[ports])) @ power]
+        if len(pairs):
+            at, loads = shares.row[pairs], shares.col[pairs]
+            v_pu = self._lifting.port_v_pu.take(at)
+            product = self._product(
+                less_load.mapped(sp.eye_array(len(less_load.free), format="csr")[loads]),
+                self._problem.load_room_kw[loads] / self._problem.unit_kw,
+                power[np.searchsorted(ports, at)],
+                Span(v_pu.low**exponent, v_pu.high**exponent),
+            )
+            terms.append(_real(gain[:, at] @ sp.diags_array(shed_kva[pairs])) @ product)
+        return terms
+
+    def _voltage_power(self, ports: Indices, exponent: int) -> cp.Expression:
+        """Return |u|², which is linear, or for |u| a variable between √|u|² and its secant."""
+        v_sq = self._lifting.port_v_sq[ports] @ self._w
+        if exponent == 2:
+            return v_sq
+        span, v_pu = self._lifting.port_v_pu.take(ports), cp.Variable(len(ports))
+        secant = cp.multiply(span.low + span.high, v_pu) - span.low * span.high
+        self._constraints += [cp.square(v_pu) <= v_sq, v_sq <= secant + 1e-9]
+        return v_pu
+
+    def _product(
+        self, shed: cp.Expression, most: Floats, factor: cp.Expression, span: Span
+    ) -> cp.Variable:
+        """Return McCormick's relaxation of shed·factor, for a `shed` between 0 and `most`."""
+        product = cp.Variable(len(most))
+        at_low, at_high = cp.multiply(span.low, shed), cp.multiply(span.high, shed)
+        self._constraints += [
+            product >= at_low,
+            product <= at_high,
+            product >= at_high + cp.multiply(most, factor - span.high),
+            product <= at_low + cp.multiply(most, factor - span.low),
+        ]
+        return product
+
+
+def _real(matrix: Sparse) -> Sparse:
+    part = matrix.real.copy()
+    part.eliminate_zeros()
+    return part
