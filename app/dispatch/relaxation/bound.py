@@ -12,6 +12,7 @@ from app.dispatch.grid_model import GridModel
 from app.dispatch.limits import Envelope
 from app.dispatch.problem import Point, Problem
 from app.dispatch.relaxation.branch_flow import lift_tree
+from app.dispatch.relaxation.chordal import ChordalLifter, Structure
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.kind import RelaxationKind, relaxation_kind
 from app.dispatch.relaxation.lifting import Lifting
@@ -34,6 +35,7 @@ TUNING: dict[str, dict[str, Any]] = {
 }
 
 _TREES: WeakKeyDictionary[GridModel, Tree] = WeakKeyDictionary()
+_STRUCTURES: WeakKeyDictionary[GridModel, Structure] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,10 @@ def _lift(problem: Problem, incumbent: Point | None, kind: RelaxationKind, cuts:
         reach = Reach(problem, BUDGET_FACTOR * incumbent.cost + rounding)
         envelope = _admitting(envelope, incumbent)
     if grid.network.unbalanced or not grid.radial:
-        raise NoBoundError("this feeder is meshed or unbalanced")
+        if grid not in _STRUCTURES:
+            _STRUCTURES[grid] = Structure.of(grid)
+        lifter = ChordalLifter(_STRUCTURES[grid], reach, envelope)
+        return lifter.lift(incumbent.state if incumbent else None, cuts)
     if grid not in _TREES:
         _TREES[grid] = build_tree(grid.network)
     return lift_tree(_TREES[grid], reach, envelope, kind == "sdp", cuts)

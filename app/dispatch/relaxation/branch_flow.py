@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from app.dispatch.limits import Envelope
 from app.dispatch.relaxation.lifting import (
+    LEAST_SCALE_SHARE,
     Entries,
     FlowRanges,
     Lifting,
@@ -29,9 +30,6 @@ from app.dispatch.relaxation.reach import Reach
 from app.dispatch.relaxation.sweeps import port_voltages, sweep_ranges
 from app.dispatch.relaxation.tree import Readings, Tree
 from app.grid.arrays import Floats, Indices, Sparse
-
-# The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
-LEAST_SCALE_SHARE = 1e-3
 
 
 class _Layout:
@@ -180,7 +178,7 @@ def lift_tree(
     ports = np.arange(len(tree.port_node))
     return Lifting(
         equalities=_equalities(tree, at),
-        inequalities=Rows(inequalities.matrix(at.scale), inequalities.right),
+        inequalities=[Rows(inequalities.matrix(at.scale), inequalities.right)],
         cones=partial(_cones, at, semidefinite),
         losses_kw=losses_kw * at.scale,
         port_v_sq=sp.csr_array((tree.port_base_pu**2, (ports, tree.port_node)), (len(ports), size)),

@@ -15,6 +15,8 @@ from app.grid.arrays import Floats, Indices, Sparse
 
 # Room left in each scaled cut, for rounding and so that the solver has an interior to work in.
 CUT_SLACK = 1e-7
+# The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
+LEAST_SCALE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Rows:
 @dataclass(frozen=True)
 class Lifting:
     equalities: Rows
-    inequalities: Rows  # ≤: the limits and the cuts
+    inequalities: list[Rows]  # ≤: the limits and the cuts
     cones: Callable[[cp.Variable], list[cp.Constraint]]
     losses_kw: Floats  # losses_kw @ w
     port_v_sq: Sparse  # |u|² = port_v_sq @ w

@@ -28,8 +28,8 @@ class RelaxedProgram:
             size = market.reactive.variable
             self._constraints += [signed <= size, -signed <= size]
         self._constraints.append(self._left(lifting.equalities) == 0)
-        if len(lifting.inequalities.right):
-            self._constraints.append(self._left(lifting.inequalities) <= 0)
+        inequalities = [self._left(rows) <= 0 for rows in lifting.inequalities if len(rows.right)]
+        self._constraints += inequalities
         self.unit_cost = problem.unit_kw * problem.unit_price
         losses = (problem.prices.losses / self.unit_cost * lifting.losses_kw) @ self._w
         cost = losses + market.cost(problem.grid.fleet.service_price) + market.relaxed_fees()
