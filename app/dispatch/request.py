@@ -14,7 +14,7 @@ from app.dispatch.terms import (
     Services,
     SolverOptions,
 )
-from app.forecast.forecasts import LoadForecast, PvForecast
+from app.forecast.forecasts import MOST_DEVICES, LoadForecast, PvForecast
 from app.forecast.horizon import Horizon
 from app.forecast.uncertainty import NoUncertainty, Uncertainty
 from app.grid.document import Document, Id
@@ -54,7 +54,7 @@ class ProcurementRequest(Document):
     """How the uncertainty is covered. Default: `guarantee` where there is any, else `none`."""
     prices: Prices
     """What the operator pays."""
-    offers: dict[Id, Offer] = Field(default_factory=dict)
+    offers: dict[Id, Offer] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, its own terms in place of `prices`."""
     services: Services = "both"
     """What may be bought: curtailment, reactive power, or both."""

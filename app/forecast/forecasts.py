@@ -4,6 +4,9 @@ from pydantic import ConfigDict, Field
 
 from app.grid.document import Document, Id, NonNegative, Number, Text
 
+# Far more than any feeder has. It bounds the work that a mapping by id can cause.
+MOST_DEVICES = 100_000
+
 
 class PvForecast(Document):
     """Available PV power. For each inverter `kw` wins over `series_id`, and that over `profile`."""
@@ -14,7 +17,7 @@ class PvForecast(Document):
 
     profile: list[NonNegative] | None = None
     """Per interval, a fraction of each inverter's `peak_kw`."""
-    kw: dict[Id, list[NonNegative]] = Field(default_factory=dict)
+    kw: dict[Id, list[NonNegative]] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, the available power in kW in each interval."""
     series_id: Id | None = None
     """A stored series in kW, its columns named by inverter id or name. It is resampled."""
@@ -31,9 +34,9 @@ class LoadForecast(Document):
 
     profile: list[Number] | None = None
     """Per interval, a factor on `p_kw` and `q_kvar` of each load that is not `fixed`."""
-    kw: dict[Id, list[Number]] = Field(default_factory=dict)
+    kw: dict[Id, list[Number]] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the active power in kW in each interval."""
-    kvar: dict[Id, list[Number]] = Field(default_factory=dict)
+    kvar: dict[Id, list[Number]] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the reactive power in kvar in each interval. Default: its power factor holds."""
     series_id: Id | None = None
     """A stored series in kW, its columns named by load id or name. It is resampled."""

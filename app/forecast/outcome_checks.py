@@ -6,12 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from app.forecast.forecast_checks import check_shareable, report_no_match
-from app.forecast.horizon import MOST_INTERVALS
 from app.forecast.review import Review, numbers
 from app.forecast.uncertainty import HistoryUncertainty, ScenarioUncertainty
 from app.grid.feeder import Feeder
 from app.grid.validation import Path, dotted
-from app.grid.wording import listed, short
+from app.grid.wording import counted, listed, short
 
 _HERE = "uncertainty"
 _SCENARIO_FIELDS = {"pv_kw": "inverter", "load_kw": "load", "load_kvar": "load"}
@@ -38,10 +37,10 @@ def check_scenarios(review: Review, scenarios: ScenarioUncertainty) -> None:
     if not tables and review.was_read(_HERE):
         review.fault((_HERE, "pv_kw"), "There are no scenarios. Give pv_kw, load_kw or load_kvar.")
     for path, rows in tables.items():
-        review.check_length(path, rows, "lists of scenarios")
+        review.check_length(path, rows, "scenario list")
     # Only tables of the right length can be compared interval by interval.
-    lengths = [review.intervals] if review.intervals else range(MOST_INTERVALS + 1)
-    _check_counts(review, {path: rows for path, rows in tables.items() if len(rows) in lengths})
+    fitting = {path: rows for path, rows in tables.items() if review.intervals in (None, len(rows))}
+    _check_counts(review, fitting)
     if review.feeder is None:
         return
     for inverter in review.feeder.inverters:
@@ -67,12 +66,12 @@ def _check_counts(review: Review, tables: Mapping[Path, list[list[float]]]) -> N
     review.check_size((_HERE,), max(usual.values(), default=0), "scenarios")
     for path, rows in tables.items():
         if odd := [k for k, row in enumerate(rows) if row is not None and len(row) != usual.get(k)]:
-            k, count = odd[0], len(rows[odd[0]])
+            k, count = odd[0], counted(len(rows[odd[0]]), "scenario")
             others = f"others have {usual[k]}" if k in usual else "at least one is needed"
             more = f" The same goes for interval {listed(odd[1:])}." if odd[1:] else ""
             review.fault(
                 (*path, k),
-                f"{dotted(path)} has {count} scenarios in interval {k}, where {others}.{more}",
+                f"{dotted(path)} has {count} in interval {k}, where {others}.{more}",
             )
 
 
@@ -103,7 +102,7 @@ def check_history(review: Review, history: HistoryUncertainty) -> None:
             wanted = (
                 "at least one is needed" if rows is None else f"the rest of the history has {rows}"
             )
-            review.fault(path, f"{dotted(path)} has {len(record)} rows, where {wanted}.")
+            review.fault(path, f"{dotted(path)} has {counted(len(record), 'row')}, where {wanted}.")
     review.check_size((_HERE,), rows or 0, "rows of errors")
     found = [_check_errors(review, history, kind) for kind in _HISTORY_FIELDS]
     if series is None or history.series_id is None:

@@ -39,10 +39,11 @@ class QuantileModel:
         """Return the median in kW and the distribution."""
         rating_kw = self._sampler.rating_kw
         table = np.column_stack([curves.at(k) for curves in self._curves])
-        table = np.minimum(table, rating_kw[:, None])
+        # The checks let quantiles cross, or pass the rating, by a rounding error.
+        table = np.minimum(np.maximum.accumulate(table, axis=1), rating_kw[:, None])
         slopes = np.diff(table, axis=1) / np.diff(self._knots)
 
-        def power_kw(scores: Floats, rows: slice) -> Floats:
+        def power_kw(scores: Floats, rows: slice, most_kw: Floats) -> Floats:
             scores = np.clip(scores, *self._reach, dtype=np.float64)
             segment = np.zeros(scores.shape, dtype=np.uint8)
             for knot in self._knots[1:-1]:
@@ -51,14 +52,16 @@ class QuantileModel:
             flat = segment + slopes.shape[1] * np.arange(len(slopes[rows]))[:, None]
             values: Floats = slopes[rows].take(flat) * scores
             values += table[rows, :-1].take(flat)
-            return np.clip(values, 0, rating_kw[rows, None], out=values)
+            return np.clip(values, 0, most_kw[rows, None], out=values)
+
+        ends = np.array([[0.0, self._reach[1]]])
+        median_kw, top_kw = power_kw(ends, slice(None), rating_kw).T.copy()
 
         def draw(generator: np.random.Generator, count: int) -> Floats:
             scores = self._sampler.scores.draw(generator, count)
             values = np.empty((len(table), count))
             for rows in row_blocks(*values.shape):
-                values[rows] = power_kw(scores if len(scores) == 1 else scores[rows], rows)
+                values[rows] = power_kw(scores if len(scores) == 1 else scores[rows], rows, top_kw)
             return values
 
-        median_kw, top_kw = power_kw(np.array([[0.0, self._reach[1]]]), slice(None)).T.copy()
         return median_kw, PvModel(top_kw, draw) if slopes.any() else PvModel.certain(median_kw)

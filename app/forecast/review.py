@@ -16,7 +16,7 @@ from app.grid.arrays import Floats
 from app.grid.faults import Fault, InputError, pointer
 from app.grid.feeder import Device, Feeder, Inverter
 from app.grid.validation import MOST_FAULTS, Path, capped, dotted
-from app.grid.wording import listed, short, suggestion
+from app.grid.wording import counted, listed, short, suggestion
 
 ROUNDING = 1 + 1e-9
 MOST_VALUES = 10**8  # in one array, which is then 800 MB
@@ -54,13 +54,13 @@ class Review:
     def suggest(self, name: str, known: Iterable[str]) -> str:
         return suggestion(name, known) if len(self.faults) < _MOST_SUGGESTIONS else ""
 
-    def check_length(self, path: Path, values: object, noun: str = "values") -> None:
+    def check_length(self, path: Path, values: object, noun: str = "value") -> None:
         """Check a list that has an entry per interval. Anything else passes."""
-        if isinstance(values, list) and self.intervals not in (None, len(values)):
+        if isinstance(values, list) and self.intervals and len(values) != self.intervals:
             self.fault(
                 path,
-                f"{dotted(path)} has {len(values)} {noun}, but the horizon has "
-                f"{self.intervals} intervals. Give one per interval.",
+                f"{dotted(path)} has {counted(len(values), noun)}, but the horizon has "
+                f"{counted(self.intervals, 'interval')}. Give one per interval.",
             )
 
     def check_ids(self, path: Path, keys: Iterable[str] | None, kind: str) -> None:
@@ -83,7 +83,7 @@ class Review:
         over = np.argwhere(kw > inverter.rating_kva * ROUNDING)
         if over.size:
             first = tuple(over[0].tolist())
-            more = f", as are {len(over) - 1} more of its values" if len(over) > 1 else ""
+            more = f" ({len(over)} intervals are)" if len(over) > 1 else ""
             self.fault(
                 (*path, *first) if indexed else path,
                 f"Inverter {inverter.id}: {kw[first]:.8g} kW in interval {first[0]} is above its "

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import ConfigDict, Field, model_validator
 
-from app.forecast.forecasts import PvForecast
-from app.forecast.horizon import WHOLE
+from app.forecast.forecasts import MOST_DEVICES, PvForecast
+from app.forecast.horizon import MOST_INTERVALS, WHOLE
 from app.grid.document import (
     Document,
     Id,
@@ -23,6 +23,8 @@ Irradiance = Annotated[float, Field(strict=True, ge=0, le=1600)]
 Celsius = Annotated[float, Field(strict=True, ge=-90, le=65)]
 CelsiusStd = Annotated[float, Field(strict=True, ge=0, le=20)]
 WindSpeed = Annotated[float, Field(strict=True, ge=0, le=100)]
+PvScenarios = Annotated[list[list[NonNegative]], Field(max_length=MOST_INTERVALS)]
+LoadScenarios = Annotated[list[list[Number]], Field(max_length=MOST_INTERVALS)]
 
 
 def _example(**fields: Any) -> ConfigDict:
@@ -152,11 +154,11 @@ class ScenarioUncertainty(Document):
 
     kind: Literal["scenarios"]
     """The kind of uncertainty."""
-    pv_kw: dict[Id, list[list[NonNegative]]] = Field(default_factory=dict)
+    pv_kw: dict[Id, PvScenarios] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, the available power in kW as [interval][scenario]."""
-    load_kw: dict[Id, list[list[Number]]] = Field(default_factory=dict)
+    load_kw: dict[Id, LoadScenarios] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the active power in kW as [interval][scenario]."""
-    load_kvar: dict[Id, list[list[Number]]] = Field(default_factory=dict)
+    load_kvar: dict[Id, LoadScenarios] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the reactive power in kvar likewise. Default: its power factor holds."""
     seed: Seed = 0
     """Seed of the choice of scenarios that are held out to measure the risk."""
@@ -171,11 +173,11 @@ class HistoryUncertainty(Document):
     """The kind of uncertainty."""
     unit: Literal["kw", "relative"] = "kw"
     """Whether the errors are in kW, or fractions of the forecast."""
-    pv: dict[Id, list[Number]] = Field(default_factory=dict)
+    pv: dict[Id, list[Number]] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, its error in each row, in `unit`."""
     pv_total: list[Number] | None = None
     """Per row, the error of all inverters together, in `unit`. kW are shared out by `peak_kw`."""
-    load: dict[Id, list[Number]] = Field(default_factory=dict)
+    load: dict[Id, list[Number]] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, its error of active power in each row, in `unit`."""
     load_total: list[Number] | None = None
     """Per row, the error of all loads not `fixed`, in `unit`. kW are shared out by `p_kw`."""

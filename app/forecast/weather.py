@@ -138,7 +138,8 @@ class WeatherModel:
             self._sampler.rating_kw[rows, None],
         )
         dc_kw = pvsystem.pvwatts_dc(light_w_per_m2, cell_c, self._dc_kw[rows], coefficient)
-        # PVWatts' efficiency curve turns down far past the rating, where the output is clipped.
-        dc_kw = np.clip(dc_kw, 0, 2 * rating_kw / efficiency)
+        # PVWatts' efficiency curve divides by the power, and turns down far past the rating. It
+        # gives nothing at the lower of these bounds, and the full rating at the upper.
+        dc_kw = np.clip(dc_kw, 1e-6 * rating_kw, 2 * rating_kw / efficiency)
         ac_kw: Floats = inverter.pvwatts(dc_kw, rating_kw / efficiency, efficiency)
         return np.minimum(ac_kw, rating_kw)

@@ -138,13 +138,14 @@ class _Reader:
             place = place.named(shape, raw)
         if _is_model(shape) and isinstance(raw, dict):
             return self.read_model(shape, raw, place)
-        if get_origin(shape) is list and isinstance(raw, list):
+        if isinstance(raw, list | dict) and get_origin(shape) is type(raw):
             if len(raw) > (most := _most_items(member)):
                 self.report(place, f"has {len(raw)} items, and may have at most {most}")
                 return None
-            raw = self.read_list(shape, raw, place)
-        elif get_origin(shape) is dict and isinstance(raw, dict):
-            raw = self.read_mapping(shape, raw, place)
+            if isinstance(raw, list):
+                raw = self.read_list(shape, raw, place)
+            else:
+                raw = self.read_mapping(shape, raw, place)
         return raw if len(self.faults) > before else self.judge(member, raw, place)
 
     def judge(self, annotation: Any, raw: object, place: _Place) -> Any:

@@ -29,7 +29,7 @@ _REQUIREMENTS = {
 }
 _SIZES = {
     "string_too_short": "must not be empty",
-    "too_short": "has {actual_length} items, and needs at least {min_length}",
+    "too_short": "is too short: it needs at least {min_length}, and has {actual_length}",
     "too_long": "has more than the {max_length} items allowed",
 }
 
@@ -48,6 +48,11 @@ def shown(value: object) -> str:
     if isinstance(value, str):
         return json.dumps(short(value, 60), ensure_ascii=False)
     return short(json.dumps(value, default=str), 60)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count} {noun}" + ("" if count == 1 else "s")
 
 
 def listed(names: Sequence[object], limit: int = 10) -> str:

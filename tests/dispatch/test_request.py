@@ -60,12 +60,12 @@ def test_structural_and_semantic_faults_come_together():
     expected = {
         "horizon/start": "needs a UTC offset",
         "pv_forecast": "Inverter pv-c has no forecast",
-        "pv_forecast/kw/pv-a/0": "12 kVA, as are 1 more of its values. Were W given in place of",
+        "pv_forecast/kw/pv-a/0": "12 kVA (2 intervals are). Were W given in place of kW?",
         "pv_forecast/kw/pv-a/1": "finite",
         "pv_forecast/kw/pv-b": "has 2 values, but the horizon has 3",
         "pv_forecast/kw/pv-b/1": "pv-b[1] must be at least 0",
         "pv_forecast/kw/pv_c": "Did you mean pv-c?",
-        "load_forecast/profile": "has 1 values",
+        "load_forecast/profile": "has 1 value,",
         "load_forecast/kvar/shop": "names load shop",
         "uncertainty/relative_std": "has 2 values",
         "uncertainty/relative_std/1": "must be a number",
@@ -170,3 +170,8 @@ def test_series_references():
         "#/uncertainty/quantiles/1/series_id": "q",
     }
     assert series_references([raw]) == series_references({"uncertainty": 3}) == {}
+
+
+def test_an_endless_mapping_is_refused_unread():
+    found = faults(body(offers=dict.fromkeys(map(str, range(100_001)))))
+    assert found == {"#/offers": "offers has 100001 items, and may have at most 100000."}

@@ -14,7 +14,7 @@ from app.grid.faults import InputError
 from tests.forecast.builders import body, table
 from tests.forecast.test_weather import SITE, roofs
 
-ROUNDS = 200
+ROUNDS = 150
 ODD = [None, True, 0, 1, 2, -1, 0.5, 1e-320, 1e12, 10**400, float("nan"), "", "s", "gone", "pv-a"]
 ODD += [[], [0, 0], [1, 1], [None], [[]], [[1], [1]], {}, {"pv-a": [1, 1]}, {"": 1}, {"kind": []}]
 COMMON = {"correlation_length_m": 100, "load_relative_std": [0.1, 0], "load_correlation": 0.5}

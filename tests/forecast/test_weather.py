@@ -87,8 +87,9 @@ def test_a_vastly_oversized_array_stays_at_the_rating():
     assert (drawn(view, 100).pv_kw == 12).all()
 
 
-def test_night():
-    view = outlook(weather(1, ghi_w_per_m2=[0]), roofs())
+@pytest.mark.parametrize("ghi", [0, 1e-320])
+def test_night(ghi):
+    view = outlook(weather(1, ghi_w_per_m2=[ghi]), roofs())
     assert not (view.pv_kw.any() or view.spread.pv_top_kw.any() or drawn(view, 9).pv_kw.any())
 
 
