@@ -70,6 +70,9 @@ CIRCUITS = {
     # Two floating stars leave the voltages to earth undefined, unless the supply is symmetric.
     "Yy unearthed": UNIT + "buses=[grid.1.2.3.4 lv.1.2.3.4]\nDisable Line.main" + DELTA_LOAD,
     "Dd": UNIT + "conns=[delta delta] %imag=2" + DELTA_LOAD,
+    "line on a floating delta": UNIT
+    + "conns=[delta delta] taps=[1 1.05]\nNew Line.x lv end linecode=mv length=0.1 units=km"
+    + DELTA_LOAD.replace("bus1=lv", "bus1=end"),
     "YNd": UNIT + "conns=[wye delta]" + DELTA_LOAD,
     "Yd unearthed": UNIT + "conns=[wye delta] buses=[m.1.2.3.4 lv]" + DELTA_LOAD,
     "step up": "New Transformer.t buses=[m hv] conns=[delta wye] kvs=[11 33] kvas=[2000 2000]\n"
@@ -120,7 +123,7 @@ CIRCUITS = {
 
 UNSUPPORTED = {
     "Transformer.centre": "New Transformer.centre phases=1 windings=3 buses=[m.1 s.1.0 s.0.2] "
-    "kvs=[6.35 0.12 0.12] kvas=[25 25 25]",
+    "kvs=[6.35 0.12 0.12] kvas=[25 25 25]\nNew Load.beyond bus1=s.1.2 phases=1 kv=0.24",
     "Transformer.open": "New Transformer.open phases=1 buses=[m.1.2 r.1] kvs=[11 0.23]",
     "Line.crossed": "New Line.crossed m.1 c.2 phases=1",
     "Line.neutral": "New Line.neutral m.1.2.3.0 d.1.2.3.4 phases=4",
@@ -168,6 +171,7 @@ def test_everything_unsupported_is_refused_by_name_at_once(tmp_path):
     with pytest.raises(InputError) as refused:
         load("\n".join(UNSUPPORTED.values()), tmp_path)
     assert [name for name in UNSUPPORTED if name not in str(refused.value)] == []
+    assert "Load.beyond" not in str(refused.value)
 
 
 def test_a_disabled_element_may_be_of_any_kind(tmp_path):

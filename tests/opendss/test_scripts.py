@@ -124,6 +124,7 @@ def test_names_keep_their_accents(tmp_path):
     feeder, warnings = imported(text.encode("cp1252"), tmp_path)
     assert (feeder.loads[0].id, feeder.loads[0].p_kw) == ("café", 7)
     assert "read as Windows-1252" in " ".join(warnings)
+    assert imported(text.encode() + b" ! 20 \xb0C", tmp_path)[0] == feeder
 
 
 def test_what_opendss_ignores_is_said(tmp_path):

@@ -17,6 +17,7 @@ MOST_ENTRIES = 20_000
 MOST_BYTES = 128 * 2**20
 LONE_FILE = "upload.dss"
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _UTF8_NAME = 0x800
 _ENCRYPTED = 0x1
 
@@ -119,7 +120,8 @@ def as_text(data: bytes) -> tuple[str, bool]:
     try:
         text, assumed = data.decode(marked_encoding(data) or "utf-8"), False
     except UnicodeDecodeError:
-        text, assumed = data.decode("cp1252", "replace"), True
+        # Byte by byte, because a UTF-8 file may have had one comment edited in an old editor.
+        text, assumed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     # Joined files carry marks in their middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\xa0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n"), assumed

@@ -18,11 +18,12 @@ class StatedRatings:
         for command in commands:
             if not re.match(r"(new|edit|batchedit) .?line(code)?\.", command.text):
                 continue
-            verb, target, *given = parameters(command.text.lower())
+            given = parameters(command.text.lower())
+            verb, target = next(given), next(given)
             kind, _, name = target.value.partition(".")
             if verb.value == "new":
                 defined.append(target.value)
-            if not any(
+            if not re.search("normamps=|like=", command.text) or not any(
                 p.name == "normamps" or (p.name == "like" and f"{kind}.{p.value}" in self._stated)
                 for p in given
             ):

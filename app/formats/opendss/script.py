@@ -91,7 +91,7 @@ class Script:
 
     def _charge(self, path: str, text: str) -> None:
         if "\x00" in text:
-            raise refusal(f"{quoted(path, 200)} is not a text file. Send a script or a zip.")
+            raise refusal(f"{quoted(path, 200)} is not a text file: it holds a NUL byte.")
         cost = _REPEAT_COST if path in self.paths else 1
         self.paths.add(path)
         self._lines_left -= cost * (text.count("\n") + 1)

@@ -71,10 +71,13 @@ def _conducting(element: Element) -> list[tuple[Node, Node]]:
     if not (is_series(element) or element.kind == "transformer"):
         return []
     ends = list(zip(element.buses, element.nodes, strict=True))
+    # A one-phase winding energises both of its ends.
+    one_winding = element.kind == "transformer" and element.phases == 1
     pairs = [
-        ((ends[0][0], ends[0][1][k]), (bus, nodes[k]))
+        ((ends[0][0], ends[0][1][k]), (bus, node))
         for bus, nodes in ends[1:]
         for k in range(element.phases)
+        for node in (nodes if one_winding else [nodes[k]])
         if element.conducts(k)
     ]
     return [pair for pair in pairs if EARTH not in (pair[0][1], pair[1][1])]

@@ -8,6 +8,7 @@ from app.formats.opendss.circuit import EARTH, PHASE_OF, Circuit, Element, Json,
 from app.formats.opendss.findings import Findings
 from app.formats.opendss.lines import CHANGES_PHASE
 from app.formats.opendss.supply import DEAD, Supply, winding_kv
+from app.grid.two_ports import UNEARTHED_PU
 
 _DEFAULT_NORMAL_RATING = 1.1
 
@@ -27,6 +28,7 @@ def transformers(
         end = 0 if reactor.nodes[0][0] else 1
         node = reactor.buses[end], reactor.nodes[end][0]
         earthing.setdefault(node, []).append(reactor.admittance[0, 0])
+    on_lines = {bus for line in circuit.of_kind("line") for bus in line.buses}
     found, switches, shunts = [], [], []
     for element in circuit.of_kind("transformer"):
         if not all(bus in supply.nominal_kv for bus in element.buses[:2]):
@@ -38,6 +40,8 @@ def transformers(
         transformer, core = _transformer(element, earthing)
         found.append(transformer)
         shunts += _primary_core(transformer, core, supply)
+        if transformer["lv_winding"] == "delta" and transformer["lv_bus"] in on_lines:
+            shunts.append(_leak_to_earth(element, transformer, supply))
         switches += [
             {
                 "id": f"transformer.{element.name}.{bus}",
@@ -171,3 +175,19 @@ def _primary_core(transformer: Json, core_kva: complex, supply: Supply) -> list[
         places = [{"id": f"{name}.{phase}", "phase": phase} for phase in phases]
     kva /= len(places)
     return [{**at, "bus": bus, "p_kw": tidy(kva.real), "q_kvar": tidy(kva.imag)} for at in places]
+
+
+def _leak_to_earth(element: Element, transformer: Json, supply: Supply) -> Json:
+    """Return the shunt that gives a delta secondary OpenDSS's leak to earth in place of ours.
+
+    Both are about a millionth of the rating, but against the lines' capacitance they decide
+    where an unearthed system floats.
+    """
+    bus = transformer["lv_bus"]
+    first = 4 * element.buses.index(bus)
+    siemens = element.admittance[first : first + 3, first : first + 3].sum().imag / 3
+    theirs_kvar = -1000 * siemens * supply.nominal_kv[bus] ** 2
+    turns = transformer["lv_kv"] * transformer["lv_tap_pu"] / supply.nominal_kv[bus]
+    ours_kvar = -transformer["rating_kva"] / turns**2 / UNEARTHED_PU
+    name = f"transformer.{element.name}.antifloat"
+    return {"id": name, "bus": bus, "q_kvar": float(f"{theirs_kvar - ours_kvar:.5g}")}
