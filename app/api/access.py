@@ -1,0 +1,86 @@
+"""Who is calling: keys, browser sign-ins, and the guard that stands in for them on loopback."""
+
+import ipaddress
+from typing import Annotated
+from urllib.parse import urlencode, urlsplit
+
+from fastapi import Depends, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from app.api.problems import ProblemError
+from app.api.service import Service, Services
+from app.store import keys
+
+COOKIE = "voltreserve_sign_in"
+
+_bearer = HTTPBearer(
+    auto_error=False,
+    scheme_name="ApiKey",
+    description="A key from `voltreserve keys create`. The embedded mode needs none until then.",
+)
+Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower().rstrip(".") == "localhost"
+
+
+def foreign_header(request: Request) -> str | None:
+    """Name a header which shows that another site's page has made the user's browser call us."""
+    host = request.headers.get("host", "localhost")
+    try:
+        own = "@" not in host and is_loopback(urlsplit(f"//{host}").hostname or "")
+    except ValueError:
+        own = False
+    if not own:
+        return "Host"
+    origin = request.headers.get("origin")
+    return None if origin is None or origin.lower() == f"http://{host.lower()}" else "Origin"
+
+
+def identify(request: Request, service: Service, credentials: Credentials) -> str | None:
+    """Return the caller's tenant, or None if a key is needed and there is no valid one."""
+    if not service.needs_key():
+        return keys.LOCAL_TENANT
+    if credentials is not None:
+        return keys.tenant_of_key(service.database, credentials.credentials)
+    # A browser sends the cookie unasked, so it must never be enough to change anything.
+    if request.method == "GET" and (token := request.cookies.get(COOKIE)):
+        return keys.tenant_of_sign_in(service.database, token)
+    return None
+
+
+def unauthorised(credentials: Credentials) -> ProblemError:
+    detail = (
+        "Send an API key in the header `Authorization: Bearer KEY`."
+        if credentials is None
+        else "This API key is unknown, or has been revoked."
+    )
+    return ProblemError(401, detail, headers={"WWW-Authenticate": "Bearer"})
+
+
+def _tenant(request: Request, service: Services, credentials: Credentials) -> str:
+    tenant = identify(request, service, credentials)
+    if tenant is None:
+        raise unauthorised(credentials)
+    request.state.tenant = tenant
+    return tenant
+
+
+def _viewer(request: Request, service: Services, credentials: Credentials) -> str:
+    """Like `_tenant`, but a person in a browser is sent to sign in, and then back."""
+    try:
+        return _tenant(request, service, credentials)
+    except ProblemError:
+        if credentials is not None or "text/html" not in request.headers.get("accept", ""):
+            raise
+    report = request.path_params.get("id")
+    target = "/sign-in" if report is None else f"/sign-in?{urlencode({'report': report})}"
+    raise ProblemError(303, "Sign in first.", headers={"Location": target})
+
+
+Tenant = Annotated[str, Depends(_tenant)]
+Viewer = Annotated[str, Depends(_viewer)]

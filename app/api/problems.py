@@ -1,0 +1,164 @@
+"""Every error as an RFC 9457 problem."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import ConfigDict
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.routing import compile_path
+
+from app import logs
+from app.dispatch.result import Published
+from app.grid.faults import Fault, InputError, pointer
+from app.grid.wording import complaint
+from app.store.database import UNAVAILABLE, cause
+from app.store.items import InUseError, NotFoundError
+
+MEDIA_TYPE = "application/problem+json"
+MEANINGS = {
+    400: "The request could not be read.",
+    401: "A key is needed, and this one is missing, unknown or revoked.",
+    403: "Without keys, the service answers only to its own host and origin.",
+    404: "There is no such item for this tenant.",
+    409: "The item is not in a state that allows this.",
+    413: "The body is larger than the limit.",
+    415: "The body is wrapped in a form, or compressed.",
+    422: "The input cannot be used. `errors` lists every fault.",
+    429: "The tenant has too many unfinished procurements. Try again after `Retry-After` seconds.",
+    503: "The database is unavailable. Try again after `Retry-After` seconds.",
+}
+# Python's own phrases for these differ between its versions.
+_TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
+_EXAMPLE: dict[str, Any] = {
+    "type": "about:blank",
+    "title": "Unprocessable Content",
+    "status": 422,
+    "detail": "Line L8 ends at bus 42, which this feeder does not define.",
+    "errors": [
+        {
+            "pointer": "#/lines/7/to_bus",
+            "detail": "Line L8 ends at bus 42, which this feeder does not define.",
+        }
+    ],
+    "request_id": "6c1f0e7a9b2d4c58",
+}
+
+log = logging.getLogger(__name__)
+
+
+class Problem(Published):
+    """An error, as RFC 9457 lays it out."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
+
+    type: str
+    """Always `about:blank`: the status says what kind of problem it is."""
+    title: str
+    """The name of the status."""
+    status: int
+    """The HTTP status."""
+    detail: str
+    """What went wrong, and what to do about it."""
+    errors: list[Fault]
+    """Every fault in the input. A query parameter or header is pointed at by its name."""
+    request_id: str | None
+    """The id under which the service logged the request."""
+
+
+class ProblemError(Exception):
+    def __init__(
+        self,
+        status: int,
+        detail: str,
+        errors: Iterable[Fault] = (),
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.errors = list(errors)
+        self.headers = headers
+
+    def response(self) -> Response:
+        problem = Problem(
+            type="about:blank",
+            title=_TITLES.get(self.status, HTTPStatus(self.status).phrase),
+            status=self.status,
+            detail=str(self),
+            errors=self.errors,
+            request_id=logs.request_id.get(),
+        )
+        return Response(problem.model_dump_json(), self.status, self.headers, MEDIA_TYPE)
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """Return the OpenAPI responses for these errors."""
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {status: {"description": MEANINGS[status], "content": content} for status in statuses}
+
+
+def as_problem(request: Request, error: Exception) -> ProblemError:
+    match error:
+        case ProblemError():
+            return error
+        case InputError():
+            return _bad_input(error.faults)
+        case RequestValidationError():
+            return _bad_input([_parameter_fault(each) for each in error.errors()])
+        case NotFoundError():
+            return ProblemError(404, str(error))
+        case InUseError():
+            return ProblemError(409, str(error))
+        case HTTPException():
+            return _from_router(request, error)
+        case ClientDisconnect():
+            return ProblemError(400, "The connection closed before the body was complete.")
+    if isinstance(error, UNAVAILABLE):
+        log.warning("The database is unavailable: %s", cause(error))
+        detail = (
+            "The database is unavailable, or not migrated. Nothing accepted is lost: try again."
+        )
+        return ProblemError(503, detail, headers={"Retry-After": "2"})
+    log.error("The request failed", exc_info=error)
+    return ProblemError(500, "The service has a fault. Its log has more under this request_id.")
+
+
+def answer_with_problems(app: FastAPI) -> None:
+    """Replace the framework's two handlers. The middleware sees to every other exception."""
+
+    async def handle(request: Request, error: Exception) -> Response:
+        return as_problem(request, error).response()
+
+    app.add_exception_handler(HTTPException, handle)
+    app.add_exception_handler(RequestValidationError, handle)
+
+
+def _bad_input(faults: list[Fault]) -> ProblemError:
+    if len(faults) == 1:
+        return ProblemError(422, faults[0].detail, faults)
+    return ProblemError(422, f"The input has {len(faults)} faults, listed in `errors`.", faults)
+
+
+def _parameter_fault(error: Any) -> Fault:
+    name = error["loc"][-1]
+    return Fault(pointer=pointer(name), detail=f"{name} {complaint(error).rstrip('.')}.")
+
+
+def _from_router(request: Request, error: HTTPException) -> ProblemError:
+    if error.status_code == 404:
+        return ProblemError(404, "There is no such route. /docs lists the routes.")
+    if error.status_code != 405:
+        return ProblemError(error.status_code, error.detail, headers=error.headers)
+    # The router knows only of the first route that has this path.
+    methods = set(filter(None, (error.headers or {}).get("Allow", "").split(", ")))
+    for path, operations in request.app.openapi()["paths"].items():
+        if compile_path(path)[0].match(request.scope["path"]):
+            methods = set(map(str.upper, operations))
+            break
+    allowed = ", ".join(sorted(methods or {"GET"}))
+    detail = f"This route does not take {request.method}. It takes {allowed}."
+    return ProblemError(405, detail, headers={"Allow": allowed})

@@ -1,0 +1,125 @@
+"""Feeders: posted as JSON, or imported from another tool's file."""
+
+from functools import partial
+from typing import Literal
+
+from fastapi import APIRouter, Request, Response
+
+from app.api import inputs
+from app.api.access import Tenant
+from app.api.documents import (
+    FeederEntry,
+    FeederPage,
+    ItemId,
+    Paging,
+    StoredFeeder,
+    joined,
+    json_response,
+)
+from app.api.limits import check_feeder_size
+from app.api.problems import problems
+from app.api.service import Service, Services
+from app.grid.checks import read_feeder
+from app.grid.document import Document, Text
+from app.grid.faults import Fault, InputError, pointer
+from app.grid.feeder import Feeder
+from app.grid.summary import summarise
+from app.store import items
+from app.store.packing import pack, unpack
+from app.store.tables import feeders
+
+router = APIRouter(prefix="/v1/feeders", tags=["feeders"])
+
+
+class ImportQuery(Document):
+    format: Literal["pandapower", "opendss"]
+    """`pandapower`: a file from `to_json`. `opendss`: one `.dss` file, or a zip."""
+    master: Text | None = None
+    """The path of the master file inside an OpenDSS zip, where it is not obvious."""
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=FeederEntry,
+    responses=problems(413, 415, 422),
+    openapi_extra=inputs.json_body(Feeder),
+)
+async def create_feeder(request: Request, service: Services, tenant: Tenant) -> Response:
+    """Check a feeder, run its base power flow, and store it."""
+    body = await inputs.read_body(request, service.settings)
+
+    def work() -> Response:
+        raw = inputs.parse_json(body, service.settings)
+        check_feeder_size(raw, service.settings)
+        return _store(service, tenant, read_feeder(raw), [])
+
+    return await service.heavy(work)
+
+
+@router.post(
+    "/import",
+    status_code=201,
+    response_model=FeederEntry,
+    responses=problems(413, 415, 422),
+    openapi_extra=inputs.query_parameters(ImportQuery) | inputs.file_body("The file's bytes."),
+)
+async def import_feeder(request: Request, service: Services, tenant: Tenant) -> Response:
+    """Read a pandapower or OpenDSS model, and store it as a feeder."""
+    query = inputs.read_query(request, ImportQuery)
+    if query.master is not None and query.format != "opendss":
+        detail = "master applies only to format=opendss. Leave it out."
+        raise InputError([Fault(pointer=pointer("master"), detail=detail)])
+    body = await inputs.read_body(request, service.settings)
+    return await service.heavy(partial(_import, service, tenant, query, body))
+
+
+@router.get("", responses=problems(422), openapi_extra=inputs.query_parameters(Paging))
+def list_feeders(request: Request, service: Services, tenant: Tenant) -> FeederPage:
+    """List the feeders, newest first."""
+    paging = inputs.read_query(request, Paging)
+    rows, cursor = items.page(
+        service.database, feeders, tenant, items.brief(feeders), paging.cursor, paging.limit
+    )
+    return FeederPage(items=[FeederEntry.of(row) for row in rows], next_cursor=cursor)
+
+
+@router.get("/{id}", response_model=StoredFeeder, responses=problems(404))
+def get_feeder(feeder_id: ItemId, service: Services, tenant: Tenant) -> Response:
+    """Return a feeder with all of its elements."""
+    row = items.find(service.database, feeders, tenant, feeder_id)
+    entry = FeederEntry.of(row).model_dump_json().encode()
+    return Response(joined(entry, "feeder", unpack(row.body)), media_type="application/json")
+
+
+@router.delete("/{id}", status_code=204, responses=problems(404, 409))
+def delete_feeder(feeder_id: ItemId, service: Services, tenant: Tenant) -> None:
+    """Delete a feeder that no procurement uses."""
+    items.remove(service.database, feeders, tenant, feeder_id)
+
+
+def _import(service: Service, tenant: str, query: ImportQuery, body: bytes) -> Response:
+    if query.format == "pandapower":
+        from app.formats.pandapower.reader import read_pandapower
+
+        feeder, warnings = read_pandapower(body)
+    else:
+        from app.formats.opendss.reader import read_opendss
+
+        feeder, warnings = read_opendss(body, query.master)
+    check_feeder_size(feeder, service.settings)
+    return _store(service, tenant, feeder, warnings)
+
+
+def _store(service: Service, tenant: str, feeder: Feeder, warnings: list[str]) -> Response:
+    summary, more_warnings = summarise(feeder)
+    row = items.add(
+        service.database,
+        feeders,
+        tenant,
+        name=feeder.name,
+        summary=summary.model_dump(mode="json"),
+        warnings=list(dict.fromkeys([*warnings, *more_warnings])),
+        body=pack(feeder.model_dump_json(exclude_none=True)),
+    )
+    return json_response(FeederEntry.of(row), 201, f"{router.prefix}/{row.id}")

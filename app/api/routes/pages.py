@@ -1,0 +1,91 @@
+"""The pages for people: the list of procurements, signing in, and the API's documentation."""
+
+from urllib.parse import parse_qs
+
+from anyio import to_thread
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from app.api.access import COOKIE, Viewer
+from app.api.documents import Paging, job_of
+from app.api.inputs import checked, read_at_most
+from app.api.problems import ProblemError
+from app.api.service import Services
+from app.store import items, keys, procurements, tables
+
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'{}; img-src 'self' data:; "
+    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+)
+_FORM_BYTES = 4096
+_PAGE_SIZE = 50
+
+router = APIRouter(include_in_schema=False)
+_templates = Environment(
+    loader=PackageLoader("app.api"), autoescape=True, undefined=StrictUndefined
+)
+
+
+@router.get("/")
+def list_page(service: Services, tenant: Viewer, cursor: str = "") -> Response:
+    """The page's script keeps it up to date by fetching it again."""
+    cursor = checked(Paging, {"cursor": cursor}).cursor or ""
+    rows, older = items.page(
+        service.database, tables.procurements, tenant, procurements.JOBS, cursor, _PAGE_SIZE
+    )
+    return _page(
+        "list.html",
+        jobs=[job_of(row) for row in rows],
+        older=older,
+        first_page=not cursor,
+        tenant=tenant if service.needs_key() else None,
+    )
+
+
+@router.get("/docs")
+async def docs_page() -> Response:
+    return _page("docs.html", more_styles=" 'unsafe-inline'")
+
+
+@router.get("/sign-in")
+def sign_in_page(service: Services, report: str = "") -> Response:
+    if not service.needs_key():
+        return RedirectResponse("/", 303)
+    return _page("sign_in.html", report=report, refused=False)
+
+
+@router.post("/sign-in")
+async def sign_in(request: Request, service: Services) -> Response:
+    _refuse_other_sites(request)
+    body = await read_at_most(request, _FORM_BYTES, "the size of a sign-in form")
+    form = parse_qs(body.decode(errors="replace"))
+    key, report = form.get("key", [""])[0].strip(), form.get("report", [""])[0]
+    token = await to_thread.run_sync(keys.sign_in, service.database, key)
+    if token is None:
+        return _page("sign_in.html", status=403, report=report, refused=True)
+    # Only an id is taken from the form, so that it cannot send anyone to another site.
+    target = f"/v1/procurements/{report}/report" if items.ID.fullmatch(report) else "/"
+    response = RedirectResponse(target, 303)
+    secure = request.scope["scheme"] == "https" or request.headers.get("origin", "")[:6] == "https:"
+    response.set_cookie(COOKIE, token, keys.SIGN_IN_S, secure=secure, httponly=True, samesite="lax")
+    return response
+
+
+@router.post("/sign-out")
+def sign_out(request: Request, service: Services) -> Response:
+    _refuse_other_sites(request)
+    keys.sign_out(service.database, request.cookies.get(COOKIE, ""))
+    response = RedirectResponse("/sign-in", 303)
+    response.delete_cookie(COOKIE, httponly=True)
+    return response
+
+
+def _refuse_other_sites(request: Request) -> None:
+    if request.headers.get("sec-fetch-site") in ("cross-site", "same-site"):
+        raise ProblemError(403, "Sign in and out on this service's own page, /sign-in.")
+
+
+def _page(name: str, status: int = 200, more_styles: str = "", **values: object) -> Response:
+    headers = {"Content-Security-Policy": _POLICY.format(more_styles)}
+    return HTMLResponse(_templates.get_template(name).render(values), status, headers)

@@ -1,0 +1,78 @@
+"""Series: forecast files, read once and then named by their id in requests."""
+
+from fastapi import APIRouter, Request, Response
+
+from app.api import inputs
+from app.api.access import Tenant
+from app.api.documents import ItemId, Paging, SeriesEntry, SeriesPage, StoredSeries, json_response
+from app.api.problems import problems
+from app.api.service import Services
+from app.forecast.series import Series
+from app.formats.series.options import SeriesOptions
+from app.formats.series.reader import read_series
+from app.store import items, tables
+from app.store.items import Record
+from app.store.packing import pack, unpack
+
+router = APIRouter(prefix="/v1/series", tags=["series"])
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=StoredSeries,
+    responses=problems(413, 415, 422),
+    openapi_extra=inputs.query_parameters(SeriesOptions)
+    | inputs.file_body("The bytes of a CSV, TSV or xlsx file."),
+)
+async def create_series(request: Request, service: Services, tenant: Tenant) -> Response:
+    """Read a table of powers over time, and store it in kW and UTC."""
+    options = inputs.read_query(request, SeriesOptions)
+    body = await inputs.read_body(request, service.settings)
+
+    def work() -> Response:
+        series, warnings = read_series(body, options)
+        row = items.add(
+            service.database,
+            tables.series,
+            tenant,
+            summary=series.model_dump(mode="json", exclude={"columns"}),
+            warnings=warnings,
+            body=pack(series.model_dump_json()),
+        )
+        return json_response(_whole(row, series), 201, f"{router.prefix}/{row.id}")
+
+    return await service.heavy(work)
+
+
+@router.get("", responses=problems(422), openapi_extra=inputs.query_parameters(Paging))
+def list_series(request: Request, service: Services, tenant: Tenant) -> SeriesPage:
+    """List the series, newest first."""
+    paging = inputs.read_query(request, Paging)
+    query = items.brief(tables.series)
+    rows, cursor = items.page(
+        service.database, tables.series, tenant, query, paging.cursor, paging.limit
+    )
+    entries = [SeriesEntry.of(row, **row.summary) for row in rows]
+    return SeriesPage(items=entries, next_cursor=cursor)
+
+
+@router.get("/{id}", response_model=StoredSeries, responses=problems(404))
+async def get_series(series_id: ItemId, service: Services, tenant: Tenant) -> Response:
+    """Return a series with its values."""
+
+    def work() -> Response:
+        row = items.find(service.database, tables.series, tenant, series_id)
+        return json_response(_whole(row, Series.model_validate_json(unpack(row.body))))
+
+    return await service.heavy(work)
+
+
+@router.delete("/{id}", status_code=204, responses=problems(404, 409))
+def delete_series(series_id: ItemId, service: Services, tenant: Tenant) -> None:
+    """Delete a series that no procurement uses."""
+    items.remove(service.database, tables.series, tenant, series_id)
+
+
+def _whole(row: Record, series: Series) -> StoredSeries:
+    return StoredSeries.of(row, **row.summary, columns=series.columns)

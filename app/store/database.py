@@ -1,0 +1,122 @@
+"""Connections to SQLite or Postgres, and the few things in which the two differ."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+from app.logs import without_secrets
+from app.settings import Settings, variable
+from app.setup_error import SetupError
+
+SQLITE_FILE = "voltreserve.sqlite3"
+# A server that is down, full or read-only after a failover, or a schema that is not migrated.
+UNAVAILABLE = (
+    exc.OperationalError,
+    exc.InterfaceError,
+    exc.InternalError,
+    exc.ProgrammingError,
+    exc.TimeoutError,
+)
+
+
+class Now(FunctionElement[float]):
+    """Seconds since 1970 by the database, the one clock that all machines share."""
+
+    type = Double()
+    inherit_cache = True
+
+
+@compiles(Now, "postgresql")
+def _now_on_postgres(*_: Any, **__: Any) -> str:
+    return "date_part('epoch', statement_timestamp())"
+
+
+@compiles(Now, "sqlite")
+def _now_on_sqlite(*_: Any, **__: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+class Database:
+    """Connections commit each statement, so a read is one round trip; `writing` is atomic."""
+
+    def __init__(self, settings: Settings) -> None:
+        url = settings.database_url
+        self.engine = _postgres(url) if url else _sqlite(settings.data_dir / SQLITE_FILE)
+        # SQLite has one writer, and would make the others sleep and poll for their turn.
+        self._turn: AbstractContextManager[object] = nullcontext() if url else threading.Lock()
+
+    def reading(self) -> Connection:
+        return self.engine.connect()
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        with self._turn, self.engine.connect() as connection:
+            on_sqlite = connection.dialect.name == "sqlite"
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if on_sqlite else "BEGIN")
+            # On an error the pool rolls the transaction back as it takes the connection in.
+            yield connection
+            connection.commit()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
+    """Return an INSERT that takes an ON CONFLICT clause."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def cause(error: Exception) -> str:
+    """Return the driver's own words for an error, on one line."""
+    return without_secrets(" ".join(str(getattr(error, "orig", None) or error).split()))
+
+
+def _engine(url: URL, on_connect: list[str], **options: Any) -> Engine:
+    engine = create_engine(
+        url,
+        isolation_level="AUTOCOMMIT",
+        hide_parameters=True,
+        pool_size=8,
+        max_overflow=8,
+        pool_timeout=10,
+        pool_use_lifo=True,
+        **options,
+    )
+
+    @event.listens_for(engine, "connect")
+    def prepare(connection: Any, _: object) -> None:
+        for statement in on_connect:
+            connection.execute(statement).close()
+
+    return engine
+
+
+def _sqlite(path: Path) -> Engine:
+    pragmas = ["journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"]
+    return _engine(
+        URL.create("sqlite", database=str(path.resolve())),
+        [f"PRAGMA {pragma}" for pragma in pragmas],
+        connect_args={"timeout": 30},
+    )
+
+
+def _postgres(text: str) -> Engine:
+    try:
+        url = make_url(text).set(drivername="postgresql+psycopg")
+    except (exc.ArgumentError, ValueError):
+        raise SetupError(f"{variable('database_url')} is not a valid URL.") from None
+    # Without these, a server that vanishes is waited for as long as TCP likes.
+    patience = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "15000"}
+    return _engine(
+        url.set(query={"application_name": "voltreserve", **patience, **url.query}),
+        # A process that is frozen amid a transaction must not keep its locks.
+        ["SET idle_in_transaction_session_timeout = '10s'", "SET statement_timeout = '60s'"],
+        pool_pre_ping=True,
+    )

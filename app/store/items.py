@@ -1,0 +1,89 @@
+"""What the three collections share. Every look-up is within one tenant."""
+
+import re
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import ColumnElement, Row, Select, Table, delete, exc, false, insert, select
+
+from app.store.database import Database, Now
+
+Record = Row[*tuple[Any, ...]]
+Query = Select[*tuple[Any, ...]]
+
+ID = re.compile(r"[0-9a-f-]{36}")
+_NOUNS = {"feeders": "feeder", "series": "series", "procurements": "procurement"}
+
+
+class NotFoundError(Exception):
+    """No such item, or another tenant's: the caller cannot tell which."""
+
+    def __init__(self, table: Table, item_id: str) -> None:
+        super().__init__(f"There is no {_NOUNS[table.name]} with the id {item_id[:200]!r}.")
+
+
+class InUseError(Exception):
+    """A procurement refers to the item."""
+
+
+def new_id() -> str:
+    return str(uuid.uuid4())
+
+
+def is_id(column: ColumnElement[str], text: str) -> ColumnElement[bool]:
+    """Compare with a caller's text, which may hold characters that Postgres refuses."""
+    return column == text if ID.fullmatch(text) else false()
+
+
+def brief(table: Table) -> Query:
+    """Select every column but the body."""
+    return select(*(column for column in table.c if column.name != "body"))
+
+
+def add(database: Database, table: Table, tenant: str, **values: object) -> Record:
+    item_id = new_id()
+    with database.writing() as connection:
+        connection.execute(
+            insert(table).values(id=item_id, tenant=tenant, created_s=Now(), **values)
+        )
+        return connection.execute(brief(table).where(table.c.id == item_id)).one()
+
+
+def find(
+    database: Database, table: Table, tenant: str, item_id: str, query: Query | None = None
+) -> Record:
+    query = select(table) if query is None else query
+    with database.reading() as connection:
+        found = connection.execute(
+            query.where(table.c.tenant == tenant, is_id(table.c.id, item_id))
+        ).first()
+    if found is None:
+        raise NotFoundError(table, item_id)
+    return found
+
+
+def page(
+    database: Database, table: Table, tenant: str, query: Query, cursor: str | None, limit: int
+) -> tuple[Sequence[Record], str | None]:
+    """Return the newest rows that are older than `cursor`, and the cursor after them."""
+    query = query.where(table.c.tenant == tenant).order_by(table.c.number.desc())
+    if cursor:
+        query = query.where(table.c.number < int(cursor))
+    with database.reading() as connection:
+        rows = connection.execute(query.limit(limit + 1)).all()
+    return rows[:limit], str(rows[limit - 1].number) if len(rows) > limit else None
+
+
+def remove(database: Database, table: Table, tenant: str, item_id: str) -> None:
+    try:
+        with database.writing() as connection:
+            removed = connection.execute(
+                delete(table).where(table.c.tenant == tenant, is_id(table.c.id, item_id))
+            ).rowcount
+    except exc.IntegrityError:
+        raise InUseError(
+            f"A procurement uses the {_NOUNS[table.name]} {item_id}. Delete the procurement first."
+        ) from None
+    if not removed:
+        raise NotFoundError(table, item_id)

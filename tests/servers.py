@@ -1,0 +1,284 @@
+"""Real servers for tests and benchmarks, each on a free loopback port and stopped afterwards."""
+
+import json
+import os
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import httpx
+import psutil
+import psycopg
+import pytest
+
+VOLTRESERVE = [sys.executable, "-P", "-m", "app.cli"]
+# Generous, because it only matters when something is wrong.
+PATIENCE_S = 120
+# Where Linux offers it, a server dies with a test run that is killed.
+_TIED = ["setpriv", "--pdeathsig", "KILL"] if shutil.which("setpriv") else []
+
+
+def free_port():
+    """Return a port below the range of outgoing connections, so it stays free over a restart."""
+    while True:
+        port = 20_000 + secrets.randbelow(12_000)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+
+
+def eventually(check, what, timeout_s=PATIENCE_S):
+    """Return the first true value of `check()`."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := check()):
+        assert time.monotonic() < deadline, f"Waited {timeout_s} s in vain for {what}"
+        time.sleep(0.05)
+    return value
+
+
+def environment(**settings):
+    """Return this process's environment with these settings, and no others."""
+    own = {name: text for name, text in os.environ.items() if not name.startswith("VOLTRESERVE_")}
+    return own | {f"VOLTRESERVE_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def command(*arguments, cwd=None, **settings):
+    return subprocess.run(
+        [*VOLTRESERVE, *map(str, arguments)],
+        env=environment(**settings),
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE_S,
+    )
+
+
+def client(url, key=None):
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    return httpx.Client(base_url=url, headers=headers, timeout=PATIENCE_S, trust_env=False)
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Process:
+    """A command in a process group of its own, with its output in a file."""
+
+    def __init__(self, arguments, env=None, cwd=None, **options):
+        self.launch = {"args": [*_TIED, *map(str, arguments)], "env": env, "cwd": cwd, **options}
+        handle, name = tempfile.mkstemp(prefix="voltreserve-", suffix=".log")
+        os.close(handle)
+        self._log = Path(name)
+        self.start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, *_):
+        self.kill()
+        if kind is not None:
+            print(self.output()[-5000:])
+        self._log.unlink()
+
+    def start(self):
+        with self._log.open("ab") as log:
+            self.popen = subprocess.Popen(
+                **self.launch, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
+            )
+
+    def signal_group(self, number):
+        # Once the leader has been waited for, its id may be another process's.
+        if self.popen.returncode is None:
+            os.killpg(self.popen.pid, number)
+
+    def kill(self):
+        self.signal_group(signal.SIGKILL)
+        self.popen.wait()
+
+    def restart(self):
+        self.kill()
+        self.start()
+
+    def output(self):
+        return self._log.read_text(errors="replace")
+
+    def events(self):
+        """Return the lines of the JSON log that are complete."""
+        lines = self.output().split("\n")[:-1]
+        return [json.loads(line) for line in lines if line.startswith("{")]
+
+    def descendants(self):
+        return psutil.Process(self.popen.pid).children(recursive=True)
+
+    def solvers(self):
+        found = []
+        for child in self.descendants():
+            with suppress(psutil.Error):
+                if "workers.solver_main" in child.cmdline():
+                    found.append(child)
+        return found
+
+
+class Server(Process):
+    """`voltreserve serve`. It is starting once made; `ready()` waits until it answers."""
+
+    def __init__(self, *arguments, program=VOLTRESERVE, cwd=None, **settings):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        serve = [*program, "serve", "--port", self.port, *arguments]
+        super().__init__(serve, environment(**settings), cwd)
+
+    def ready(self):
+        with client(self.url) as http:
+
+            def answers():
+                assert self.popen.poll() is None, f"The server has ended:\n{self.output()}"
+                with suppress(httpx.TransportError):
+                    return http.get("/healthz").is_success
+
+            eventually(answers, "the server to answer")
+        return self
+
+
+@contextmanager
+def embedded_server(*arguments, data_dir=None, workers=1, **settings):
+    """Run `voltreserve serve` with nothing configured, and yield its base URL."""
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Server(
+            "--data-dir", data_dir or scratch, "--workers", workers, *arguments, **settings
+        ) as server,
+    ):
+        yield server.ready().url
+
+
+def worker(concurrency=1, **settings):
+    return Process([*VOLTRESERVE, "worker", "--concurrency", concurrency], environment(**settings))
+
+
+def _postgres_programs():
+    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda f: float(f.parent.name))
+    initdb = shutil.which("initdb", path=os.pathsep.join([*map(str, folders[::-1]), os.defpath]))
+    initdb = initdb or shutil.which("initdb")
+    if initdb is None:
+        pytest.skip("needs PostgreSQL's server programs (initdb and pg_ctl)")
+    return Path(initdb).resolve().parent
+
+
+class Postgres:
+    """A server of its own, in a temporary directory."""
+
+    def __init__(self, password=None):
+        self._programs = _postgres_programs()
+        self.port = free_port()
+        self.password = password or secrets.token_hex(8)
+        # Postgres refuses to run as root.
+        self._user = "postgres" if os.geteuid() == 0 else None
+        self._folder = Path(tempfile.mkdtemp(prefix="voltreserve-postgres-"))
+        (self._folder / "password").write_text(self.password)
+        if self._user:
+            for path in (self._folder, self._folder / "password"):
+                shutil.chown(path, self._user)
+        options = "--username voltreserve --pwfile password --auth password --encoding UTF8"
+        self._run("initdb", *options.split(), "--no-sync", "--no-locale")
+        self.start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if (self._folder / "data" / "postmaster.pid").exists():
+            self.crash()
+        shutil.rmtree(self._folder)
+
+    def _run(self, program, *arguments):
+        done = subprocess.run(
+            [self._programs / program, "--pgdata", "data", *arguments],
+            cwd=self._folder,
+            user=self._user,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    def start(self):
+        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        self._run("pg_ctl", "--log", "log", "--options", options, "start")
+
+    def crash(self):
+        """Stop with no shutdown checkpoint, as a power cut would."""
+        self._run("pg_ctl", "--mode", "immediate", "stop")
+
+    def url(self, database):
+        return f"postgresql://voltreserve:{self.password}@127.0.0.1:{self.port}/{database}"
+
+    def new_database(self, name=None):
+        name = name or f"test_{secrets.token_hex(4)}"
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+
+class Redis(Process):
+    """A server of its own, which keeps nothing over a restart."""
+
+    def __init__(self, arguments=None, password=None):
+        if shutil.which("redis-server") is None:
+            pytest.skip("needs redis-server")
+        self.port = free_port()
+        self.password = password or secrets.token_hex(8)
+        self.url = f"redis://:{self.password}@127.0.0.1:{self.port}/0"
+        arguments = arguments or ["redis-server", "--save", "", "--requirepass", self.password]
+        self._folder = tempfile.TemporaryDirectory()
+        own = ["--bind", "127.0.0.1", "--port", self.port]
+        super().__init__([*arguments, *own], cwd=self._folder.name)
+
+    def __exit__(self, *details):
+        super().__exit__(*details)
+        self._folder.cleanup()
+
+    def start(self):
+        super().start()
+
+        def listens():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+        eventually(listens, "Redis to listen")
+
+
+class Deployment(ExitStack):
+    """Postgres, Redis and the API, migrated and with one key. Workers are added to it."""
+
+    def __init__(self, **settings):
+        from app.settings import Settings
+        from app.store import keys, schema
+        from app.store.database import Database
+
+        super().__init__()
+        with ExitStack() as stack:
+            self.postgres = stack.enter_context(Postgres())
+            self.redis = stack.enter_context(Redis())
+            urls = {"database_url": self.postgres.new_database(), "broker_url": self.redis.url}
+            self.settings = urls | settings
+            self.api = stack.enter_context(Server(**self.settings))
+            self.database = Database(Settings(**self.settings))
+            stack.callback(self.database.close)
+            schema.migrate(self.database)
+            self.key = keys.create_key(self.database, "grid-a")
+            self.http = stack.enter_context(client(self.api.url, self.key))
+            self.push(stack.pop_all())
+
+    def add_worker(self, concurrency=1, **settings):
+        return self.enter_context(worker(concurrency, **(self.settings | settings)))
