@@ -113,6 +113,12 @@ def test_a_row_for_each_day():
     )
 
 
+def test_values_are_not_mistaken_for_counts_of_days():
+    for stamps in ((A, B), (1784109600, 1784110500)):
+        text = "time,to grid\n" + "".join(f"{stamp},46218\n" for stamp in stamps)
+        assert plain(text, unit="W", **BERLIN) == (NOON, 15, {"to grid": [46.218, 46.218]})
+
+
 def test_numbers_as_ids():
     wide, long = "time,7,8\n" + BODY, f"time,id,kW\n{A},7,3.2\n{A},8,4.8\n{B},7,3.4\n{B},8,5\n"
     for text in (wide, long):
@@ -138,6 +144,8 @@ def test_a_file_with_no_header_says_how_it_named_the_columns():
     [
         ("Roof O,Roof W", {}, {"Roof O": [3.2, 3.4], "Roof W": [4.8, 5]}),
         ("Park 2 MW,Park 5 MW", {"unit": "kW"}, {"Park 2 MW": [3.2, 3.4], "Park 5 MW": [4.8, 5]}),
+        ("load-1,load-1_kvar", {}, {"load-1": [3.2, 3.4]}),
+        ("Haus WP,Roof 10 kWp", {}, {"Haus WP": [3.2, 3.4], "Roof 10 kWp": [4.8, 5]}),
         ("a (5 MW),b (roof)", {}, {"a (5 MW)": [3.2, 3.4], "b (roof)": [4.8, 5]}),
         ("a [kW],b", {"unit": "mw"}, {"a": [3.2, 3.4], "b": [4800, 5000]}),
         ("a_w,powerKwh", {}, {"a": [0.0032, 0.0034], "power": [19.2, 20]}),

@@ -37,7 +37,7 @@ def transformer_zero_sequence(net: NetworkFile, trafo: Record, vk: float, vkr: f
         trafo.refuse("has a `vkr0_percent` that is not between 0 and `vk0_percent`.")
         return windings
     if (hv, lv) == ("yn", "yn"):
-        trafo.note("The zero-sequence magnetising current of {} (YNyn) is approximated.")
+        trafo.note("The primary of {} (YNyn) carries the zero-sequence magnetising current too.")
     leakage = complex(vkr0, math.sqrt(vk0**2 - vkr0**2))
     earthing_ohm = complex(trafo.optional("rn_ohm") or 0, trafo.optional("xn_ohm") or 0)
     earthed_kv = trafo.positive("vn_hv_kv" if hv == "yn" else "vn_lv_kv")

@@ -77,7 +77,7 @@ def _name_column(
             continue
         pairs, names = len(set(zip(stamps, layout.cells(k), strict=True))), len(set(filled[k]))
         parts_rows = pairs > distinct and (names < len(stamps) or distinct == 1)
-        if (parts_rows and (headed or pairs >= 1.3 * distinct)) or (
+        if (parts_rows and ((headed and not numeric) or pairs >= 1.3 * distinct)) or (
             headed and names == 1 and not numeric
         ):
             ranks[k] = (pairs, headed, -names, -k)

@@ -19,7 +19,8 @@ _UNITS = {unit.lower(): unit for unit in KILO} | {
 }
 _UNIT = r"(?:[kmg]?wh?|(?:kilo|mega)?watt(?:[ -]?hour)?s?)"
 _OTHER_UNIT = re.compile(
-    r"[km]?varh?|[km]?vah?|[km]wp|wp|kv|hz|%|°\s?[cf]?|deg ?[cf]|m/s|km/h|hpa|p\.?u\.?|(?-i:mWh?)"
+    r"[km]?varh?|[km]?vah?|[km]wp|(?-i:Wp)|kv|hz|%|°\s?[cf]?|deg ?[cf]|m/s|km/h|hpa"
+    r"|p\.?u\.?|(?-i:mWh?)"
     r"|(?:[km]?wh?|j)\s?/\s?(?:m[2²]|m\^2|kwp)|(?:eur|ct|usd|gbp|chf|[€$£])(?:\s?/\s?\w+)?",
     re.IGNORECASE,
 )
@@ -96,7 +97,9 @@ def heading(header: str) -> Heading:
     if unit := unit_named(header):
         return Heading(header, unit)
     last = re.split(r"[\s_]", header)[-1]
-    if _OTHER_UNIT.fullmatch(last) and not re.search(r"\d\s?\S+$", header):
+    # "Roof 10 kWp" is a name with a rating in it, but "load-1 kvar" is reactive power.
+    rated = re.search(r"\d\s\S+$", header) and "var" not in last.lower()
+    if _OTHER_UNIT.fullmatch(last) and not rated:
         return Heading(header, last)
     if suffix := _SUFFIX.search(header) or _CAMEL.search(header):
         name = header[: suffix.start()]
@@ -149,7 +152,9 @@ def date_order_in(header: str) -> DateOrder | None:
 
 
 def is_time(header: str) -> bool:
-    return bool(_TIME.search(" ".join(words(header))) or edge_in(header))
+    found = words(header)
+    only_edge = edge_in(header) and set(found) <= _START | _END | {"interval", "utc", "valid"}
+    return bool(_TIME.search(" ".join(found)) or only_edge)
 
 
 def is_issue_time(header: str) -> bool:

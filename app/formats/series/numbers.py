@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from app.formats.series import headers
@@ -23,6 +23,9 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _POINT, _COMMA = _grammar(".", ","), _grammar(",", ".")
+_THREE_DIGITS = re.compile(r"[.,]\d{3}(?!\d)")
+# Most cells of a large file: a decimal point that cannot be a thousands mark.
+_PLAIN = re.compile(r"-?(?:0\.\d+|\d+\.(?:\d\d?|\d{4,}))(?:e[+-]?\d\d?)?", re.ASCII)
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\d ]{1,10})")
 _SIGNS = str.maketrans("−–", "--")
 
@@ -51,6 +54,8 @@ def reading(cell: str) -> Reading | None:
     if isinstance(cell, StoredNumber):
         number, _, unit = cell.partition(" ")
         return Reading(float(number), float(number), unit or None)
+    if _PLAIN.fullmatch(cell):
+        return Reading(float(cell), None)
     text = cell if cell.isascii() else _narrow(cell)
     if found := _bare(text):
         return found
@@ -82,34 +87,31 @@ def _bare(text: str) -> Reading | None:
     return None if point is None and comma is None else Reading(point, comma)
 
 
-def decimal_mark(cells: Iterable[tuple[Row, str]], separator: str | None) -> DecimalMark | None:
+def decimal_mark(rows: list[Row], columns: list[int], separator: str | None) -> DecimalMark | None:
     """Return the mark that settles numbers such as 1,234; None if every cell settles itself."""
-    shown: set[DecimalMark] = set()
-    open_case: tuple[Row, str, Reading] | None = None
-    for row, cell, found in _readings(cells):
-        if found.point is None or found.comma is None:
-            shown.add("comma" if found.point is None else "point")
-        elif found.point != found.comma and (open_case is None or "," not in open_case[1]):
-            open_case = (row, cell, found) if open_case is None or "," in cell else open_case
-    if open_case is None:
+
+    def typed() -> Iterator[tuple[Row, str]]:
+        cells = ((row, row.cell(column)) for row in rows for column in columns)
+        return ((row, cell) for row, cell in cells if not isinstance(cell, StoredNumber))
+
+    suspects = [(row, cell) for row, cell in typed() if _THREE_DIGITS.search(cell)]
+    open_cases = [
+        (row, cell, found)
+        for row, cell in suspects
+        if (found := reading(cell)) and None not in found[:2] and found.point != found.comma
+    ]
+    if not open_cases:
         return None
-    if len(shown) == 1:
-        return shown.pop()
-    row, cell, found = open_case
+    readings = [found for cell in {cell for _, cell in typed()} if (found := reading(cell))]
+    points, commas = any(r.comma is None for r in readings), any(r.point is None for r in readings)
+    if points != commas:
+        return "point" if points else "comma"
+    row, cell, found = min(open_cases, key=lambda case: ("," not in case[1], case[0].number))
     # Where commas separate the columns and no number holds one, the point is the decimal mark.
-    if not shown and separator == "," and "," not in cell:
+    if not points and separator == "," and "," not in cell:
         return "point"
     raise row.refusal(
         f"{quoted(cell)} is {found.point:g} with a decimal point and {found.comma:g} with a "
         "decimal comma, and the other numbers do not say which. Pass `decimal=point` or "
         "`decimal=comma`."
     )
-
-
-def _readings(cells: Iterable[tuple[Row, str]]) -> Iterator[tuple[Row, str, Reading]]:
-    seen = set()
-    for row, cell in cells:
-        if cell not in seen and not isinstance(cell, StoredNumber):
-            seen.add(cell)
-            if found := reading(cell):
-                yield row, cell, found

@@ -56,8 +56,8 @@ def read_series(data: bytes, options: SeriesOptions) -> tuple[Series, list[str]]
     step = interval_length(everything, zone, options.interval_minutes)
     grid = _grid(everything, step, zone, len(placed) * len(columns.values))
 
-    cells = ((row, row.cell(value.index)) for row in layout.rows for value in columns.values)
-    mark = options.decimal or decimal_mark(cells, table.separator)
+    indices = [value.index for value in columns.values]
+    mark = options.decimal or decimal_mark(layout.rows, indices, table.separator)
     values = _Values(layout, columns, mark, options.unit, step)
     tracks = [
         track for name in placed for track in _tracks(name, placed[name], grid, values, warnings)
@@ -160,15 +160,11 @@ class _Values:
         self._factors = {
             u: k * (per_hour if u.endswith("h") else 1) for u, k in headers.KILO.items()
         }
-        self._known: dict[tuple[type, str, str], float] = {}
 
     def kw(self, row: Row, column: ValueColumn) -> float | None:
         cell, unit = row.cell(column.index), column.unit or self._unit
         if self.columns.units is not None:
             unit = headers.unit_named(row.cell(self.columns.units)) or unit
-        key = (type(cell), cell, unit)
-        if key in self._known:
-            return self._known[key]
         if is_missing(cell):
             return None
         found = reading(cell)
@@ -185,7 +181,6 @@ class _Values:
         value = number if factor == 1 else float(f"{number * factor:.15g}")
         if abs(value) > LARGEST_NUMBER:
             return self._refuse(row, column, "which is too large for a power")
-        self._known[key] = value
         return value
 
     def _refuse(self, row: Row, column: ValueColumn, why: str) -> float:

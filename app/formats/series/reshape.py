@@ -21,8 +21,8 @@ def reshaped(rows: list[Row], time_column: str | None) -> list[Row]:
     for k, row in enumerate(rows[: min(HEAD_ROWS, len(rows) - 1)]):
         filled = [cell for cell in row.cells if cell]
         below = rows[k + 1 :]
-        if len(filled) > 2 and all(map(is_dated, filled[1:])) and _has_no_stamps(below[0]):
-            if _holds_numbers(below[0]):
+        if len(filled) > 2 and all(map(is_dated, filled[1:])) and _holds_numbers(below[0]):
+            if all(map(_has_no_stamps, below[:20])):
                 return rows[:k] + _transposed(rows[k:])
         elif sum(map(is_time_of_day, filled)) > 3 and not any(map(is_dated, filled)):
             return rows[:k] + _one_row_an_interval(row, below)
@@ -66,9 +66,10 @@ def _one_row_an_interval(header: Row, days: list[Row]) -> list[Row]:
 
 def _with_spelt_numbers(header: Row, rows: list[Row], time_column: str | None) -> list[Row]:
     """Spell out stamps that are numbers, which only a header can tell from values."""
+    spelt_out = not all(map(_has_no_stamps, rows[:2]))
     for k, title in enumerate(header.cells):
         asked = time_column is not None and title.lower() == time_column.lower()
-        timed = asked or (headers.is_time(title) and not headers.heading(title).unit)
+        timed = asked or (headers.is_time(title) and not (spelt_out or headers.heading(title).unit))
         if timed and any(_spelt(row.cell(k)) for row in rows[:2]):
             rows = [_with_spelt(row, k) for row in rows]
     return rows
