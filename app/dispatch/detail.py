@@ -35,8 +35,8 @@ class Inspector:
         failed = result.status == "failed"
         dispatched = None if failed else self._grid.state(self._published(result, forecast))
         states, meters = (dispatched, self._grid.state(forecast)), self._grid.network.meters
-        voltages = _read(meters.v_pu, states, len(meters.buses))
-        loadings = _read(meters.loading_percent, states, len(meters.branches))
+        voltages = [_read(meters.v_pu, state, len(meters.buses)) for state in states]
+        loadings = [_read(meters.loading_percent, state, len(meters.branches)) for state in states]
         buses = [
             BusVoltage(bus=bus, phase=phase, v_pu=v_pu, v_without_dispatch_pu=without)
             for (bus, phase), v_pu, without in zip(meters.buses, *voltages, strict=True)
@@ -65,7 +65,6 @@ class Inspector:
 
 
 def _read(
-    meter: Callable[[Complexes], Floats], states: Sequence[Complexes | None], count: int
-) -> tuple[list[float | None], list[float | None]]:
-    first, second = ([None] * count if state is None else meter(state).tolist() for state in states)
-    return first, second
+    meter: Callable[[Complexes], Floats], state: Complexes | None, count: int
+) -> Sequence[float | None]:
+    return [None] * count if state is None else meter(state).tolist()

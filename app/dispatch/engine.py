@@ -115,7 +115,8 @@ class Engine:
     ) -> IntervalResult:
         grid, hours = self.grid, self.request.horizon.hours
         violations = self._violations(point, measured)
-        floor = None if violations or bound.value is None else min(max(bound.value, 0), point.cost)
+        met = point.feasible and not violations
+        floor = None if not met or bound.value is None else min(max(bound.value, 0), point.cost)
         v_pu = grid.limits.v_range_pu(point.state)
         v_without_dispatch_pu = grid.limits.v_range_pu(grid.state(forecast))
         loading_percent = grid.network.meters.loading_percent(point.state)
@@ -139,7 +140,7 @@ class Engine:
             risk=measured,
             violations=violations,
             warnings=bound.warnings,
-            dispatch=awards(grid, point, hours, priced=not violations and point.feasible),
+            dispatch=awards(grid, point, hours, priced=met),
             presumed_loads=presumed_loads(grid, point.setpoints, forecast),
         )
 
@@ -152,9 +153,6 @@ def _optimise_and_bound(problem: Problem, solvers: Solvers) -> tuple[Point, Boun
     if bound.point and bound.point.feasible and bound.point.beats(to_beat):
         # The recovery stopped at a worse local optimum. Going on from here also gives prices.
         setpoints = bound.point.setpoints
-        free = setpoints.selected | (problem.grid.fleet.activation_fee == 0)
-        polished = recover(
-            replace(problem, allowed=problem.allowed & free), solvers, tail, setpoints
-        )
+        polished = recover(problem.within(setpoints.selected), solvers, tail, setpoints)
         point = polished if polished.beats(point) else bound.point
     return point, bound

@@ -113,6 +113,11 @@ class Problem:
         fees = float(fleet.activation_fee.max(initial=0.0)) / self.unit_kw
         return max(typical, self.prices.losses) or float(bids.max(initial=fees)) or 1.0
 
+    def within(self, selected: Mask) -> "Problem":
+        """Return the problem in which, of the inverters that charge a fee, only these take part."""
+        free = self.grid.fleet.activation_fee == 0
+        return replace(self, allowed=self.allowed & (selected | free))
+
     def cost(self, setpoints: Setpoints, losses_kw: float) -> float:
         curtailment_kw = setpoints.curtailment_kw
         cost = self.prices.losses * losses_kw + self.grid.fleet.payments_per_hour(setpoints).sum()

@@ -64,7 +64,7 @@ def recover(
 
 
 def _first_point(problem: Problem, start: Setpoints | None) -> Point:
-    """Return the first of these that has a power flow: the start, nothing, ever more curtailment."""
+    """Return the first of these that has a power flow: the start, nothing, more curtailment."""
     base = problem.base
     curtailed = (
         replace(base, curtailment_kw=share * problem.most_curtailment_kw) for share in (0, 0.5, 1)

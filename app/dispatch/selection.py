@@ -131,7 +131,7 @@ class _Search:
             self.confirm(chosen, self.problem.base)
             return
         profits = _profits(self.problem, step)[self.charged]
-        self.offsets.append(step.cost + profits @ chosen)
+        self.offsets.append(step.cost + float(profits @ chosen))
         self.slopes.append(self.fees - profits)
         used = problem.admissible(step.setpoints).selected[self.charged]
         if step.cost + self.fees @ used < self.best.cost * (1 - WORTH_TRYING_SHARE):

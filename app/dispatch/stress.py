@@ -31,12 +31,23 @@ NEGLIGIBLE_DEPTH = -1e3
 @dataclass(frozen=True)
 class Stress:
     excess: Floats  # by how much each side is passed at the depth that must be covered
-    scale: Floats
+    # How many scales the worst side that can be helped is passed by. The risk goes as e to this.
+    shortfall: float
+    violations: int
+    allowed: float  # the violations that these samples would show at the risk aimed for
 
-    def shortfall(self, sides: Mask) -> float:
-        """Return how many scales the worst side is passed by. The risk goes as its exponential."""
-        scale = np.maximum(self.scale, 3 * TOLERANCE_PU)
-        return float((self.excess / scale)[sides].max(initial=-np.inf))
+    @property
+    def is_safe(self) -> bool:
+        """Whether the risk is within its aim: by count, and by the tails where counts are few."""
+        counted = self.allowed >= FEWEST_RANKED
+        return self.violations <= 1.04 * self.allowed and (counted or self.shortfall <= 0.3)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether a safe dispatch uses nearly all of the risk that it may."""
+        if self.allowed >= FEWEST_RANKED:
+            return self.violations >= 0.85 * self.allowed - 1
+        return self.shortfall >= -0.3
 
 
 def _excess(grid: GridModel, envelope: Envelope, setpoints: Setpoints, samples: Samples) -> Floats:
@@ -45,7 +56,7 @@ def _excess(grid: GridModel, envelope: Envelope, setpoints: Setpoints, samples: 
 
 
 def _tails(excess: Floats) -> tuple[Floats, Floats]:
-    converged = ~np.isnan(excess[:1]).any(axis=0)
+    converged = ~np.isnan(excess[0])
     if not converged.any():
         return np.zeros(len(excess)), np.full(len(excess), SMALLEST_SCALE_PU)
     excess = excess if converged.all() else excess[:, converged]
@@ -69,6 +80,7 @@ def measure_stress(
     """
     depths: list[Floats] = []
     exposed: list[Floats] = []
+    highest, violations = np.full(len(binding), -np.inf), 0
     for samples in blocks:
         excess = _excess(grid, grid.limits.envelope, setpoints, samples)
         if not depths:
@@ -79,17 +91,25 @@ def measure_stress(
         sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
         depth = (excess[sides] - onset[sides, None]) / scale[sides, None]
         violated = excess[sides] > TOLERANCE_PU
-        lost = np.isnan(excess[:1]).any(axis=0) | violated[stuck[sides]].any(axis=0)
+        diverged = np.isnan(excess[0])
+        lost = diverged | violated[stuck[sides]].any(axis=0)
+        violations += int((diverged | violated.any(axis=0)).sum())
+        highest = np.fmax(highest, worst)
         for found, always in ((depths, binding), (exposed, binding | at_risk)):
             counted = (violated | always[sides, None]) & ~stuck[sides, None]
             deepest = depth.max(axis=0, where=counted, initial=NEGLIGIBLE_DEPTH)
             found.append(np.where(lost, np.inf, deepest))
-    covered = _depth_to_cover(np.concatenate(depths), np.concatenate(exposed), risk)
-    return Stress(onset + covered * scale, scale)
+    allowed = risk * sum(map(len, depths))
+    covered = _depth_to_cover(np.concatenate(depths), np.concatenate(exposed), allowed)
+    # A side with a thin body and rare outliers can make the depth huge. No other need follow it
+    # beyond where its own tail leads.
+    reach = highest + scale * math.log(max(1 / allowed, 1))
+    stressed = np.minimum(onset + covered * scale, reach)
+    shortfall = (stressed / np.maximum(scale, 3 * TOLERANCE_PU))[~stuck].max(initial=-np.inf)
+    return Stress(stressed, float(shortfall), violations, allowed)
 
 
-def _depth_to_cover(depths: Floats, exposed: Floats, risk: float) -> float:
-    allowed = risk * len(depths)
+def _depth_to_cover(depths: Floats, exposed: Floats, allowed: float) -> float:
     lost = int(np.isinf(depths).sum())
     if lost == len(depths):
         return NEGLIGIBLE_DEPTH

@@ -77,7 +77,7 @@ class _Inspection:
             if kind != "sources"
         }
         self.nominal_kv = {b.id: b.nominal_kv for b in self.elements["buses"] if b.nominal_kv}
-        self.unbalanced = Feeder.model_construct(None, **self.elements).unbalanced
+        self.unbalanced = feeder.model_copy(update=self.elements).unbalanced
         self.suggestions_left = MOST_SUGGESTIONS
 
     def faults(self) -> Iterator[Fault]:
@@ -179,5 +179,5 @@ class _Inspection:
             # A phase that could not be read must not make its bus look cut off.
             for kind in ("lines", "transformers"):
                 attached[kind] = [e.model_copy(update={"phases": None}) for e in attached[kind]]
-        wired = Feeder.model_construct(None, **attached)
+        wired = self.feeder.model_copy(update=attached)
         yield from wiring_faults(wired, self.places, complete and self.unbalanced)

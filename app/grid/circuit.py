@@ -8,6 +8,7 @@ admittances, leaves the equations well conditioned on the shortest of lines.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -59,7 +60,7 @@ class Circuit:
     def conductors(self) -> list[Indices]:
         """Each branch's positions in i."""
         ends = np.cumsum([0, *(len(branch.from_nodes) for branch in self.branches)])
-        return [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        return [np.arange(start, end) for start, end in pairwise(ends)]
 
     @cached_property
     def conductor_count(self) -> int:

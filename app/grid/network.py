@@ -143,7 +143,12 @@ class _Builder:
             model = branch.model
             ends = (
                 (branch.from_nodes, model.shunt_from, model.ratio.conj().T, rated[0]),
-                (branch.to_nodes, model.shunt_to, -np.eye(len(conductors)), rated[1]),
+                (
+                    branch.to_nodes,
+                    model.shunt_to,
+                    -np.eye(len(conductors), dtype=complex),
+                    rated[1],
+                ),
             )
             for nodes, shunt, series, rated_pu in ends:
                 rows = len(owners) + np.arange(len(nodes))

@@ -33,7 +33,7 @@ def _iterate(
     rise: LinearMap, no_load: Complexes, power: PortPower, start: Complexes, tolerance_pu: float
 ) -> Complexes:
     """Return the currents that the ports inject at the fixed point."""
-    solved = np.full(power.constant.shape, np.nan, dtype=complex)
+    solved: Complexes = np.full(power.constant.shape, np.nan, dtype=complex)
     columns = np.arange(solved.shape[1])
     u = start
     with np.errstate(all="ignore"):

@@ -90,7 +90,7 @@ def line_two_port(line: Line, nominal_kv: float, bases: Bases) -> TwoPort:
         order = np.ix_(*[np.argsort(line.phases)] * 2)
         series, shunt = series[order], shunt[order]
     base_ohm = bases.impedance_ohm(nominal_kv)
-    half_shunt = shunt * (line.length_km * line.parallel * base_ohm / 2)
+    half_shunt = np.asarray(shunt * (line.length_km * line.parallel * base_ohm / 2), dtype=complex)
     impedance = series * (line.length_km / line.parallel / base_ohm)
     return TwoPort(identity, impedance, half_shunt, half_shunt)
 
