@@ -8,8 +8,8 @@ from pydantic import BaseModel, create_model
 
 from app.api import inputs
 from app.api.access import Tenant
-from app.api.documents import ItemId, json_response
-from app.api.outcomes import outcome
+from app.api.documents import ItemId, instant, json_response
+from app.api.outcomes import outcome, succeeded_job
 from app.api.problems import problems
 from app.api.service import Service, Services
 from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
@@ -100,7 +100,12 @@ async def _export(
 ) -> Response:
     def work() -> Response:
         given, result = outcome(service.database, tenant, job_id)
-        export = write(given.feeder, given.request, given.series, result, job_id, options)
+        stamp = {}
+        if isinstance(options, UftpOptions):
+            # With a fixed TimeStamp, fetching again gives the same messages and the same ids.
+            finished_s = succeeded_job(service.database, tenant, job_id).finished_s
+            stamp["created_at"] = instant(finished_s)
+        export = write(given.feeder, given.request, given.series, result, job_id, options, **stamp)
         return json_response(export)
 
     return await service.heavy(work)
