@@ -7,8 +7,9 @@ from scipy.stats import norm
 from app.dispatch.engine import Engine
 from app.dispatch.request_checks import read_request
 from app.formats.opendss.reader import read_opendss, read_opendss_path
+from app.grid.checks import read_feeder
 from tests.opendss.nonconvex import ImpedanceModel
-from tests.opendss.reference import OpenDss, largest_difference_pu, zipped
+from tests.opendss.reference import OpenDss, imported, largest_difference_pu, zipped
 from tests.opendss.studies import PAPER_PRICES, STUDIES
 
 EUROPEAN = STUDIES["european-lv"]
@@ -107,3 +108,31 @@ def test_the_european_feeder_s_guarantee_holds_on_independent_samples(with_pv):
     violated = np.mean((high > EUROPEAN.v_max_pu + 1e-5) | (low < feeder.v_min_pu - 1e-5))
     assert violated <= 0.01
     assert violated == pytest.approx(interval.risk.violation_probability, abs=0.004)
+
+
+def test_a_balanced_feeder_entered_phase_by_phase_gives_the_balanced_result(tmp_path):
+    script = ["New Circuit.even basekv=0.4 pu=1.05 bus1=0 r1=0.002 x1=0.01 r0=0.004 x0=0.02"]
+    balanced = {
+        "frequency_hz": 60,
+        "sources": [{"bus": 0, "voltage_pu": 1.05, "r_ohm": 0.002, "x_ohm": 0.01}],
+        "buses": [{"id": k, "nominal_kv": 0.4} for k in range(4)],
+        **{kind: [] for kind in ("lines", "loads", "inverters")},
+    }
+    cable = {"length_km": 0.2, "r_ohm_per_km": 0.4, "x_ohm_per_km": 0.1}
+    for k in (1, 2, 3):
+        script.append(f"New Line.{k} {k - 1} {k} r1=.4 x1=.1 r0=1.6 x0=.4 c1=0 c0=0 length=.2")
+        for phase in (1, 2, 3):
+            at = f"{k}_{phase} bus1={k}.{phase} phases=1 kv=0.23"
+            script += [f"New Load.{at} kw=2 kvar=1", f"New PVSystem.{at} pmpp=10 kva=11"]
+        balanced["lines"].append({"id": k, "from_bus": k - 1, "to_bus": k, **cable})
+        balanced["loads"].append({"id": k, "bus": k, "p_kw": 6, "q_kvar": 3})
+        balanced["inverters"].append(
+            {"id": k, "bus": k, "peak_kw": 30, "rating_kva": 33, "min_power_factor": 0}
+        )
+    request = STUDIES["village"].request()
+    whole = solve(read_feeder(balanced), request)
+    by_phase = solve(imported("\n".join(script), tmp_path)[0], request)
+    assert whole.v_max_pu == pytest.approx(1.1, abs=1e-5)
+    assert by_phase.cost == pytest.approx(whole.cost, rel=1e-5)
+    thirds_kw = np.repeat([award.curtailment_kw / 3 for award in whole.dispatch], 3)
+    assert [a.curtailment_kw for a in by_phase.dispatch] == pytest.approx(thirds_kw, abs=0.01)

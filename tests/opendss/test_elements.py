@@ -118,6 +118,8 @@ CIRCUITS = {
     "generator": "New Generator.g bus1=m conn=delta kv=11 kw=700 pf=1\nSet genmult=0.5",
     "storage": "New Storage.s bus1=m.3 phases=1 kv=6.35 kwrated=200 kva=200 kwhrated=900 "
     "%stored=50 state=charging",
+    "storage outside its band": "New Storage.s bus1=m kv=8 kwrated=500 kva=500 state=discharging",
+    "generator of no size": "New Generator.g bus1=m kv=11 kw=0",
     "dead branch": SPUR + "\nOpen Line.spur 1",
 }
 
@@ -129,6 +131,7 @@ UNSUPPORTED = {
     "Line.neutral": "New Line.neutral m.1.2.3.0 d.1.2.3.4 phases=4",
     "Load.floating": "New Load.floating bus1=m.1.2.3.5 kv=11 model=2",
     "Vsource.backwards": "New Vsource.backwards bus1=far basekv=11 sequence=negative",
+    "Capacitor.gap": "New Capacitor.gap bus1=m bus2=gap cuf=0",
     "Isource.amps": "New Isource.amps bus1=m amps=1",
     "Fault.short": "New Fault.short bus1=m.1 r=1000",
     "InvControl.droop": "New PVSystem.p bus1=m kv=11\n"

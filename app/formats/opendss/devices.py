@@ -194,6 +194,9 @@ def inverters(circuit: Circuit, supply: Supply, findings: Findings) -> list[Json
         connections = _connections(element, supply, findings)
         if not connections:
             continue
+        if not element.number("kva"):
+            findings.note("Left out because they are rated 0 kVA: {}.", element.label)
+            continue
         if element.kind == "pvsystem":
             peak_kw, power_factor = _pv_system(element, findings)
         else:

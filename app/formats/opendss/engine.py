@@ -159,7 +159,7 @@ def _read_element(active: Any, label: str, kind: str) -> Element:
     if kind == "pvsystem":
         element.results = dict(zip(active.AllVariableNames, active.AllVariableValues, strict=True))
     elif kind == "storage":
-        element.results = dict(zip(("kw", "kvar"), active.TotalPowers, strict=True))
+        element.results = _powers(active)
     return element
 
 
@@ -183,6 +183,7 @@ def _freeze(engine: Any) -> None:
 
 
 def _reference_volts(engine: Any, elements: list[Element]) -> dict[Node, complex]:
+    """Solve with no generation. Storage takes its power from here, where it has no band."""
     from dss import DSSException
 
     circuit = engine.ActiveCircuit
@@ -193,7 +194,17 @@ def _reference_volts(engine: Any, elements: list[Element]) -> dict[Node, complex
         circuit.Solution.Solve()
     except DSSException:
         return {}
-    return _volts(circuit) if circuit.Solution.Converged else {}
+    if not circuit.Solution.Converged:
+        return {}
+    for element in elements:
+        if element.kind == "storage":
+            circuit.SetActiveElement(element.label)
+            element.results = _powers(circuit.ActiveCktElement)
+    return _volts(circuit)
+
+
+def _powers(active: Any) -> dict[str, float]:
+    return dict(zip(("kw", "kvar"), active.TotalPowers, strict=True))
 
 
 def _add_admittances(engine: Any, elements: list[Element]) -> None:

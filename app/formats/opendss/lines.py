@@ -127,6 +127,9 @@ def _conductors(element: Element, supply: Supply, findings: Findings) -> list[in
     if near != far or len({near[k] for k in wires}) < len(wires):
         findings.refuse(CHANGES_PHASE, element.label)
         return []
+    if np.linalg.matrix_rank(element.admittance[: len(near), len(near) :]) < len(near):
+        findings.refuse("The impedance of {} is infinite. Correct it, or open it.", element.label)
+        return []
     open_at_one_end = any(map(all, element.opened))
     kept = [
         k
