@@ -1,5 +1,6 @@
 """Runs a convex program on the chosen solver, within the interval's time."""
 
+import signal
 import time
 import warnings
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from app.dispatch.terms import SolverOptions
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+SCS_INTERRUPTED = -5
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,9 @@ class Solvers:
             name.upper(), canon_backend="SCIPY" if batched else None, solver_opts={}
         )
         answer = chain.solve_via_data(program, data, solver_opts=self._settings(name) | tuning)
+        if name == "scs" and answer["info"]["status_val"] == SCS_INTERRUPTED:
+            # SCS takes Ctrl-C for itself while it runs, so it is handed back.
+            signal.raise_signal(signal.SIGINT)
         program.unpack_results(answer, chain, inverse)
         return Verdict(name, program.status, data, answer)
 
