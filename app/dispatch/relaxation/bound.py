@@ -2,40 +2,29 @@
 
 from dataclasses import dataclass, field
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
 
 from app.dispatch.errors import SolverFailedError
-from app.dispatch.grid_model import GridModel
-from app.dispatch.limits import Envelope
 from app.dispatch.problem import Point, Problem
-from app.dispatch.relaxation.branch_flow import lift_tree
-from app.dispatch.relaxation.chordal import ChordalLifter, Structure
 from app.dispatch.relaxation.duality import dual_floor
+from app.dispatch.relaxation.forms import holds_limits, lift, per_grid, rounding_cost
+from app.dispatch.relaxation.idle import PortForms, idle_floor, may_prove
 from app.dispatch.relaxation.kind import RelaxationKind, relaxation_kind
-from app.dispatch.relaxation.lifting import Lifting
 from app.dispatch.relaxation.program import RelaxedProgram
-from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError, Reach
-from app.dispatch.relaxation.tree import Tree, build_tree
+from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError
 from app.dispatch.result import RelaxationReport
 from app.dispatch.solvers import Solvers, Verdict
 from app.dispatch.tail import TailModel
 
-# Two costs agree within this share, or within ROUNDING of a typical inverter's typical bid.
+# Two costs agree within this share.
 AGREEMENT = 1e-4
-ROUNDING = 1e-6
-# The ranges cover every dispatch that costs up to this many times the incumbent's cost.
-BUDGET_FACTOR = 1.001
-TUNING: dict[str, dict[str, Any]] = {
-    # The cones are cliques already, and splitting them on their zeros only adds variables.
-    "clarabel": {"chordal_decomposition_enable": False},
-    "scs": {"max_iters": 20_000},
-}
-
-_TREES: WeakKeyDictionary[GridModel, Tree] = WeakKeyDictionary()
-_STRUCTURES: WeakKeyDictionary[GridModel, Structure] = WeakKeyDictionary()
+# A proof with no solver is taken if it comes within this share of the incumbent's cost.
+PROOF_SHARE = 1e-6
+# SCS's steps × lifted variables. A count of steps, unlike a time, gives the same answer every run.
+SCS_EFFORT = 1e7
+SCS_STEPS = (1_000, 20_000)
 
 
 @dataclass(frozen=True)
@@ -51,9 +40,10 @@ def lower_bound(
 ) -> Bound:
     """Bound the problem from below, given the best dispatch found, which may be infeasible."""
     kind = _kind(problem, solvers)
-    if not problem.has_choice:
-        if incumbent.feasible:
-            return Bound(incumbent.cost, RelaxationReport(kind=kind, exact=True))
+    if holds_limits(incumbent):
+        if (value := _proof_of_optimum(problem, incumbent)) is not None:
+            return Bound(value, RelaxationReport(kind=kind, exact=True))
+    elif not problem.has_choice:
         return _infeasible(kind, None, incumbent)
     return relax(problem, solvers, tail, incumbent)
 
@@ -68,14 +58,21 @@ def relax(
     """Solve the relaxation. With no cuts and no incumbent it is the plain one of the paper."""
     kind = _kind(problem, solvers)
     try:
-        relaxed = RelaxedProgram(problem, tail, _lift(problem, incumbent, kind, cuts))
-        verdict = solvers.solve(relaxed.program, semidefinite=kind == "sdp", tuning=TUNING)
+        lifting = lift(problem, incumbent, kind, cuts)
+        relaxed = RelaxedProgram(problem, tail, lifting)
+        verdict = solvers.solve(
+            relaxed.program,
+            semidefinite=kind == "sdp",
+            # A slower solver is not worth its time where no cost will be set against the bound.
+            fall_back=incumbent is None or holds_limits(incumbent),
+            tuning=_tuning(len(lifting.losses_kw)),
+        )
     except EmptyRangeError:
         return _infeasible(kind, None, incumbent)
     except NoBoundError as error:
         return _no_bound(RelaxationReport(kind=kind, exact=False), str(error))
     except SolverFailedError:
-        cause = "no solver could solve the relaxation. Try another solver.name"
+        cause = "the relaxation could not be solved. Try another solver.name"
         return _no_bound(RelaxationReport(kind=kind, exact=False), cause)
     if verdict.solved:
         return _solved(problem, relaxed, verdict, kind, incumbent)
@@ -89,25 +86,23 @@ def _kind(problem: Problem, solvers: Solvers) -> RelaxationKind:
     return relaxation_kind(problem.grid.radial, problem.grid.network.unbalanced, solvers.options)
 
 
-def _lift(problem: Problem, incumbent: Point | None, kind: RelaxationKind, cuts: bool) -> Lifting:
-    grid, reach, envelope = problem.grid, Reach(problem), problem.envelope
-    if incumbent is not None and incumbent.feasible:
-        rounding = ROUNDING * problem.unit_kw * problem.unit_price
-        reach = Reach(problem, BUDGET_FACTOR * incumbent.cost + rounding)
-        envelope = _admitting(envelope, incumbent)
-    if grid.network.unbalanced or not grid.radial:
-        if grid not in _STRUCTURES:
-            _STRUCTURES[grid] = Structure.of(grid)
-        lifter = ChordalLifter(_STRUCTURES[grid], reach, envelope)
-        return lifter.lift(incumbent.state if incumbent else None, cuts)
-    if grid not in _TREES:
-        _TREES[grid] = build_tree(grid.network)
-    return lift_tree(_TREES[grid], reach, envelope, kind == "sdp", cuts)
+def _proof_of_optimum(problem: Problem, incumbent: Point) -> float | None:
+    """Return the bound where the incumbent can be shown to be optimal with no solver."""
+    if not problem.has_choice or incumbent.cost == 0:
+        return incumbent.cost
+    if may_prove(problem, incumbent):
+        floor = idle_floor(problem, per_grid(problem.grid, PortForms.of), incumbent)
+        if floor >= (1 - PROOF_SHARE) * incumbent.cost:
+            return floor
+    return None
 
 
-def _admitting(envelope: Envelope, incumbent: Point) -> Envelope:
-    """Widen the limits by the hair that a feasible dispatch may pass them by."""
-    return envelope.tightened(-np.maximum(incumbent.excess, 0.0))
+def _tuning(size: int) -> dict[str, dict[str, Any]]:
+    return {
+        # The cones are cliques already, and splitting them on their zeros only adds variables.
+        "clarabel": {"chordal_decomposition_enable": False},
+        "scs": {"max_iters": int(np.clip(SCS_EFFORT / size, *SCS_STEPS))},
+    }
 
 
 def _solved(
@@ -119,23 +114,22 @@ def _solved(
 ) -> Bound:
     # No term of the cost is ever negative.
     value = max(relaxed.unit_cost * dual_floor(relaxed.program, verdict), 0.0)
-    slack = AGREEMENT * value + ROUNDING * relaxed.unit_cost
+    slack = AGREEMENT * value + rounding_cost(problem)
     point = problem.evaluate(problem.admissible(relaxed.solution()))
     exact = point is not None and point.feasible and abs(point.cost - value) <= slack
     report = RelaxationReport(kind=kind, exact=exact, solver=verdict.solver, status=verdict.status)
-    costs = (known.cost for known in (incumbent, point) if known is not None and known.feasible)
-    cheapest = min(costs, default=np.inf)
-    if not np.isfinite(value) or value > cheapest + slack:
+    cost = incumbent.cost if incumbent is not None and holds_limits(incumbent) else np.inf
+    if not np.isfinite(value) or value > cost + slack:
         cause = (
             f"the relaxation claims {value:.6g} an hour, yet a feasible dispatch costs "
-            f"{cheapest:.6g}, so its solution cannot be trusted. Try another solver.name"
+            f"{cost:.6g}, so its solution cannot be trusted. Try another solver.name"
         )
         return _no_bound(report, cause, point)
-    return Bound(min(value, cheapest), report, point)
+    return Bound(min(value, cost), report, point)
 
 
 def _infeasible(kind: RelaxationKind, solver: str | None, incumbent: Point | None) -> Bound:
-    if incumbent is not None and incumbent.feasible:
+    if incumbent is not None and holds_limits(incumbent):
         cause = "the relaxation came out infeasible although a dispatch holds the limits"
         return _no_bound(RelaxationReport(kind=kind, exact=False, solver=solver), cause)
     return Bound(None, RelaxationReport(kind=kind, exact=False, solver=solver, status="infeasible"))

@@ -130,15 +130,18 @@ class ChordalLifter:
         squares = self._squares(rows[np.concatenate([upper, lower])])
         return Rows(_scaled(weights, squares), weights * limits * np.abs(limits))
 
-    def _cuts(self) -> list[Rows]:
-        """Return the cuts on every conductor and port that can carry a current."""
+    def carriers(self) -> tuple[Sparse, Sparse]:
+        """Return the voltage and the current of every conductor and port that can carry any."""
         circuit, ports = self._network.circuit, self._structure.cliques.ports
         ends = np.array([node for branch in circuit.branches for node in branch.to_nodes], int)
         voltages = sp.vstack([self._pick[ends], self._port_voltage[ports]], "csr")
         conductors = self._pick[circuit.node_count : circuit.state_size]
         currents = sp.vstack([conductors, self._port_currents(ports)], "csr")
         live = currents @ self.moments.sizes > IMPLIED_SHARE * self._least_kva
-        voltages, currents = voltages[live], currents[live]
+        return voltages[live], currents[live]
+
+    def _cuts(self) -> list[Rows]:
+        voltages, currents = self.carriers()
         ranges, bought = self.enclosure.flows(voltages, currents)
         v_sq, current_sq = self._squares(voltages), self._squares(currents)
         power = self.moments.products(voltages, currents)

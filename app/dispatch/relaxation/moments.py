@@ -11,6 +11,7 @@ A block's Hermitian matrix Y = y·yᴴ is stored in w as the real matrix Re Y + 
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -68,11 +69,10 @@ class Moments:
         least = max(LEAST_SIZE_SHARE * self.sizes[node_count:].max(initial=0.0), 1e-9)
         self._yardsticks = np.maximum(self.sizes, least)
         self._yardsticks[:node_count] = np.maximum(self.sizes[:node_count], 1.0)
-        self._bases = [self.basis(block, ROUNDING_SHARE) for block in cliques.blocks]
-        self.orders = np.array([basis.order for basis in self._bases])
+        self.bases = [self.basis(block, ROUNDING_SHARE) for block in cliques.blocks]
+        self.orders = np.array([basis.order for basis in self.bases])
         self._starts = np.concatenate([[0], np.cumsum(self.orders**2)])
         self.size = int(self._starts[-1])
-        self._pairs: tuple[Indices, Sparse] | None = None
 
     def basis(self, entries: Indices, least_share: float = FAINT_SHARE) -> Basis:
         yardsticks = self._yardsticks[entries]
@@ -87,22 +87,21 @@ class Moments:
     def _columns(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])
 
-    def _pair_rows(self) -> tuple[Indices, Sparse]:
-        """Return the sorted keys of the pairs of entries that share a block, and their products."""
-        if self._pairs is None:
-            keys, blocks, height = [], [], 0
-            for number, entries in enumerate(self._cliques.blocks):
-                reading = self._samples[entries] @ self._bases[number].to_sample
-                keys.append((entries[:, None] * len(self._samples) + entries).ravel())
-                blocks.append((height, self._columns(number), _outer(reading, reading)))
-                height += len(entries) ** 2
-            unique, first = np.unique(np.concatenate(keys), return_index=True)
-            self._pairs = unique, stack_blocks(blocks, (height, self.size))[first]
-        return self._pairs
+    @cached_property
+    def _pairs(self) -> tuple[Indices, Sparse]:
+        """The sorted keys of the pairs of entries that share a block, and their products."""
+        keys, blocks, height = [], [], 0
+        for number, entries in enumerate(self._cliques.blocks):
+            reading = self._samples[entries] @ self.bases[number].to_sample
+            keys.append((entries[:, None] * len(self._samples) + entries).ravel())
+            blocks.append((height, self._columns(number), _outer(reading, reading)))
+            height += len(entries) ** 2
+        unique, first = np.unique(np.concatenate(keys), return_index=True)
+        return unique, stack_blocks(blocks, (height, self.size))[first]
 
     def products(self, left: Sparse, right: Sparse) -> Sparse:
         """Return the rows that give (left @ entries)·conj(right @ entries) from w."""
-        keys, pair_rows = self._pair_rows()
+        keys, pair_rows = self._pairs
         left, right = left.tocoo(), right.tocsr()
         partners = right[left.row].tocoo()
         wanted = left.col[partners.row].astype(np.int64) * len(self._samples) + partners.col
@@ -118,7 +117,7 @@ class Moments:
         for joint in self._cliques.joints:
             shared = self.basis(np.intersect1d(*(self._cliques.blocks[end] for end in joint)))
             for end, sign in zip(joint, (1, -1), strict=True):
-                reading = shared.from_sample @ self._bases[end].to_sample
+                reading = shared.from_sample @ self.bases[end].to_sample
                 gram = _outer(reading, reading)
                 blocks.append((height, self._columns(end), sign * (gram.real + gram.imag)))
             height += shared.order**2
@@ -128,14 +127,6 @@ class Moments:
         """Return the rows that give each |y|², which is at most 1."""
         columns = [self._columns(n)[:: order + 1] for n, order in enumerate(self.orders)]
         return sp.eye_array(self.size, format="csr")[np.concatenate(columns)]
-
-    def lifted(self, port_currents: Complexes, currents: Discs) -> Floats:
-        """Return the w of a true power flow."""
-        offset = port_currents - currents.centre
-        scaled = np.divide(offset, currents.radius, where=currents.radius > 0, out=0 * offset)
-        coordinates = (basis.from_sample @ np.append(1, scaled) for basis in self._bases)
-        matrices = (np.outer(y, y.conj()).ravel() for y in coordinates)
-        return np.concatenate([matrix.real + matrix.imag for matrix in matrices])
 
     def cones(self, w: cp.Variable) -> list[cp.Constraint]:
         """Return one constraint for all the blocks of each order."""

@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
+from app.dispatch.grid_model import GridModel
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
 from app.grid.circuit import Circuit
-from app.grid.network import Network
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ def _referred(circuit: Circuit, visits: list[tuple[int, int, int]]) -> tuple[Com
     return scale, impedance
 
 
-def build_tree(network: Network) -> Tree:
-    circuit, ports = network.circuit, network.ports
+def build_tree(grid: GridModel) -> Tree:
+    circuit, ports = grid.network.circuit, grid.network.ports
     visits = _depth_first(circuit)
     scale, impedance = _referred(circuit, visits)
     nodes, parent, branches = np.array(visits).T

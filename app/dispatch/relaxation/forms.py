@@ -1,0 +1,54 @@
+"""Chooses the form for a grid, and keeps what each form needs of it between intervals."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from app.dispatch.grid_model import GridModel
+from app.dispatch.limits import TOLERANCE_PU
+from app.dispatch.problem import Point, Problem
+from app.dispatch.relaxation.branch_flow import lift_tree
+from app.dispatch.relaxation.chordal import ChordalLifter, Structure
+from app.dispatch.relaxation.kind import RelaxationKind
+from app.dispatch.relaxation.lifting import Lifting
+from app.dispatch.relaxation.reach import Reach
+from app.dispatch.relaxation.tree import build_tree
+
+# The ranges cover every dispatch that costs up to this many times the incumbent's cost.
+BUDGET_FACTOR = 1.001
+# A cost that is rounding, as a share of what a typical inverter's whole rating is paid.
+ROUNDING_SHARE = 1e-6
+
+Built = TypeVar("Built")
+_KEPT: WeakKeyDictionary[GridModel, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def per_grid(grid: GridModel, build: Callable[[GridModel], Built]) -> Built:
+    """Return build(grid), which is kept for as long as the grid is and must not refer to it."""
+    kept = _KEPT.setdefault(grid, {})
+    if build not in kept:
+        kept[build] = build(grid)
+    return cast(Built, kept[build])
+
+
+def holds_limits(point: Point) -> bool:
+    """Whether it would be published with no violation."""
+    return bool(point.excess.max(initial=0.0) <= TOLERANCE_PU)
+
+
+def rounding_cost(problem: Problem) -> float:
+    return ROUNDING_SHARE * problem.unit_kw * problem.unit_price
+
+
+def lift(problem: Problem, incumbent: Point | None, kind: RelaxationKind, cuts: bool) -> Lifting:
+    grid, reach, envelope = problem.grid, Reach(problem), problem.envelope
+    if incumbent is not None and holds_limits(incumbent):
+        reach = Reach(problem, BUDGET_FACTOR * incumbent.cost + rounding_cost(problem))
+        # Widening the limits by the hair that it passes them by makes it truly feasible.
+        envelope = envelope.tightened(-np.maximum(incumbent.excess, 0.0))
+    if grid.radial and not grid.network.unbalanced:
+        return lift_tree(per_grid(grid, build_tree), reach, envelope, kind == "sdp", cuts)
+    lifter = ChordalLifter(per_grid(grid, Structure.of), reach, envelope)
+    return lifter.lift(incumbent.state if incumbent else None, cuts)
