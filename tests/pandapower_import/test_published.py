@@ -96,3 +96,17 @@ def test_the_village_s_transformer_binds_at_light_load():
 def test_the_european_test_feeder_phase_by_phase():
     feeder, _ = agreeing(pp.networks.ieee_european_lv_asymmetric(), v_pu=1e-5, points=0.1)
     assert feeder.unbalanced
+
+
+def test_a_dispatch_of_single_phase_inverters_holds_in_runpp_3ph():
+    net = network()
+    net.load["scaling"] = LIGHT_LOAD
+    pp.create_asymmetric_sgen(net, 4, p_b_mw=0.008, sn_mva=0.009)
+    pp.create_asymmetric_load(net, 3, p_a_mw=0.002)
+    interval = procured(net, {"v_max_pu": 1.06})
+    assert interval.v_max_without_dispatch_pu > 1.07
+    three, one = ((a.presumed_kw - a.curtailment_kw, a.reactive_kvar) for a in interval.dispatch)
+    net.sgen.loc[0, ["p_mw", "q_mvar"]] = np.array(three) / 1000
+    net.asymmetric_sgen.loc[0, ["p_b_mw", "q_b_mvar"]] = np.array(one) / 1000
+    pp.runpp_3ph(net, numba=False)
+    assert net.res_bus_3ph.filter(like="vm_").max(axis=None) == pytest.approx(1.06, abs=1e-5)

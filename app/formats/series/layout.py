@@ -155,7 +155,7 @@ def _stamped_rows(rows: list[Row], header: Row, column: int, warnings: list[str]
         if not cell:
             # The date may be written once a day, as in merged cells.
             return any(is_time_of_day(row.cell(k)) for k in timed)
-        return resembles_stamp(cell) or is_dated(cell)
+        return resembles_stamp(cell) or is_dated(cell) or is_time_of_day(cell)
 
     marks = [has_stamp(row) and not row.cells[0].startswith("#") for row in rows]
     last = max(k for k, mark in enumerate(marks) if mark)

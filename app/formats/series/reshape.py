@@ -60,7 +60,9 @@ def _one_row_an_interval(header: Row, days: list[Row]) -> list[Row]:
         if any(map(is_dated, lead)):
             rows += [day._replace(cells=[*lead, header.cells[k], day.cell(k)]) for k in times]
         else:
-            rows.append(day._replace(cells=lead))
+            rows.append(
+                day._replace(cells=[*lead, "", next(filter(None, day.cells[times[0] :]), "")])
+            )
     return rows
 
 

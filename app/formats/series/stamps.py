@@ -1,6 +1,7 @@
 """The spellings of a date, a time and a range, one cell at a time."""
 
 import re
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -143,7 +144,8 @@ def offset_in(cell: str) -> Offset | None:
     match = _ONLY_ZONE.fullmatch(cell.lower())
     # A bare +2 is a number.
     if match and (match["utc"] or match["letters"] or ":" in cell):
-        return _offset(match.groupdict())
+        with suppress(ValueError):
+            return _offset(match.groupdict())
     return None
 
 

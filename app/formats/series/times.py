@@ -60,10 +60,17 @@ def read_times(layout: Layout, options: SeriesOptions, warnings: list[str]) -> T
     sources = list(_sources(layout))
     used = {column for source in sources for column in source.columns}
     spare = [k for k in range(len(layout.header.cells)) if k not in used]
-    zones = [k for k in spare if all(offset_in(cell) for cell in layout.cells(k)[:HEAD_ROWS])]
+    zones = [k for k in spare if offset_in(layout.rows[0].cell(k))]
     lengths = [k for k in spare if all(minutes_in(cell) for cell in layout.cells(k)[:HEAD_ROWS])]
     main, end = _chosen(layout, sources, options.time_column)
-    raise_any(fault for source in (main, end) if source for fault in _unread(layout, source))
+    raise_any([*_unread(layout, main, True), *(_unread(layout, end, False) if end else [])])
+
+    raise_any(
+        row.fault(f"{layout.label(k)} holds {quoted(row.cell(k))}, which is not a UTC offset.")
+        for k in zones[:1]
+        for row in layout.rows
+        if not offset_in(row.cell(k))
+    )
 
     ends = end.stamps if end else [None] * len(layout.rows)
     stamps = [*zip(layout.rows, main.stamps, strict=True), *zip(layout.rows, ends, strict=True)]
@@ -207,13 +214,13 @@ def _first_utc(source: Source) -> object:
     return stamp
 
 
-def _unread(layout: Layout, source: Source) -> Iterator[Fault]:
+def _unread(layout: Layout, source: Source, needs_day: bool) -> Iterator[Fault]:
     for row, stamp in zip(layout.rows, source.stamps, strict=True):
         column = source.columns[-1]
         day = row.cell(source.columns[0])
         if len(source.columns) == 2 and day and not stamps_in(day):
             column = source.columns[0]
-        elif stamp and (stamp.day or source.edge == "end"):
+        elif stamp and (stamp.day or not needs_day):
             continue
         cell = row.cell(column)
         problem = f"holds {quoted(cell)}, which is not a stamp" if cell else "is empty"
