@@ -47,11 +47,21 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
         schemas.pop(name, None)
     for name, example in EXAMPLES.items():
         schemas[name]["examples"] = [example]
+    _describe_references(schemas)
     document["components"]["schemas"] = dict(sorted(schemas.items()))
     for operations in document["paths"].values():
         for operation in operations.values():
             _tidy(operation)
     return document
+
+
+def _describe_references(schemas: dict[str, Any]) -> None:
+    """Put back a field's description that pydantic left out for being the same as its type's."""
+    for schema in schemas.values():
+        for field in schema.get("properties", {}).values():
+            target = schemas.get(field.get("$ref", "").rpartition("/")[2], {})
+            if "description" in target:
+                field.setdefault("description", target["description"])
 
 
 def _tidy(operation: dict[str, Any]) -> None:

@@ -1,0 +1,199 @@
+"""Many clients, many jobs and random kills: `python -m benchmarks.soak`.
+
+It fails unless every job was made once, solved once, and equals an undisturbed run. Before the
+kills begin it times status calls, first with nothing to do and then while both cores are solving.
+"""
+
+import argparse
+import random
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import httpx
+import numpy as np
+import psutil
+
+from tests.inputs import case
+from tests.servers import Deployment, client
+from tests.service.calls import (
+    PROCUREMENTS,
+    engine_alone,
+    metrics,
+    noon,
+    post_feeder,
+    progressed,
+    result_of,
+    submit,
+    uncertain_noon,
+)
+
+LATENCY_TARGET = 5.0
+
+
+def status_latency_ms(http, path, calls):
+    durations = []
+    for _ in range(calls):
+        started = time.perf_counter()
+        http.get(path).raise_for_status()
+        durations.append(1000 * (time.perf_counter() - started))
+        # A pause, as a real poller makes, so that each call has to win a core back.
+        time.sleep(0.005)
+    return np.percentile(durations, [50, 99])
+
+
+def compare_latency(site, feeder_id, calls):
+    path = submit(site.http, uncertain_noon(feeder_id, 50))
+    result_of(site.http, path)
+    idle = status_latency_ms(site.http, path, calls)
+    path = submit(site.http, uncertain_noon(feeder_id, 20_000))
+    progressed(site.http, path, 10)
+    psutil.cpu_percent()
+    busy = status_latency_ms(site.http, path, calls)
+    load = psutil.cpu_percent()
+    assert site.http.post(f"{path}/cancel").json()["state"] == "cancelled"
+    print(f"Status calls, idle:    p50 {idle[0]:.1f} ms, p99 {idle[1]:.1f} ms")
+    print(f"Status calls, solving: p50 {busy[0]:.1f} ms, p99 {busy[1]:.1f} ms at {load:.0f}% CPU")
+    print(f"p99 ratio: {busy[1] / idle[1]:.2f} (target: at most {LATENCY_TARGET:g})", flush=True)
+
+
+class Client:
+    """A platform that tries again after every lost connection and every 503, as it should."""
+
+    def __init__(self, site, answers):
+        self._http = client(site.api.url, site.key)
+        self._answers = answers
+
+    def call(self, method, path, **options):
+        while True:
+            with suppress(httpx.TransportError):
+                answer = self._http.request(method, path, **options)
+                self._answers.append(answer.status_code)
+                if answer.status_code < 500:
+                    return answer.raise_for_status().json()
+            time.sleep(0.2)
+
+    def procure(self, jobs):
+        """Return each job's id, and whether its result is the expected one."""
+        outcomes = []
+        with self._http:
+            for number, request, expected in jobs:
+                headers = {"Idempotency-Key": f"soak-{number}"}
+                job = self.call("POST", PROCUREMENTS, json=request, headers=headers)
+                path = f"{PROCUREMENTS}/{job['id']}"
+                while job["state"] in ("queued", "running"):
+                    job = self.call("GET", path, params={"wait": 30})
+                right = (
+                    job["state"] == "succeeded" and self.call("GET", f"{path}/result") == expected
+                )
+                outcomes.append((job["id"], right))
+        return outcomes
+
+
+def mishaps(site, workers, rng):
+    def kill_solver():
+        for solver in rng.choice(workers).solvers():
+            solver.kill()
+
+    def freeze_worker():
+        worker = rng.choice(workers)
+        worker.signal_group(signal.SIGSTOP)
+        time.sleep(site.settings["lease_s"] + 2)
+        worker.signal_group(signal.SIGCONT)
+
+    def crash_postgres():
+        site.postgres.crash()
+        site.postgres.start()
+
+    return {
+        "solver": kill_solver,
+        "worker": lambda: rng.choice(workers).restart(),
+        "frozen worker": freeze_worker,
+        "API": site.api.restart,
+        "Redis": site.redis.restart,
+        "Postgres": crash_postgres,
+    }
+
+
+def disturb_until(finished, actions, rng, pause_s):
+    """Go through every kind of mishap in a random order, again and again."""
+    done = Counter()
+    while True:
+        for name in rng.sample(list(actions), len(actions)):
+            if finished.wait(rng.uniform(0.5, 1.5) * pause_s):
+                return done
+            actions[name]()
+            done[name] += 1
+
+
+def stored_ids(reader):
+    ids, page = [], {"next_cursor": ""}
+    while page["next_cursor"] is not None:
+        page = reader.call("GET", PROCUREMENTS, params={"cursor": page["next_cursor"]})
+        ids += [job["id"] for job in page["items"]]
+    return ids
+
+
+def soak(site, workers, feeder_id, args):
+    """Return whether nothing was lost or duplicated."""
+    rng, answers, finished = random.Random(args.seed), [], threading.Event()
+    requests = [
+        noon(feeder_id, 1),
+        noon(feeder_id, 3),
+        *(uncertain_noon(feeder_id, n) for n in (1, 4)),
+    ]
+    kinds = [(request, engine_alone(case("fishbone-20.feeder"), request)) for request in requests]
+    jobs = [(number, *rng.choice(kinds)) for number in range(args.jobs)]
+    earlier, before = stored_ids(Client(site, answers)), metrics(site.http)
+
+    def all_clients():
+        try:
+            with ThreadPoolExecutor(args.clients) as pool:
+                shares = [jobs[first :: args.clients] for first in range(args.clients)]
+                done = pool.map(lambda share: Client(site, answers).procure(share), shares)
+                return [outcome for outcomes in done for outcome in outcomes]
+        finally:
+            finished.set()
+
+    started = time.perf_counter()
+    with ThreadPoolExecutor(1) as pool:
+        clients = pool.submit(all_clients)
+        kills = disturb_until(finished, mishaps(site, workers, rng), rng, args.pause_s)
+        outcomes = clients.result()
+    print(f"{len(jobs)} jobs in {time.perf_counter() - started:.0f} s, through {dict(kills)}")
+    stored = set(stored_ids(Client(site, answers))) - set(earlier)
+    after, solves = metrics(site.http), ("voltreserve_interval_solve_seconds_count",)
+    intervals = sum(request["horizon"]["intervals"] for _, request, _ in jobs)
+    faults = {
+        "jobs lost or wrong": len(jobs) - len({job_id for job_id, right in outcomes if right}),
+        "jobs duplicated": len(stored - {job_id for job_id, _ in outcomes}),
+        "intervals stored twice": int(after[solves] - before[solves]) - intervals,
+        "5xx other than 503": sum(status >= 500 and status != 503 for status in answers),
+    }
+    print(f"Runs retried: {after['voltreserve_retries_total',]:.0f}; 503s: {answers.count(503)}")
+    print("; ".join(f"{name}: {count}" for name, count in faults.items()))
+    return not any(faults.values())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=500, help="0 measures only the latency")
+    parser.add_argument("--clients", type=int, default=20)
+    parser.add_argument("--calls", type=int, default=2000, help="status calls for each latency")
+    parser.add_argument("--pause-s", type=float, default=4.0, help="mean time between mishaps")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    with Deployment(lease_s=4) as site:
+        workers = [site.add_worker() for _ in range(2)]
+        site.api.ready()
+        feeder_id = post_feeder(site.http)
+        compare_latency(site, feeder_id, args.calls)
+        return 0 if not args.jobs or soak(site, workers, feeder_id, args) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
