@@ -61,6 +61,7 @@ HOSTILE = [
     ("Redirect m.dss", "includes itself"),
     ("Compile ./M", "includes itself"),
     ("New Load.x bus1=b\x0bkw=1", "control character"),
+    ("New Load.x" + " kw=1" * 9000, "more than 5,000 parameters"),
     ("var @a=xx\n" + "var @a=(@a @a @a @a)\n" * 40, "Variables expand"),
 ]
 

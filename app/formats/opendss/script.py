@@ -7,7 +7,7 @@ anew with full names, so that what was vetted is what runs.
 import posixpath
 import re
 from collections.abc import Callable, Iterator
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from app.formats.opendss import vocabulary as allowed
@@ -28,6 +28,7 @@ from app.formats.text import quoted, refusal
 MOST_LINES = 500_000
 MOST_CHARACTERS = 48 * 2**20
 MOST_DEPTH = 32
+MOST_PARAMETERS = 5_000
 # Reading a file again costs this many times over, which ends exponential includes early.
 _REPEAT_COST = 20
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f]")
@@ -103,7 +104,9 @@ class Script:
             )
 
     def _statement(self, line: str) -> None:
-        first, *rest = parameters(line)
+        first, *rest = islice(parameters(line), MOST_PARAMETERS + 1)
+        if len(rest) == MOST_PARAMETERS:
+            raise Refused(f"The line has more than {MOST_PARAMETERS:,} parameters.")
         if first.name:
             target, _, name = first.name.rpartition(".")
             if target:
