@@ -1,6 +1,7 @@
 """The files that `voltreserve solve` is given, read and checked before anything is solved."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from app.grid.checks import read_feeder
 from app.grid.faults import Fault, InputError
 from app.grid.feeder import Feeder
 from app.grid.validation import validate
+
+# A master file defines a circuit, or pulls in a file that does.
+OPENDSS_COMMAND = re.compile(r"^[ \t]*(new|redirect|compile)\b", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,9 @@ def _read_feeder(path: Path, master: str | None) -> tuple[Feeder, list[str]]:
     if master is not None and not is_zip:
         raise refusal("--master names a file inside a zip, and this is not a zip.")
     text = data.decode(marked_encoding(data) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
-    if is_zip or (text and text[0] not in "{["):
+    if not text.startswith(("{", "[")):
+        if not (is_zip or path.suffix.lower() == ".dss" or OPENDSS_COMMAND.search(text)):
+            raise refusal("This is not a feeder: it is neither JSON, an OpenDSS script nor a zip.")
         from app.formats.opendss.reader import read_opendss, read_opendss_path
 
         # A master on disk may redirect to the files beside it; a pipe has none.

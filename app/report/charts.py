@@ -44,6 +44,8 @@ class Chart:
     """The CSS class and the path of each."""
     outside: list[tuple[float, float]] = field(default_factory=list)
     """The top and height of each band that is beyond the limits."""
+    beyond: list[Mark] = field(default_factory=list)
+    """The limits that are off the scale."""
 
 
 def time_axis(request: ProcurementRequest, result: Result) -> TimeAxis:
@@ -81,13 +83,16 @@ def voltage_charts(voltages: Voltages) -> list[Chart]:
     # Where buses have their own limits, the tightest and the widest are drawn.
     highs = {float(lowest(voltages.high_pu)), float(highest(voltages.high_pu))}
     lows = {float(lowest(voltages.low_pu)), float(highest(voltages.low_pu))}
-    seen = float(lowest(bottoms)), float(highest(tops))
     height = 170 if voltages.phases else 250
-    y, grid = _linear(min(seen[0], max(lows)), max(seen[1], min(highs)), height, "")
-    limits = [Mark(y(limit), f"limit {limit:g}") for limit in sorted(highs | lows)]
-    limits = _apart([mark for mark in limits if TOP <= mark.at <= TOP + height])
+    y, grid = _linear(
+        *_in_view(float(lowest(bottoms)), float(highest(tops)), lows, highs), height, ""
+    )
+    marks = {limit: Mark(y(limit), f"limit {limit:g}") for limit in sorted(highs | lows)}
+    limits = _apart([mark for mark in marks.values() if TOP <= mark.at <= TOP + height])
     above, below = max(TOP, y(max(highs))), min(TOP + height, y(min(lows)))
     outside = [(TOP, round(above - TOP, 1)), (below, round(TOP + height - below, 1))]
+    beyond = [Mark(TOP + 4, f"limit {min(highs):g} ↑")] * (y(min(highs)) < TOP)
+    beyond += [Mark(TOP + height - 4, f"limit {max(lows):g} ↓")] * (y(max(lows)) > TOP + height)
     return [
         Chart(
             f"Phase {phase}, pu" if phase else "",
@@ -100,10 +105,18 @@ def voltage_charts(voltages: Voltages) -> list[Chart]:
                 ("with", _steps(tops[:, WITH, p], y) + _steps(bottoms[:, WITH, p], y)),
             ],
             outside,
+            beyond,
         )
         for p, phase in enumerate(voltages.phases or [""])
         if not np.isnan(tops[..., p]).all()
     ]
+
+
+def _in_view(low: float, high: float, lows: set[float], highs: set[float]) -> tuple[float, float]:
+    """Widen the scale to the nearer limit, and to the other unless that flattens the lines."""
+    below, above = max(0, low - max(lows)), max(0, min(highs) - high)
+    reach = 1.5 * (high - low + min(below, above))
+    return low - below * (below <= reach), high + above * (above <= reach)
 
 
 def loading_chart(voltages: Voltages) -> Chart | None:
@@ -156,7 +169,7 @@ def _linear(
 ) -> tuple[Callable[[float], float], list[Mark]]:
     pad = max(0.08 * (high - low), 0.001)
     low, high = max(0, low - pad), high + pad
-    rough = (high - low) * 26 / height
+    rough = (high - low) * 20 / height
     decade = 10.0 ** math.floor(math.log10(rough))
     step = next(n * decade for n in (1, 2, 5, 10) if n * decade >= rough)
     decimals = max(0 if unit else 2, -math.floor(math.log10(step) + 1e-9))

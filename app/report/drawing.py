@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from app.grid.feeder import Feeder
+from app.grid.feeder import Feeder, Inverter
 from app.report.layout import Branch, Layout, Points
 from app.report.wording import shortened
 
@@ -51,15 +52,17 @@ class Drawing:
     labels: list[Label]
 
 
-def draw(feeder: Feeder, branches: list[Branch], layout: Layout) -> Drawing:
+def draw(feeder: Feeder, branches: list[Branch], layout: Layout, named: list[Inverter]) -> Drawing:
+    """Return the shapes, with labels for those of `named` that there is room for."""
     points, stacked, upright = _fitted(layout)
     width, height = (STACKED if stacked else ABREAST)[0], int(points[:, 1].max() + MARGIN)
     wires: dict[int, str] = defaultdict(str)
-    open_wires, middles = "", []
+    open_wires, middles, runs = "", [], []
     for branch in branches:
         one, other = branch.ends
         halves = _halves(points[one], points[other], layout, branch, upright)
         middles.append(_rounded(halves[0][-1]))
+        runs += [run for half in halves for run in pairwise(half)]
         if not branch.closed:
             open_wires += _path([*halves[0], *halves[1][-2::-1]])
         elif (points[one] != points[other]).any():
@@ -85,7 +88,7 @@ def draw(feeder: Feeder, branches: list[Branch], layout: Layout) -> Drawing:
         open_wires=open_wires,
         sources=[index[source.bus] for source in feeder.sources],
         transformers=[i for i, branch in enumerate(branches) if branch.kind == "transformer"],
-        labels=_labels(feeder, points, dots, middles, dot_size, (width, height)),
+        labels=_labels(named, index, points, dots, runs, dot_size, (width, height)),
     )
 
 
@@ -113,15 +116,16 @@ def _halves(
 ) -> tuple[list[Points], list[Points]]:
     """Return the corners from each end of a branch to the point where its colours meet."""
     middle = (one + other) / 2
-    columns = np.ptp(layout.points[list(branch.ends), 0])
-    along = 1 if upright else 0
-    if layout.kind != "schematic" or (columns == 1 and one[1 - along] == other[1 - along]):
-        return [one, middle], [other, middle]
-    if columns != 1 or not branch.closed:
+    if branch in layout.ties:
         # A tie bows out, so that it does not hide along a row or a column.
         chord = other - one
-        middle += chord[::-1] * [1, -1] * min(0.2, 14 / max(float(np.hypot(*chord)), 1e-9))
+        bow = chord[::-1] * [1, -1] * min(0.2, 20 / max(float(np.hypot(*chord)), 1e-9))
+        arc = [one + t * chord + 4 * t * (1 - t) * bow for t in np.linspace(0, 1, 13)]
+        return arc[:7], arc[:5:-1]
+    columns, rows = np.abs(layout.points[branch.ends[0]] - layout.points[branch.ends[1]])
+    if layout.kind != "schematic" or columns != 1 or rows == 0:
         return [one, middle], [other, middle]
+    along = 1 if upright else 0
     corners = one.copy(), other.copy()
     corners[0][along] = corners[1][along] = middle[along]
     if one[along] < other[along]:
@@ -146,27 +150,26 @@ def _spacing(points: Points) -> float:
 
 
 def _labels(
-    feeder: Feeder,
+    named: list[Inverter],
+    index: dict[str, int],
     points: Points,
     dots: list[int],
-    middles: list[tuple[float, float]],
+    runs: list[tuple[Points, Points]],
     dot_size: int,
     size: tuple[int, int],
 ) -> list[Label]:
     """Name the inverters where there are few, each on a side that is free."""
-    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
     names = defaultdict(list)
-    for inverter in feeder.inverters:
+    for inverter in named:
         phase = f" ({inverter.phase})" if inverter.phase else ""
         names[index[inverter.bus]].append(shortened(inverter.id, 14) + phase)
     if len(names) > MOST_LABELS:
         return []
     reach = dot_size / 2 + 6
-    # Boxes as (left, top, right, bottom).
-    taken = np.vstack(
-        [np.hstack([points[dots] - reach + 2, points[dots] + reach - 2]), np.tile(points, 2)]
-        + [np.tile(middle, 2) for middle in middles]
-    )
+    # Boxes as (left, top, right, bottom): the dots, and points every few pixels along the lines.
+    along = [np.linspace(*run, 2 + int(np.hypot(*(run[1] - run[0])) / 8)) for run in runs]
+    dotted = np.hstack([points[dots] - reach + 2, points[dots] + reach - 2])
+    taken = np.vstack([dotted, *(np.tile(line, 2) for line in along)])
     labels = []
     for bus, here in names.items():
         text = here[0] + (f" +{len(here) - 1}" if here[1:] else "")

@@ -18,7 +18,7 @@ from app.report.voltages import (
     highest,
     lowest,
 )
-from app.report.wording import amount, chance, clock_labels, count, number, shortened
+from app.report.wording import chance, clock_labels, count, number, shortened
 
 # A bus's colour is one character: a digit of the ramp, over, under, or none.
 RAMP_STEPS = 7
@@ -158,7 +158,7 @@ def _note(interval: IntervalResult) -> str:
     selected = [award for award in interval.dispatch if award.selected]
     note = "Nothing is bought."
     if selected:
-        payments = amount(sum(award.payment for award in selected))
+        payments = number(sum(award.payment for award in selected))
         note = f"{count(len(selected), 'inverter')} selected, for {payments}."
     if risk := interval.risk:
         note += f" Risk {chance(risk.without_dispatch)} without the dispatch,"

@@ -34,6 +34,9 @@ class Layout:
     kind: Literal["geographic", "schematic"]
     points: Points
     guessed: int = 0
+    """How many buses had no position of their own."""
+    ties: frozenset[Branch] = frozenset()
+    """The branches that close a ring, which a schematic's trees leave out."""
 
 
 def branches_of(feeder: Feeder) -> list[Branch]:
@@ -66,8 +69,13 @@ def layouts(feeder: Feeder, branches: list[Branch]) -> list[Layout]:
     edges = edges[edges[:, 0] != edges[:, 1]]
     sources = {source.bus for source in feeder.sources}
     roots = [int(place[i]) for i, bus in enumerate(feeder.buses) if bus.id in sources]
-    cells = grid_cells(*spanning_forest(size, edges.tolist(), roots))
-    schematic = Layout("schematic", cells[place])
+    order, parents = spanning_forest(size, edges.tolist(), roots)
+    ties = frozenset(
+        branch
+        for branch, (one, other) in zip(branches, place[_ends(branches)].tolist(), strict=True)
+        if one != parents[other] and other != parents[one]
+    )
+    schematic = Layout("schematic", grid_cells(order, parents)[place], ties=ties)
 
     given = _given_positions(feeder)
     known = ~np.isnan(given[:, 0])
@@ -138,7 +146,8 @@ def _spread(points: Points, edges: Indices, roots: list[int]) -> Points:
         n = taken[spot[point]]
         taken[spot[point]] += 1
         angle = n * GOLDEN_ANGLE
-        points[point] += step * np.sqrt(n) * np.array([np.cos(angle), np.sin(angle)])
+        radius = (max(step, 0.05) if point in roots else step) * np.sqrt(n)
+        points[point] += radius * np.array([np.cos(angle), np.sin(angle)])
     return points
 
 

@@ -20,6 +20,9 @@ from app.report.voltages import Voltages, read_voltages
 
 # Beyond this, the page lists the awards one interval at a time.
 MOST_AWARDS_LISTED = 400
+MOST_INTERVALS_LISTED = 1000
+# Beyond this, the map names only the inverters that are selected.
+MOST_INVERTERS_NAMED = 24
 
 
 def _asset(name: str) -> str:
@@ -68,10 +71,12 @@ def render_report(
 ) -> str:
     voltages = read_voltages(feeder, request, series, result)
     branches = branches_of(feeder)
-    drawings = [draw(feeder, branches, layout) for layout in layouts(feeder, branches)]
     ramp = frames.Ramp.over(voltages)
     shown = frames.frames(feeder, result, branches, voltages, ramp)
     contracts = awards.contracts(feeder, result, request.horizon.hours)
+    few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
+    named = feeder.inverters if few else [contract.inverter for contract in contracts]
+    drawings = [draw(feeder, branches, layout, named) for layout in layouts(feeder, branches)]
     return _TEMPLATES.get_template("report.html").render(
         style=_STYLE,
         script=_SCRIPT,
@@ -83,6 +88,7 @@ def render_report(
         drawings=drawings,
         ramp=ramp,
         frames=shown,
+        overloaded=any(panel["overloads"] for frame in shown for panel in frame["panels"]),
         first=frames.first_shown(result, voltages),
         axis=charts.time_axis(request, result),
         voltage_charts=charts.voltage_charts(voltages),
@@ -90,8 +96,14 @@ def render_report(
         risk_chart=charts.risk_chart(request, result),
         contracts=contracts,
         heat_maps=awards.heat_maps(result, contracts),
+        listed=_listed(result),
         every_award=result.totals.selections <= MOST_AWARDS_LISTED,
     )
+
+
+def _listed(result: Result) -> list[int]:
+    ranks = [(i.status == "solved", -(i.cost or 0), k) for k, i in enumerate(result.intervals)]
+    return sorted(k for *_, k in sorted(ranks)[:MOST_INTERVALS_LISTED])
 
 
 def _packed(

@@ -10,6 +10,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+MOST_DROPS = 3
+STREET_GAP = 0.5  # rows
+
 
 def spanning_forest(
     size: int, edges: Iterable[tuple[int, int]], roots: Sequence[int]
@@ -33,10 +36,34 @@ def spanning_forest(
 
 
 def grid_cells(order: list[int], parents: list[int]) -> NDArray[np.float64]:
-    """Return each point's own (column, row). The column is its depth in its tree."""
-    size = len(order)
-    children: list[list[int]] = [[] for _ in range(size)]
-    depth, height = [0] * size, [1] * size
+    """Return each point's own (column, row). But for drops, the column is its depth."""
+    children, depth, height = _measured(order, parents)
+    cells = np.zeros((len(order), 2))
+    first_free = np.zeros(max(depth) + 1)
+    pending = [point for point in reversed(order) if parents[point] < 0]
+    while pending:
+        path = [pending.pop()]
+        while children[path[-1]]:
+            path.append(children[path[-1]][0])
+        # Dead ends of one step, such as houses, stand above the path and take little room.
+        drops = [[c for c in children[p][1:] if height[c] == 1][-MOST_DROPS:] for p in path]
+        columns = slice(depth[path[0]], depth[path[-1]] + 1)
+        set_off = len(path) > 2 or parents[path[0]] < 0
+        row = first_free[columns].max() + any(drops) + STREET_GAP * set_off
+        first_free[columns] = row + 1
+        for point, own in zip(path, drops, strict=True):
+            cells[point] = depth[point], row
+            for n, drop in enumerate(own):
+                cells[drop] = depth[point] + (n + 0.5) / len(own) - 0.5, row - 1
+            # The far end's branches are placed first, so that nearer ones pass beneath them.
+            pending += [child for child in children[point][1:] if child not in own]
+    return cells
+
+
+def _measured(order: list[int], parents: list[int]) -> tuple[list[list[int]], list[int], list[int]]:
+    """Return each point's children, the tallest first, and its depth and height."""
+    children: list[list[int]] = [[] for _ in order]
+    depth, height = [0] * len(order), [1] * len(order)
     for point in order:
         if parents[point] >= 0:
             children[parents[point]].append(point)
@@ -44,20 +71,4 @@ def grid_cells(order: list[int], parents: list[int]) -> NDArray[np.float64]:
     for point in reversed(order):
         children[point].sort(key=lambda child: -height[child])
         height[point] += height[children[point][0]] if children[point] else 0
-
-    rows = np.zeros(size)
-    first_free = np.zeros(max(depth) + 1)
-    pending = [point for point in reversed(order) if parents[point] < 0]
-    while pending:
-        head = pending.pop()
-        columns = slice(depth[head], depth[head] + height[head])
-        # A blank row sets off whole streets and islands; single drops stay close.
-        row = first_free[columns].max() + (0.6 if height[head] > 2 or parents[head] < 0 else 0)
-        first_free[columns] = row + 1
-        along: int | None = head
-        while along is not None:
-            rows[along] = row
-            # The far end's branches are placed first, so that nearer ones pass beneath them.
-            pending += children[along][1:]
-            along = children[along][0] if children[along] else None
-    return np.column_stack([depth, rows - rows.min()])
+    return children, depth, height

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from app.dispatch.result import IntervalResult, Result, Violation
-from app.report.wording import amount, chance, clock_labels, count
+from app.report.wording import amount, chance, clock_labels, count, number
 
 VIOLATIONS_SHOWN = 3
 
@@ -51,8 +51,8 @@ def purchase(result: Result) -> str:
 
 def cost(result: Result) -> str:
     totals = result.totals
-    text = f"The payments come to {amount(totals.payments)}, and the whole cost to "
-    text += amount(totals.cost)
+    text = f"The payments come to {number(totals.payments)}, and the whole cost to "
+    text += number(totals.cost)
     solved = [interval for interval in result.intervals if interval.status == "solved"]
     bounds = [interval.lower_bound for interval in solved if interval.lower_bound is not None]
     if totals.cost > 0 and len(bounds) == len(result.intervals):
@@ -79,7 +79,7 @@ def risk(result: Result) -> str:
     worst = worst_risk(result)
     if worst is None:
         return "No risk was measured."
-    which = "In the worst interval, the" if len(result.intervals) > 1 else "The"
+    which = "The highest" if len(result.intervals) > 1 else "The"
     caveat = "" if worst.out_of_sample else " The same samples served to choose the dispatch."
     return (
         f"{which} chance of breaking a limit is {chance(worst.without_dispatch)} without the "

@@ -28,7 +28,7 @@ def print_result(result: Result, console: Console) -> None:
     troubles = summary.troubles(result)
     console.print(Text(summary.verdict(result), "bold" if troubles else ""))
     for trouble in troubles:
-        remains = f" Remaining: {trouble.violations}." if trouble.violations else ""
+        remains = f" Violations: {trouble.violations}." if trouble.violations else ""
         label = (f"\n{trouble.when} {trouble.status}: ", STATUS_STYLES[trouble.status])
         console.print(Text.assemble(label, printable(trouble.reason + remains)))
     for warning in result.warnings:
@@ -38,20 +38,21 @@ def print_result(result: Result, console: Console) -> None:
 def _intervals(result: Result) -> Table:
     with_risk = any(interval.risk for interval in result.intervals)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    table.add_column("#", justify="right", no_wrap=True, style="dim")
     table.add_column("Start", no_wrap=True)
     table.add_column("Status", no_wrap=True)
-    headers = ["Inv.", "Curtail\nkW", "React.\nkvar", "V max\nbefore", "V max\nafter"]
+    headers = ["Inv", "Curt.\nkW", "React\nkvar", "V max\nbefore", "V max\nafter"]
     headers += ["Risk\nbefore", "Risk\nafter"] if with_risk else ["V min\nafter", "Load\n%"]
     for header in [*headers, "Cost", "Gap"]:
         # Folded, since a number cut short would read as another number.
         table.add_column(header, justify="right", overflow="fold")
     date = result.intervals[0].start.date()
-    for interval in result.intervals:
+    for k, interval in enumerate(result.intervals):
         if interval.start.date() != date:
             date = interval.start.date()
-            table.add_row(day(interval.start), style="bold")
+            table.add_row("", day(interval.start), style="bold")
         status = Text(interval.status, STATUS_STYLES[interval.status])
-        table.add_row(f"{interval.start:%H:%M}", status, *_figures(interval, with_risk))
+        table.add_row(str(k), f"{interval.start:%H:%M}", status, *_figures(interval, with_risk))
     return table
 
 

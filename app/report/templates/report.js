@@ -50,6 +50,7 @@
     one("#next").setAttribute("aria-disabled", k === last);
     for (const now of all(".now")) now.textContent = label;
     Object.assign(one("#status"), { className: `tag ${status}`, textContent: status });
+    one("#number").textContent = k;
     one("#note").textContent = note;
     figures.forEach((figure, side) => paint(figure, frame().panels[side], side ? selected : []));
     listAwards(awards);

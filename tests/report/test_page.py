@@ -1,0 +1,238 @@
+"""The report in a real browser, served with its content security policy."""
+
+import re
+import shutil
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from app.dispatch.detail import Inspector
+from app.dispatch.totals import assemble
+from app.report.page import CONTENT_SECURITY_POLICY, render_report
+from tests.inputs import case
+from tests.report.feeders import hours, inverter, network, procure
+
+MARKUP = '</script><img src=x onerror="alert(1)">{{7*7}}'
+UNCERTAIN = {"kind": "truncated_gaussian", "relative_std": 0.1, "correlation_length_m": 300}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("needs Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@contextmanager
+def served(html, policy):
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Type", "text/html")
+            if policy:
+                self.send_header("Content-Security-Policy", policy)
+            self.end_headers()
+            self.wfile.write(html.encode())
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/"
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def opened(browser, inputs, policy=CONTENT_SECURITY_POLICY, script=True):
+    """Yield the report's page, and then check that it did nothing but show itself."""
+    with (
+        served(render_report(*inputs), policy) as url,
+        browser.new_context(java_script_enabled=script) as context,
+    ):
+        page, events = context.new_page(), []
+        page.on("console", lambda message: events.append(message.text))
+        page.on("pageerror", lambda error: events.append(str(error)))
+        page.on("dialog", lambda dialog: (events.append("dialog"), dialog.dismiss()))
+        page.on("request", lambda request: events.append(request.url))
+        page.goto(url)
+        if script:
+            page.wait_for_selector("#controls")
+        assert not re.search(r"\b(nan|None|inf)\b", page.inner_html("main"))
+        yield page
+        assert events == [url]
+
+
+@pytest.fixture(scope="module")
+def fishbone():
+    risk = {"kind": "guarantee", "max_violation_probability": 0.05, "check_samples": 1000}
+    request = hours([0.1, 0.8, 0.6], uncertainty=UNCERTAIN, risk=risk)
+    return procure(case("fishbone-20.feeder"), request)
+
+
+def panels(page):
+    return page.locator("#panels figure").all()
+
+
+def cells(page, rows):
+    return [row.split("\t") for row in page.locator(rows).all_inner_texts()]
+
+
+def test_stepping_shows_each_intervals_own_voltages_and_awards(browser, fishbone):
+    feeder, request, series, result = fishbone
+    with opened(browser, fishbone) as page:
+        page.click("#previous")
+        for k, interval in enumerate(result.intervals):
+            expect(page.locator("#map h2")).to_contain_text(f"{11 + k}:00")
+            buses = Inspector(feeder, request, series).detail(k, interval).buses
+            over = sum(bus.v_without_dispatch_pu > feeder.v_max_pu + 1e-5 for bus in buses)
+            selected = [award for award in interval.dispatch if award.selected]
+            without, with_dispatch = panels(page)
+            assert bool(over) == bool(selected) == (k > 0)
+            assert without.locator(".dots .vo").count() == over
+            assert with_dispatch.locator(".dots .vo").count() == 0
+            assert f"{interval.v_max_pu:.4f}" in with_dispatch.inner_text()
+            rings = with_dispatch.locator(".rings.inner").get_attribute("d")
+            assert rings.count("M") == len(selected)
+            assert [(row[0], float(row[4])) for row in cells(page, "#current tbody tr")] == [
+                (award.inverter, round(award.output_cap_kw, 2)) for award in selected
+            ]
+            page.press("#interval", "ArrowRight")
+
+
+def test_the_map_zooms_switches_layout_and_tells_a_buss_voltage(browser, fishbone):
+    feeder, request, series, result = fishbone
+    far = Inspector(feeder, request, series).detail(1, result.intervals[1]).buses[-1]
+    with opened(browser, fishbone) as page:
+        svg = panels(page)[1].locator("svg")
+        whole = svg.get_attribute("viewBox")
+        page.click("#zoom-in")
+        assert svg.get_attribute("viewBox") != whole
+        for layout in ("Schematic", "Geographic"):
+            page.select_option("#drawing", layout)
+            assert page.get_by_text("not to scale").is_visible() == (layout == "Schematic")
+            svg.locator(".dots path").last.dispatch_event("pointerleave")
+            svg.scroll_into_view_if_needed()
+            box = svg.locator(".dots path").last.bounding_box()
+            page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+            told = f"{far.bus} V: {far.v_without_dispatch_pu:.4f} without, {far.v_pu:.4f} with"
+            expect(page.locator("#tip")).to_contain_text(told)
+        assert svg.get_attribute("viewBox") == whole
+        page.locator("#voltage .chart").click(position={"x": 150, "y": 100})
+        expect(page.locator("#map h2")).to_contain_text("11:00")
+
+
+def test_it_is_complete_with_no_script(browser, fishbone):
+    result = fishbone[3]
+    with opened(browser, fishbone, script=False) as page:
+        words = page.inner_text("#summary")
+        assert f"Buy {result.totals.curtailment_kwh:.2f} kWh" in words
+        assert f"payments come to {result.totals.payments:.2f}" in words
+        assert "chance of breaking a limit is 100% without" in words
+        assert page.is_hidden("#controls")
+        assert page.locator("#panels .dots .vo").count() > 0
+        assert "target 5%" in page.text_content("#risk")
+        assert "limit 1.042" in page.text_content("#voltage")
+        assert len(cells(page, "#awards tbody tr")) == result.totals.selections
+        paid = [float(row[-1]) for row in cells(page, "#payments tbody tr")]
+        assert sum(paid) == pytest.approx(result.totals.payments, abs=0.005 * len(paid))
+        strokes = "".join(
+            p.get_attribute("d") for p in page.locator(".heat >> nth=0 >> .cells path").all()
+        )
+        assert sum(map(int, re.findall(r"h(\d+)", strokes))) == sum(
+            award.curtailment_kw > 0 for interval in result.intervals for award in interval.dispatch
+        )
+
+
+@pytest.mark.parametrize("policy", [CONTENT_SECURITY_POLICY, None], ids=["served", "saved"])
+def test_markup_shows_as_text_and_unsolved_intervals_say_why(browser, policy):
+    raw = network(
+        [(0, 1)], name=MARKUP, inverters=[inverter(MARKUP, MARKUP, 200) | {"name": MARKUP}]
+    )
+    raw["buses"][1] |= {"id": MARKUP, "name": MARKUP}
+    raw["lines"][0]["to_bus"] = MARKUP
+    inputs = procure(raw, hours([0.62, 1, 1], services="reactive"), failed=[2])
+    inputs[3].warnings.append(MARKUP)
+    assert [i.status for i in inputs[3].intervals] == ["solved", "infeasible", "failed"]
+    with opened(browser, inputs, policy) as page:
+        assert page.inner_text("h1") == page.inner_text(".warnings li >> nth=-1") == MARKUP
+        infeasible, failed = cells(page, ".troubles tbody tr")
+        assert infeasible[:2] == ["12:00", "infeasible"]
+        assert f"{MARKUP} at {inputs[3].intervals[1].v_max_pu:.4f} pu" in infeasible[2]
+        assert failed == ["13:00", "failed", "Out of <b>time</b>."]
+        page.click("#previous")
+        (award,) = cells(page, "#current tbody tr")
+        assert (award[0], award[1], award[4]) == (MARKUP, MARKUP, "-")
+        page.hover(".heat .chart")
+        expect(page.locator("#tip")).to_contain_text(MARKUP)
+        page.press("#interval", "End")
+        assert "There is no dispatch" in panels(page)[1].inner_text()
+        assert page.inner_text("#note") == "Out of <b>time</b>."
+        assert page.locator("img, b").count() == 0
+
+
+def test_an_unbalanced_feeder_shows_each_phase(browser):
+    raw = network([(0, 1), (1, 2)], inverters=[inverter("pv", 1, 40, phase="b")])
+    raw["lines"][1]["phases"] = ["a"]
+    with opened(browser, procure(raw, hours([1]))) as page:
+        dots = panels(page)[0].locator(".dots path").all()
+        assert "highest at 1, phase b" in panels(page)[0].inner_text()
+        shades = {}
+        for choice in ("Worst phase", "Phase a", "Phase b"):
+            page.select_option("#phase", choice)
+            shades[choice] = [dot.get_attribute("class") for dot in dots[1:]]
+        assert shades["Phase b"] == ["vo", "vn"]
+        assert shades["Worst phase"][0] == "vo"
+        assert {"vo", "vn"}.isdisjoint(shades["Phase a"])
+        assert page.locator("#voltage .chart").count() == 3
+        assert cells(page, "#payments tbody tr")[0][:2] == ["pv", "1 (b)"]
+
+
+def test_an_overload_is_marked(browser):
+    raw = network([(0, 1)], inverters=[inverter("pv", 1, 50)])
+    raw["lines"][0]["max_current_a"] = 50
+    with opened(browser, procure(raw, hours([1]))) as page:
+        marks = [
+            panel.locator(".overloads").get_attribute("d").count("M") for panel in panels(page)
+        ]
+        assert marks == [1, 0]
+        assert "limit 100%" in page.text_content("#loading")
+
+
+@pytest.mark.parametrize(
+    ("pairs", "failed", "words"),
+    [
+        ([(0, 1)], [], "Nothing needs to be bought"),
+        ([], [], "taken as certain"),
+        ([(0, 1)], [0], "1 failed"),
+    ],
+    ids=["no inverter", "only a source", "all failed"],
+)
+def test_the_smallest_procurements_have_a_report(browser, pairs, failed, words):
+    with opened(browser, procure(network(pairs), hours([0]), failed)) as page:
+        assert words in page.inner_text("#summary")
+        assert panels(page)[0].locator(".source").count() == 1
+
+
+def test_a_thousand_inverters_over_a_day_make_a_small_page(browser):
+    pairs = [(n - 1 if n % 25 != 1 else 0, n) for n in range(1, 1001)]
+    raw = network(pairs, inverters=[inverter(f"pv-{n}", n, 0.1) for n in range(1, 1001)])
+    feeder, request, series, result = procure(raw, hours([0.5] * 96), failed=range(96))
+    # Awards set by hand: the page's size depends on their number, and solving for them is slow.
+    intervals = []
+    for k, interval in enumerate(result.intervals):
+        for h, award in list(enumerate(interval.dispatch))[k % 3 :: 3]:
+            award.selected, award.curtailment_kw = True, (1 + h * k % 37) / 1000
+            award.output_cap_kw = award.presumed_kw - award.curtailment_kw
+        intervals.append(interval.model_copy(update={"status": "solved", "cost": 1.0}))
+    with opened(browser, (feeder, request, series, assemble(feeder, request, intervals))) as page:
+        page.press("#interval", "End")
+        assert page.locator("#current tbody tr").count() == 333
+        assert page.locator("*").count() < 25_000
+        assert len(page.content()) < 1_500_000
