@@ -165,3 +165,9 @@ def test_every_bad_option_is_listed(zone):
         "#/timezone",
     }
     assert "pv-2" in faults["#/congestion_points"]
+
+
+@pytest.mark.parametrize("start", ["0001-01-01T01:00:00Z", "9999-12-31T20:00:00Z"])
+def test_a_horizon_at_the_calendars_edge_is_refused(start):
+    with pytest.raises(InputError, match="within the years"):
+        export(procurement([{"pv-1": (1, 0)}], start))

@@ -25,12 +25,14 @@ from app.formats.exports.uftp_options import (
     UftpOptions,
     option_faults,
 )
-from app.grid.faults import InputError
+from app.grid.faults import Fault, InputError, pointer
 from app.grid.feeder import Feeder
 
 __all__ = ["UftpExport", "UftpOptions", "uftp_requests"]
 
 ID_NAMESPACE = uuid.UUID("5d0c8f0e-6b0b-4c53-9a57-3f1f6f2a7c41")
+# Some zones' earlier offsets hold seconds, which XML cannot write; the last year has no next day.
+YEARS = range(1973, 9999)
 
 CANNOT_CARRY = [
     "Reactive power. Procure with `services: curtailment` where UFTP is the only channel.",
@@ -117,7 +119,11 @@ def uftp_requests(
     """
     awards = (award for interval in result.intervals for award in interval.dispatch)
     curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))
-    if faults := option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed):
+    faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)
+    if any(request.horizon.start_of(k).year not in YEARS for k in (0, request.horizon.intervals)):
+        detail = f"UFTP messages need a horizon within the years {YEARS[0]} to {YEARS[-1]}."
+        faults.append(Fault(pointer=pointer(), detail=detail))
+    if faults:
         raise InputError(faults)
     zone = options.zone(request.horizon.start)
     needs = _needs(request, result, options, zone)
