@@ -18,7 +18,7 @@ from app.dispatch.limits import TOLERANCE_PU
 from app.dispatch.problem import Point, Problem
 from app.dispatch.recovery import recover
 from app.dispatch.result import MeasuredRisk
-from app.dispatch.risk import all_alike, measure, readings
+from app.dispatch.risk import measure, readings
 from app.dispatch.sampling import Sampler
 from app.dispatch.selection import optimise
 from app.dispatch.solvers import Solvers
@@ -102,7 +102,7 @@ class _Search:
     def reach(self, aim: float, plan: Plan) -> Plan:
         """Return the cheapest plan found whose risk on the search samples is within `aim`."""
         first_block = list(islice(self.blocks, 1))
-        if not len(self.problem.envelope.high) or all_alike(first_block[0]):
+        if not len(self.problem.envelope.high) or all(b.all_alike for b in self.blocks):
             return plan
         safe, unsafe = None, None
         if plan.problem is self.problem and plan.binding.any():

@@ -23,14 +23,8 @@ def readings(grid: GridModel, setpoints: Setpoints, samples: Samples) -> Iterato
         yield grid.batch.magnitudes(power)
 
 
-def all_alike(samples: Samples) -> bool:
-    """Whether there is no spread, as at night, so that one power flow speaks for every sample."""
-    parts = samples.pv_kw, samples.load_kw, samples.load_kvar
-    return all((part[:, :2] == part[:, :1]).all() and (part == part[:, :1]).all() for part in parts)
-
-
 def count_violations(grid: GridModel, setpoints: Setpoints, samples: Samples) -> int:
-    if samples.count > 1 and all_alike(samples):
+    if samples.count > 1 and samples.all_alike:
         return samples.count * count_violations(grid, setpoints, samples.take(slice(1)))
     violated = grid.limits.envelope.violated
     return sum(int(violated(chunk).sum()) for chunk in readings(grid, setpoints, samples))

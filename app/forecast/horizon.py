@@ -6,10 +6,10 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from app.grid.document import Document, _whole_float_as_integer
+from app.grid.document import Document, whole_float_as_integer
 
 MOST_INTERVALS = 35_136
-WHOLE = BeforeValidator(_whole_float_as_integer)
+WHOLE = BeforeValidator(whole_float_as_integer)
 _EXAMPLE = "2026-07-15T12:00:00+02:00"
 
 

@@ -23,6 +23,12 @@ class Samples:
     def count(self) -> int:
         return int(self.pv_kw.shape[1])
 
+    @property
+    def all_alike(self) -> bool:
+        """Whether there is no spread, as at night."""
+        parts = self.pv_kw, self.load_kw, self.load_kvar
+        return all((p[:, :2] == p[:, :1]).all() and (p == p[:, :1]).all() for p in parts)
+
     def take(self, columns: Indices | slice) -> "Samples":
         def pick(values: Floats) -> Floats:
             return values[:, columns] if values.shape[1] == self.count else values

@@ -18,7 +18,7 @@ def _integer_as_text(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
-def _whole_float_as_integer(value: object) -> object:
+def whole_float_as_integer(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -42,5 +42,5 @@ Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST_NUMBER)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 Probability = Annotated[float, Field(strict=True, gt=0, lt=1)]
 VoltagePu = Annotated[float, Field(strict=True, gt=0, le=2)]
-Count = Annotated[int, Field(strict=True, ge=1, le=10**9), BeforeValidator(_whole_float_as_integer)]
-Seed = Annotated[int, Field(strict=True, ge=0, lt=2**53), BeforeValidator(_whole_float_as_integer)]
+Count = Annotated[int, Field(strict=True, ge=1, le=10**9), BeforeValidator(whole_float_as_integer)]
+Seed = Annotated[int, Field(strict=True, ge=0, lt=2**53), BeforeValidator(whole_float_as_integer)]

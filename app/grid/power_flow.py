@@ -139,4 +139,6 @@ class BatchFlow:
         currents = _iterate(self._rise, self._no_load, power, self._no_load, BATCH_TOLERANCE_PU)
         readings = self._read(currents)
         readings += self._no_load_reading
-        return np.abs(readings)
+        magnitudes = np.abs(readings)
+        magnitudes[:, np.isnan(currents[:1]).any(axis=0)] = np.nan
+        return magnitudes
