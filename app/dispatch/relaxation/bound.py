@@ -65,7 +65,7 @@ def relax(
             semidefinite=kind == "sdp",
             # A slower solver is not worth its time where no cost will be set against the bound.
             fall_back=incumbent is None or holds_limits(incumbent),
-            tuning=_tuning(len(lifting.losses_kw)),
+            tuning=_tuning(kind, len(lifting.losses_kw)),
         )
     except EmptyRangeError:
         return _infeasible(kind, None, incumbent)
@@ -97,12 +97,18 @@ def _proof_of_optimum(problem: Problem, incumbent: Point) -> float | None:
     return None
 
 
-def _tuning(size: int) -> dict[str, dict[str, Any]]:
-    return {
-        # The cones are cliques already, and splitting them on their zeros only adds variables.
-        "clarabel": {"chordal_decomposition_enable": False},
-        "scs": {"max_iters": int(np.clip(SCS_EFFORT / size, *SCS_STEPS))},
+def _tuning(kind: RelaxationKind, size: int) -> dict[str, dict[str, Any]]:
+    tuning: dict[str, dict[str, Any]] = {
+        "scs": {"max_iters": int(np.clip(SCS_EFFORT / size, *SCS_STEPS))}
     }
+    if kind == "sdp":
+        tuning["clarabel"] = {
+            # The cones are cliques already, and splitting them on their zeros only adds variables.
+            "chordal_decomposition_enable": False,
+            # Some equalities repeat others. With the default the last steps can break down.
+            "static_regularization_constant": 1e-6,
+        }
+    return tuning
 
 
 def _solved(

@@ -22,6 +22,7 @@ from app.dispatch.relaxation.lifting import (
     Entries,
     FlowRanges,
     Lifting,
+    Reader,
     Rows,
     flow_cuts,
     positive_semidefinite,
@@ -42,7 +43,8 @@ class _Layout:
         self.fed = np.flatnonzero(~tree.is_root)
         self.buying = self.fed[(ranges.most_bought_kvar[self.fed] > 1e-6 * least_kva) & cuts]
         self.scale_kva = np.maximum(np.sqrt(ranges.current_sq.high), least_kva)
-        self._count, self._scales = tree.count, [np.ones(tree.count)]
+        self._count = tree.count
+        self._scales: list[Floats] = [np.ones(tree.count)]
         self.v_sq = np.arange(tree.count)
         self.active = self._columns(self.fed, self.scale_kva)
         self.reactive = self._columns(self.fed, self.scale_kva)
@@ -143,23 +145,24 @@ def _add_cuts(entries: Entries, at: _Layout, ranges: FlowRanges) -> None:
         )
 
 
-def _cones(at: _Layout, semidefinite: bool, w: cp.Variable) -> list[cp.Constraint]:
+def _cones(at: _Layout, semidefinite: bool, read: Reader) -> list[cp.Constraint]:
     if not len(at.fed):
         return []
     v, p, q, ell = (part[at.fed] for part in (at.v_sq, at.active, at.reactive, at.current_sq))
+    size = len(at.scale)
     if semidefinite:
         # The Hermitian matrix H in real form, [[Re H, −Im H], [Im H, Re H]].
         columns = np.column_stack([v, p, v, q, p, ell, q, v, v, q, v, p, q, v, p, ell]).ravel()
         signs = np.tile([1.0, 1, 0, -1, 1, 1, 1, 0, 0, 1, 1, 1, -1, 0, 1, 1], len(v))
-        blocks = sp.csr_array((signs, (np.arange(len(signs)), columns)), (len(signs), w.size))
-        return [positive_semidefinite(blocks @ w, 4)]
-    entries, nothing = Entries(w.size), np.zeros(len(v))
+        blocks = sp.csr_array((signs, (np.arange(len(signs)), columns)), (len(signs), size))
+        return [positive_semidefinite(read(blocks), 4)]
+    entries, nothing = Entries(size), np.zeros(len(v))
     entries.rows(nothing, (v, 1.0), (ell, 1.0))
     entries.rows(nothing, (v, 1.0), (ell, -1.0))
     entries.rows(nothing, (p, 2.0))
     entries.rows(nothing, (q, 2.0))
-    rows = entries.matrix(np.ones(w.size))
-    return [cp.SOC(rows[: len(v)] @ w, cp.reshape(rows[len(v) :] @ w, (3, len(v)), order="C"))]
+    rows = entries.matrix(np.ones(size))
+    return [cp.SOC(read(rows[: len(v)]), cp.reshape(read(rows[len(v) :]), (3, len(v)), order="C"))]
 
 
 def lift_tree(
@@ -183,4 +186,5 @@ def lift_tree(
         losses_kw=losses_kw * at.scale,
         port_v_sq=sp.csr_array((tree.port_base_pu**2, (ports, tree.port_node)), (len(ports), size)),
         port_v_pu=port_voltages(tree, ranges.v_sq),
+        steady=at.v_sq,
     )

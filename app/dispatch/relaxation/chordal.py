@@ -21,8 +21,8 @@ from app.dispatch.relaxation.reach import NoBoundError, Reach
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # Limits on the effort: the dense gains from the ports, and the arithmetic of one solver step.
-MOST_GAINS = 8_000_000
-MOST_WORK = 4e8
+MOST_GAINS = 5_000_000
+MOST_WORK = 2e8
 # A bus that the reduction merged away has its limit stated if the incumbent is this close to it.
 NEAR_PU = 1e-3
 # A row that is this small beside its terms is one that the blocks' bases already imply.
@@ -88,7 +88,8 @@ class ChordalLifter:
         leaving = sp.hstack(
             [circuit.shunts, circuit.incidence.conj().T, -self._network.ports.incidence.T], "csr"
         )
-        voltages, nodes = [], []
+        voltages: list[tuple[int, Indices, Complexes]] = []
+        nodes: list[int] = []
         for junction in self._structure.cliques.junctions:
             basis = moments.basis(junction).from_entries
             voltages.append((len(nodes), junction, np.repeat(basis, len(junction), axis=0)))
@@ -146,9 +147,9 @@ class ChordalLifter:
         v_sq, current_sq = self._squares(voltages), self._squares(currents)
         power = self.moments.products(voltages, currents)
         scale_kva = np.maximum(np.sqrt(ranges.current_sq.high), self._least_kva)
-        diagonal = self.moments.diagonal()
+        diagonal, most = self.moments.diagonal()
         return [
-            Rows(diagonal, np.full(diagonal.shape[0], 1 + CUT_SLACK)),
+            Rows(diagonal, most + CUT_SLACK),
             *(
                 Rows(
                     _scaled(cut.current_sq, current_sq)
@@ -175,4 +176,5 @@ class ChordalLifter:
             losses_kw=self._losses_kw(),
             port_v_sq=self._squares(self._port_voltage),
             port_v_pu=self.enclosure.port_v_pu,
+            steady=self.moments.steady,
         )

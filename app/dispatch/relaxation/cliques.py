@@ -54,7 +54,8 @@ def _clique_tree(
     eliminated = _eliminate(neighbours)
     place = {junction: number for number, junction in enumerate(eliminated)}
     cliques: list[set[int]] = []
-    joints, home = [], {}
+    joints: list[tuple[int, int]] = []
+    home: dict[int, int] = {}
     for junction, others in reversed(eliminated.items()):
         parent = home[min(others, key=place.__getitem__)] if others else None
         if parent is not None and cliques[parent] == others:

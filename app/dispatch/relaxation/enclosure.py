@@ -13,13 +13,15 @@ import scipy.sparse as sp
 from app.dispatch.limits import Envelope
 from app.dispatch.relaxation.lifting import FlowRanges
 from app.dispatch.relaxation.reach import OPERABLE_FACTOR, Reach, Span, centre_kva, largest_kva
-from app.grid.arrays import Complexes, Floats, Sparse
+from app.grid.arrays import Complexes, Floats, Mask, Sparse
 from app.grid.power_flow import PowerFlow
 
 MOST_ROUNDS = 30
 SETTLED_SHARE = 0.01
 # An inverter that moves a flow by less than this share of its kvar is taken at its worst.
 LEAST_WEIGHT = 0.02
+# So are those of the fullest cuts, past this sum of squared counts: they fill the solver's factors.
+MOST_FILL = 3e7
 # Bounding each voltage against each port's, not each on its own, is worth this many products.
 MOST_PAIR_PRODUCTS = 4e7
 
@@ -38,7 +40,7 @@ class Affine:
         response = (
             flow.response(identity) if len(identity) else np.zeros((len(flow.no_load_state), 0))
         )
-        no_load = np.concatenate([flow.no_load_state, np.zeros(len(identity))])
+        no_load = np.concatenate([flow.no_load_state, np.zeros(len(identity), dtype=complex)])
         return cls(no_load, np.vstack([response, identity]))
 
     def read(self, rows: Sparse) -> "Affine":
@@ -65,6 +67,14 @@ def _limited(rows: Sparse, no_load: Complexes, envelope: Envelope) -> Span:
         np.where(single & (low[node] > 0), low[node], np.abs(no_load) / OPERABLE_FACTOR),
         np.where(single & (high[node] < np.inf), high[node], np.abs(no_load) * OPERABLE_FACTOR),
     )
+
+
+def _worth_stating(weights: Floats) -> Mask:
+    large = weights >= LEAST_WEIGHT
+    counts = large.sum(axis=1)
+    order = np.argsort(counts, kind="stable")
+    large[order[np.cumsum(counts[order] ** 2) > MOST_FILL]] = False
+    return large
 
 
 class Enclosure:
@@ -146,9 +156,7 @@ class Enclosure:
             Span(nearest, np.hypot(along.largest, across.largest) + error),
         )
 
-    def _ratio_error(
-        self, voltages: Affine, discs: Discs, ratio: Complexes, used: np.ndarray
-    ) -> Floats:
+    def _ratio_error(self, voltages: Affine, discs: Discs, ratio: Complexes, used: Mask) -> Floats:
         """Bound |v/u − ratio| for each voltage (rows) and port (columns), most closely if used."""
         apart = discs.radius[:, None] + np.abs(ratio) * self._port_discs.radius
         if used.sum() * used.shape[1] <= MOST_PAIR_PRODUCTS:
@@ -178,8 +186,9 @@ class Enclosure:
         no_load, gain = discs.centre * currents.no_load.conj(), currents.gain.conj() * ratio
         active = self._whole_real_part(gain).widened(error) + Span(no_load.real, no_load.real)
         reactive, weights = self._real_part(-1j * gain)
-        slight = weights * (weights < LEAST_WEIGHT)
-        weights = (weights - slight) * (self._reach.reactive_kvar > 0)
+        weights *= self._reach.reactive_kvar > 0
+        slight = weights * ~_worth_stating(weights)
+        weights -= slight
         reactive = reactive.widened(error + self._most_kvar(slight))
         reactive += Span(no_load.imag, no_load.imag)
         bought_kvar, v_sq = self._most_kvar(weights), v_pu.squared()

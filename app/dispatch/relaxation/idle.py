@@ -88,7 +88,7 @@ def _network_savings(
         return 0.0
     power = problem.grid.port_power(incumbent.setpoints)
     every_u = problem.grid.flow.port_voltage @ incumbent.state
-    currents = (power.at(every_u[:, None])[:, 0] / every_u).conj()[forms.ports]
+    currents = (power.at(np.abs(every_u)[:, None])[:, 0] / every_u).conj()[forms.ports]
     u, prices, impedance = every_u[forms.ports], port_prices[forms.ports], forms.impedance
     priced = prices.conj()[:, None] * impedance
     hessian = problem.prices.losses * forms.losses - (priced + priced.conj().T) / 2

@@ -18,6 +18,9 @@ CUT_SLACK = 1e-7
 # The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
 LEAST_SCALE_SHARE = 1e-3
 
+# From a matrix M to the expression M @ w.
+Reader = Callable[[Sparse], cp.Expression]
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -36,10 +39,11 @@ class Rows:
 class Lifting:
     equalities: Rows
     inequalities: list[Rows]  # ≤: the limits and the cuts
-    cones: Callable[[cp.Variable], list[cp.Constraint]]
+    cones: Callable[[Reader], list[cp.Constraint]]
     losses_kw: Floats  # losses_kw @ w
     port_v_sq: Sparse  # |u|² = port_v_sq @ w
     port_v_pu: Span
+    steady: Indices  # the entries of w that stay near 1, as squared voltages do
 
 
 class Entries:

@@ -3,7 +3,8 @@
 In raw voltages the blocks are hopelessly conditioned: across a short line they differ in the
 sixth digit. So each block has a basis of its own. Every entry is linear in ξ, which is 1 followed
 by the ports' currents, each centred and scaled to the unit disc. A block's entries span a
-subspace of ξ, and its coordinates y are an orthogonal basis of that, scaled to |y| ≤ 1. Ohm's law,
+subspace of ξ, and its coordinates y are an orthogonal basis of that, the first near 1 and the
+others within 1 of 0. Ohm's law,
 the sources' voltages and the phases that carry no current are all implied, and add no dimension.
 
 A block's Hermitian matrix Y = y·yᴴ is stored in w as the real matrix Re Y + Im Y.
@@ -19,7 +20,7 @@ import scipy.sparse as sp
 
 from app.dispatch.relaxation.cliques import Cliques
 from app.dispatch.relaxation.enclosure import Affine, Discs
-from app.dispatch.relaxation.lifting import positive_semidefinite
+from app.dispatch.relaxation.lifting import Reader, positive_semidefinite
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # A direction in which a block's entries move by less than this share is rounding.
@@ -32,7 +33,7 @@ LEAST_SIZE_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Basis:
-    """Coordinates y = from_sample @ ξ = from_entries @ (some entries), with |y| ≤ 1."""
+    """Coordinates y = from_sample @ ξ = from_entries @ (some entries)."""
 
     from_sample: Complexes
     from_entries: Complexes
@@ -80,9 +81,13 @@ class Moments:
             self._samples[entries] / yardsticks[:, None], full_matrices=False
         )
         kept = values > least_share * values[0]
-        reach = np.abs(right[kept]).sum(axis=1)[:, None]
-        from_entries = left[:, kept].conj().T / values[kept, None] / yardsticks / reach
-        return Basis(right[kept] / reach, from_entries, (right[kept] * reach).conj().T)
+        # Turn the basis so that only its first coordinate has a share of the constant.
+        turn = np.linalg.qr(right[kept, :1], mode="complete").Q.conj().T
+        right = turn @ right[kept]
+        reach = np.abs(right).sum(axis=1)[:, None]
+        reach[0] = abs(right[0, 0])
+        from_entries = turn @ (left[:, kept].conj().T / values[kept, None]) / yardsticks / reach
+        return Basis(right / reach, from_entries, (right * reach).conj().T)
 
     def _columns(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])
@@ -115,7 +120,8 @@ class Moments:
         """Return the rows that are zero where neighbouring blocks agree on what they share."""
         blocks, height = [], 0
         for joint in self._cliques.joints:
-            shared = self.basis(np.intersect1d(*(self._cliques.blocks[end] for end in joint)))
+            one, other = (self._cliques.blocks[end] for end in joint)
+            shared = self.basis(np.intersect1d(one, other))
             for end, sign in zip(joint, (1, -1), strict=True):
                 reading = shared.from_sample @ self.bases[end].to_sample
                 gram = _outer(reading, reading)
@@ -123,12 +129,18 @@ class Moments:
             height += shared.order**2
         return stack_blocks(blocks, (height, self.size))
 
-    def diagonal(self) -> Sparse:
-        """Return the rows that give each |y|², which is at most 1."""
-        columns = [self._columns(n)[:: order + 1] for n, order in enumerate(self.orders)]
-        return sp.eye_array(self.size, format="csr")[np.concatenate(columns)]
+    @property
+    def steady(self) -> Indices:
+        """Where each block's first |y|² is in w."""
+        return np.asarray(self._starts[:-1])
 
-    def cones(self, w: cp.Variable) -> list[cp.Constraint]:
+    def diagonal(self) -> tuple[Sparse, Floats]:
+        """Return the rows that give each |y|², and the most that it can be."""
+        most = np.concatenate([np.abs(basis.from_sample).sum(axis=1) for basis in self.bases]) ** 2
+        columns = [self._columns(n)[:: order + 1] for n, order in enumerate(self.orders)]
+        return sp.eye_array(self.size, format="csr")[np.concatenate(columns)], most
+
+    def cones(self, read: Reader) -> list[cp.Constraint]:
         """Return one constraint for all the blocks of each order."""
         by_order: dict[int, list[Indices]] = defaultdict(list)
         for number, order in enumerate(self.orders.tolist()):
@@ -138,13 +150,13 @@ class Moments:
             stored = sp.eye_array(self.size, format="csr")[np.concatenate(columns)]
             each = sp.eye_array(len(columns))
             if order == 1:
-                constraints.append(stored @ w >= 0)
+                constraints.append(read(stored) >= 0)
             elif order == 2:
-                trace, rest = ((sp.kron(each, part) @ stored) @ w for part in _SECOND_ORDER)
+                trace, rest = (read(sp.kron(each, part) @ stored) for part in _SECOND_ORDER)
                 constraints.append(cp.SOC(trace, cp.reshape(rest, (3, len(columns)), order="F")))
             else:
                 real_form = sp.kron(each, sp.csr_array(_real_form(order))) @ stored
-                constraints.append(positive_semidefinite(real_form @ w, 2 * order))
+                constraints.append(positive_semidefinite(read(real_form), 2 * order))
         return constraints
 
 

@@ -14,6 +14,12 @@ from app.dispatch.relaxation.reach import Span
 from app.dispatch.tail import TailModel
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
+# The solver sees a squared voltage as steps of this size away from 1. It saves Clarabel a third of
+# its iterations, and lets SCS converge.
+STEADY_STEP = 0.002
+# A narrower range of |u| leaves the solver no room between the parabola and its secant.
+LEAST_RADIUS_PU = 0.003
+
 
 class RelaxedProgram:
     def __init__(self, problem: Problem, tail: TailModel | None, lifting: Lifting) -> None:
@@ -22,16 +28,19 @@ class RelaxedProgram:
         # The market is symmetric in qc, so its variable serves as the size |qc| that the cuts use.
         self._market = market = Market(problem, tail)
         self._reactive = Partial(market.reactive.free)
-        self._w = cp.Variable(len(lifting.losses_kw))
-        self._constraints = lifting.cones(self._w)
+        size = len(lifting.losses_kw)
+        self._steps, self._origin, self._step = cp.Variable(size), np.zeros(size), np.ones(size)
+        self._origin[lifting.steady], self._step[lifting.steady] = 1.0, STEADY_STEP
+        self._constraints = lifting.cones(self._read)
         if (signed := self._reactive.variable) is not None:
-            size = market.reactive.variable
-            self._constraints += [signed <= size, -signed <= size]
+            unsigned = market.reactive.variable
+            self._constraints += [signed <= unsigned, -signed <= unsigned]
         self._constraints.append(self._left(lifting.equalities) == 0)
         inequalities = [self._left(rows) <= 0 for rows in lifting.inequalities if len(rows.right)]
         self._constraints += inequalities
         self.unit_cost = problem.unit_kw * problem.unit_price
-        losses = (problem.prices.losses / self.unit_cost * lifting.losses_kw) @ self._w
+        by_entry = problem.prices.losses / self.unit_cost * lifting.losses_kw
+        losses = (by_entry * self._step) @ self._steps + by_entry @ self._origin
         cost = losses + market.cost(problem.grid.fleet.service_price) + market.relaxed_fees()
         self.program = cp.Problem(cp.Minimize(cost), [*self._constraints, *market.constraints])
 
@@ -39,9 +48,19 @@ class RelaxedProgram:
         reactive_kvar = self._problem.unit_kw * self._reactive.value
         return replace(self._market.solution(), reactive_kvar=reactive_kvar)
 
+    def _terms(self, matrix: Sparse) -> tuple[cp.Expression, Floats]:
+        """Return matrix @ w as its varying part and its constant, w being origin + step·steps."""
+        stepped = matrix.tocsr(copy=True)
+        stepped.data *= self._step[stepped.indices]
+        return stepped @ self._steps, matrix @ self._origin
+
+    def _read(self, matrix: Sparse) -> cp.Expression:
+        varying, constant = self._terms(matrix)
+        return varying + constant
+
     def _left(self, rows: Rows) -> cp.Expression:
         """Return the rows' left side less their right."""
-        terms: list[cp.Expression | Floats] = [rows.lifted @ self._w, -rows.right]
+        terms: list[cp.Expression | Floats] = [*self._terms(rows.lifted), -rows.right]
         if rows.reactive_size is not None and rows.reactive_size.nnz:
             terms.append(self._market.reactive.mapped(self._problem.unit_kw * rows.reactive_size))
         if rows.injected is not None:
@@ -101,13 +120,16 @@ class RelaxedProgram:
 
     def _voltage_power(self, ports: Indices, exponent: int) -> cp.Expression:
         """Return |u|², which is linear, or for |u| a variable between √|u|² and its secant."""
-        v_sq = self._lifting.port_v_sq[ports] @ self._w
+        v_sq = self._read(self._lifting.port_v_sq[ports])
         if exponent == 2:
             return v_sq
-        span, v_pu = self._lifting.port_v_pu.take(ports), cp.Variable(len(ports))
-        secant = cp.multiply(span.low + span.high, v_pu) - span.low * span.high
-        self._constraints += [cp.square(v_pu) <= v_sq, v_sq <= secant + 1e-9]
-        return v_pu
+        span = self._lifting.port_v_pu.take(ports)
+        middle, radius = span.middle, np.maximum(span.radius, LEAST_RADIUS_PU)
+        # With |u| = middle + radius·t, the square is linear in t and t², and t² is at most 1.
+        t, t_sq = cp.Variable(len(ports)), cp.Variable(len(ports))
+        varying = cp.multiply(2 * middle * radius, t) + cp.multiply(radius**2, t_sq)
+        self._constraints += [v_sq - varying == middle**2, cp.square(t) <= t_sq, t_sq <= 1]
+        return middle + cp.multiply(radius, t)
 
     def _product(
         self, shed: cp.Expression, most: Floats, factor: cp.Expression, span: Span

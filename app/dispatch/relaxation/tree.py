@@ -132,7 +132,7 @@ def build_tree(grid: GridModel) -> Tree:
         impedance=impedance,
         shunt_kva=(circuit.shunts.diagonal().conj() * np.abs(scale[:count]) ** 2)[nodes],
         loss_by_v_sq=losses[nodes],
-        loss_by_current_sq=np.bincount(state_node[count:], losses[count:], count),
+        loss_by_current_sq=np.bincount(state_node[count:], losses[count:], count).astype(float),
         port_node=state_node[port_nodes],
         inverter_node=state_node[port_nodes][ports.inverter_shares.tocsc().indices],
         state_node=state_node,
