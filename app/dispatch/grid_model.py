@@ -6,11 +6,12 @@ from app.dispatch.fleet import Fleet, Setpoints
 from app.dispatch.limits import FeederLimits
 from app.dispatch.request import ProcurementRequest
 from app.grid.arrays import Complexes
+from app.grid.batch_flow import BatchFlow
 from app.grid.feeder import Feeder
 from app.grid.linearisation import Linearisation, Lineariser
 from app.grid.network import build_network
 from app.grid.ports import PortPower
-from app.grid.power_flow import BatchFlow, PowerFlow
+from app.grid.power_flow import PowerFlow
 from app.grid.topology import is_radial
 
 
@@ -26,7 +27,7 @@ class GridModel:
     @cached_property
     def batch(self) -> BatchFlow:
         """The batched power flow, reading the rows of the limits' envelope."""
-        return self.flow.batch(self.limits.envelope.rows)
+        return BatchFlow(self.flow, self.limits.envelope.rows)
 
     def port_power(self, setpoints: Setpoints) -> PortPower:
         injected_kva = setpoints.output_kw + 1j * setpoints.reactive_kvar

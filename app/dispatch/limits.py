@@ -53,11 +53,13 @@ class Envelope:
     def excess_at(self, state: Complexes) -> Floats:
         return self.excess(np.abs(self.rows @ state)[:, None])[:, 0]
 
-    def violated(self, magnitudes: Floats) -> Mask:
-        """Return which samples violate a limit. A diverged one, all NaN, does."""
-        held = magnitudes <= self.high[:, None] + TOLERANCE_PU
-        held &= magnitudes >= self.low[:, None] - TOLERANCE_PU
-        return np.asarray(~held.all(axis=0))
+    def worst_excess(self, magnitudes: Floats) -> Floats:
+        """Return the most that any side is passed by in each sample; NaN in one that diverged."""
+        # The distance from the middle of each range, less half its width, covers both sides at once.
+        excess = magnitudes - ((self.high + self.low) / 2)[:, None]
+        np.abs(excess, out=excess)
+        excess -= ((self.high - self.low) / 2)[:, None]
+        return np.asarray(excess.max(axis=0, initial=-np.inf))
 
     def tightened(self, margins: Floats) -> "Envelope":
         upper, lower = np.split(margins, 2)

@@ -40,9 +40,10 @@ def recover(
 ) -> Point:
     """Return a locally optimal dispatch, or the least-violating one if none is feasible."""
     point = _first_point(problem, start)
-    if not point.setpoints.selected.any() and not problem.presumption_is_free:
+    idle = not point.setpoints.selected.any() and not problem.presumption_is_free
+    if idle and (point.feasible or not problem.has_choice):
         priced = replace(point, port_prices=_loss_prices(problem, point))
-        if not problem.has_choice or (point.feasible and _nothing_pays(problem, priced)):
+        if not problem.has_choice or _nothing_pays(problem, priced):
             return priced
     best, watched = None, near_limits(problem, point)
     terms = Terms(problem.grid.fleet.service_price)
@@ -53,8 +54,11 @@ def recover(
             terms = replace(terms, penalty=None)
         step, terms = _solve(LinearModel(problem, point, watched), problem, solvers, tail, terms)
         point = _move(problem, point, step)
-        if _settled(problem, point, step, watched) and (point.feasible or terms.penalty):
-            return best if best and best.feasible and not point.feasible else point
+        if _settled(problem, point, step, watched):
+            if point.feasible or terms.penalty:
+                return best if best and best.feasible and not point.feasible else point
+            # The solver "almost solved" a program that has no solution.
+            terms = replace(terms, penalty=PENALTY)
         best = point if best is None or point.beats(best) else best
         watched = watched | near_limits(problem, point)
         if tail:

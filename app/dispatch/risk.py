@@ -8,26 +8,39 @@ import numpy as np
 from app.dispatch.certificate import upper_bound
 from app.dispatch.fleet import Setpoints
 from app.dispatch.grid_model import GridModel
+from app.dispatch.limits import TOLERANCE_PU
 from app.dispatch.result import MeasuredRisk
 from app.dispatch.solvers import Solvers
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats
+from app.grid.batch_flow import ROUGH_PU
 
 
-def readings(grid: GridModel, setpoints: Setpoints, samples: Samples) -> Iterator[Floats]:
+def readings(
+    grid: GridModel, setpoints: Setpoints, samples: Samples, rough: bool = False
+) -> Iterator[Floats]:
     """Yield the magnitudes of the envelope's rows, for a chunk of the samples at a time."""
+    start = None
     for columns in grid.batch.chunks(samples.count):
         chunk = samples.take(columns)
         injected_kva = grid.fleet.activated_kva(setpoints, chunk.pv_kw)
         power = grid.network.ports.power(injected_kva, chunk.load_kw, chunk.load_kvar)
-        yield grid.batch.magnitudes(power)
+        start = grid.batch.start_for(power) if start is None else start
+        yield grid.batch.magnitudes(power, start, rough)
 
 
 def count_violations(grid: GridModel, setpoints: Setpoints, samples: Samples) -> int:
+    """Count the samples that violate a limit, or whose power flow diverges."""
     if samples.count > 1 and samples.all_alike:
         return samples.count * count_violations(grid, setpoints, samples.take(slice(1)))
-    violated = grid.limits.envelope.violated
-    return sum(int(violated(chunk).sum()) for chunk in readings(grid, setpoints, samples))
+    worst_excess = grid.limits.envelope.worst_excess
+    rough = readings(grid, setpoints, samples, rough=True)
+    excess = np.concatenate([worst_excess(chunk) for chunk in rough])
+    # A sample that is too close to call is solved in full, so the count is that of exact flows.
+    if len(near := np.flatnonzero(abs(excess - TOLERANCE_PU) < 2 * ROUGH_PU)):
+        exact = readings(grid, setpoints, samples.take(near))
+        excess[near] = np.concatenate([worst_excess(chunk) for chunk in exact])
+    return samples.count - int(np.sum(excess <= TOLERANCE_PU))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ class Solvers:
 
     def _names(self, semidefinite: bool) -> list[str]:
         if self.options.name == "auto":
-            return ["clarabel", "scs"] if semidefinite else ["clarabel", "qoco", "scs"]
+            # Quickest first, as docs/performance.md measures them.
+            return ["clarabel", "scs"] if semidefinite else ["qoco", "clarabel", "scs"]
         # QOCO has no semidefinite cone.
         return ["clarabel" if semidefinite and self.options.name == "qoco" else self.options.name]
 
@@ -55,7 +56,8 @@ class Solvers:
             return {"time_limit": left_s, "max_threads": 1}
         if name == "scs":
             return {"time_limit_secs": left_s, "eps_abs": 1e-8, "eps_rel": 1e-8}
-        return {"abstol": 1e-8, "reltol": 1e-8}
+        # QOCO has no clock, and does not detect infeasibility: it runs out of iterations instead.
+        return {"abstol": 1e-8, "reltol": 1e-8, "max_iters": 80}
 
     def _run(self, program: cp.Problem, name: str, tuning: dict[str, Any]) -> Verdict:
         # cvxpy's default backend cannot take a batch of semidefinite cones.

@@ -18,10 +18,11 @@ from app.dispatch.limits import TOLERANCE_PU, Envelope
 from app.dispatch.risk import readings
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Mask
+from app.grid.batch_flow import ROUGH_PU
 
 TAIL_SHARE = 0.05
 # Above the power flow's own noise, for a side whose tail the output caps have cut off.
-SMALLEST_SCALE_PU = 1e-7
+SMALLEST_SCALE_PU = ROUGH_PU
 # With fewer samples than this beyond the depth, it is extrapolated from the deepest few.
 FEWEST_RANKED = 5
 DEEPEST_FEW = 10
@@ -51,7 +52,7 @@ class Stress:
 
 
 def _excess(grid: GridModel, envelope: Envelope, setpoints: Setpoints, samples: Samples) -> Floats:
-    chunks = readings(grid, setpoints, samples)
+    chunks = readings(grid, setpoints, samples, rough=True)
     return np.hstack([envelope.excess(chunk).astype(np.float32) for chunk in chunks])
 
 

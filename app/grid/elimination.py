@@ -5,7 +5,7 @@ unknowns that do not touch each other, so a solve is a few dozen products of a s
 dense block, whatever the feeder's depth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,10 +38,16 @@ def _independent_set(matrix: Sparse) -> Mask:
     return chosen
 
 
+@dataclass(frozen=True)
 class Elimination:
     """Solves A·x = b for an admittance matrix, which needs no pivoting. Rows are in `order`."""
 
-    def __init__(self, matrix: Sparse) -> None:
+    order: Indices
+    _levels: list[_Level]
+    _core_inverse: Complexes
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Elimination":
         remaining = np.arange(matrix.shape[0])
         steps = []
         while len(remaining) > DENSE_CORE_SIZE:
@@ -55,15 +61,14 @@ class Elimination:
             )
             matrix = (matrix[~chosen][:, ~chosen] - below @ backward).tocsr()
             remaining = remaining[~chosen]
-        self._core_inverse = np.linalg.inv(matrix.toarray())
-        self.order = np.concatenate([*(step[0] for step in steps), remaining])
-        position = np.argsort(self.order)
-        self._levels = []
+        order = np.concatenate([*(step[0] for step in steps), remaining])
+        position = np.argsort(order)
+        levels = []
         for eliminated, later, inverse_pivots, forward, backward in steps:
             start = int(position[eliminated[0]])
             stop = start + len(eliminated)
             coupled = np.flatnonzero(np.diff(forward.tocsr().indptr))
-            self._levels.append(
+            levels.append(
                 _Level(
                     start,
                     stop,
@@ -73,6 +78,19 @@ class Elimination:
                     backward.tocsc()[:, np.argsort(position[later])].tocsr(),
                 )
             )
+        return cls(order, levels, np.linalg.inv(matrix.toarray()))
+
+    def astype(self, precision: type[np.complexfloating]) -> "Elimination":
+        levels = [
+            replace(
+                level,
+                inverse_pivots=level.inverse_pivots.astype(precision),
+                forward=level.forward.astype(precision),
+                backward=level.backward.astype(precision),
+            )
+            for level in self._levels
+        ]
+        return Elimination(self.order, levels, self._core_inverse.astype(precision))
 
     def solve_in_place(self, values: Complexes) -> Complexes:
         """Overwrite the right-hand sides (columns) with the solutions, and return them."""

@@ -68,7 +68,7 @@ class Lineariser:
         if power.per_voltage is not None and power.per_voltage_sq is not None:
             slope = power.per_voltage[:, 0] + 2 * magnitude * power.per_voltage_sq[:, 0]
             a = slope.conj() / (2 * magnitude)
-        b = a * u / u.conj() - (power.at(u[:, None])[:, 0] / u**2).conj()
+        b = a * u / u.conj() - (power.at(magnitude[:, None])[:, 0] / u**2).conj()
         by_voltage = _two_by_two((a + b).real, (b - a).imag, (a + b).imag, (a - b).real)
         gain = 1 / u.conj()
         gains = (self._injection @ _two_by_two(gain.real, gain.imag, gain.imag, -gain.real)).tocsc()

@@ -24,19 +24,24 @@ class PortPower:
     per_voltage: Complexes | None = None
     per_voltage_sq: Complexes | None = None
 
-    def at(self, u: Complexes) -> Complexes:
+    def at(self, port_v_pu: Floats) -> Complexes:
         if self.per_voltage is None or self.per_voltage_sq is None:
             return self.constant
-        magnitude = np.abs(u)
-        return self.constant + magnitude * (self.per_voltage + magnitude * self.per_voltage_sq)
+        return self.constant + port_v_pu * (self.per_voltage + port_v_pu * self.per_voltage_sq)
 
-    def take(self, columns: Indices | slice) -> "PortPower":
-        def pick(part: Complexes | None) -> Complexes | None:
-            return part if part is None or part.shape[1] == 1 else part[:, columns]
+    def _each(self, change: Callable[[Complexes], Complexes]) -> "PortPower":
+        parts = self.per_voltage, self.per_voltage_sq
+        return PortPower(change(self.constant), *(p if p is None else change(p) for p in parts))
 
-        return PortPower(
-            self.constant[:, columns], pick(self.per_voltage), pick(self.per_voltage_sq)
-        )
+    def take(self, columns: Indices) -> "PortPower":
+        count = self.constant.shape[1]
+        return self._each(lambda part: part[:, columns] if part.shape[1] == count else part)
+
+    def mean(self) -> "PortPower":
+        return self._each(lambda part: part.mean(axis=1, keepdims=True))
+
+    def astype(self, precision: type[np.complexfloating]) -> "PortPower":
+        return self._each(lambda part: part.astype(precision))
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,8 @@ class Ports:
             reactive = self.load_shares @ (self.reactive_zip[exponent, :, None] * load_kvar)
             return np.asarray(active + 1j * reactive)
 
-        constant = self.inverter_shares @ inverter_kva - drawn(0)
+        constant = np.asarray(self.inverter_shares @ inverter_kva, dtype=complex)
+        constant -= drawn(0)
         if not self.voltage_dependent:
             return PortPower(constant)
         return PortPower(constant, -drawn(1), -drawn(2))

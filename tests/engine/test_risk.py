@@ -90,7 +90,7 @@ def test_the_guarantee_covers_what_demand_causes(limit):
     if limit == "undervoltage":
         feeder["v_min_pu"] = 0.997
     else:
-        feeder["lines"][0]["max_current_a"] = 81
+        feeder["lines"][0]["max_current_a"] = 78
     rng = np.random.default_rng(5)
     fields = {
         "load_forecast": {"profile": [2.0]},
