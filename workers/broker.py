@@ -71,11 +71,13 @@ class BrokerDoorbell:
         self._redis.close()
 
     def send(self) -> None:
+        # Undeclared, an exchange is taken to be direct, and no worker would hear the message.
+        exchange = Exchange(CHANNEL, type="fanout")
         self._app.send_task(
             TASK,
-            exchange=Exchange(CHANNEL, type="fanout"),
+            exchange=exchange,
             routing_key=CHANNEL,
-            declare=[],
+            declare=[exchange],
             retry_policy={"max_retries": 1},
         )
 

@@ -35,9 +35,13 @@ class Crew:
             self._sweep(every_lease=True)
         threading.Thread(target=self._keep_sweeping, daemon=True).start()
 
-    def stop(self) -> None:
-        """Hand back the work in hand, and end every solver process."""
+    def wind_down(self) -> None:
+        """Have the work in hand given back, and take no more."""
         self._stopping.set()
+
+    def stop(self) -> None:
+        """Wind down, and end every solver process."""
+        self.wind_down()
         with self._changed:
             self._changed.wait_for(lambda: len(self._idle) == len(self._solvers), _STOP_PATIENCE_S)
             for solver in self._idle:

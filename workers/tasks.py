@@ -1,6 +1,9 @@
 """The Celery task, which is the same in the embedded and in the deployed mode."""
 
-from celery import Celery, signals
+import signal
+
+from celery import Celery
+from celery.exceptions import WorkerShutdown
 
 from app.settings import Settings
 from workers.broker import TASK, celery_app
@@ -21,23 +24,29 @@ def crew_for(app: Celery, settings: Settings, size: int) -> Crew:
 def run_worker(settings: Settings, broker_url: str, concurrency: int) -> int:
     """Take messages from the broker until told to stop, and return the exit status."""
     app = celery_app(broker_url)
+    # The pool's threads look the task up in the default application.
+    app.set_default()
     crew = crew_for(app, settings, concurrency)
-    # With a receiver for this signal, Celery leaves the logging as it is.
-    signals.setup_logging.connect(lambda **_: None, weak=False)
-    signals.worker_shutting_down.connect(lambda **_: crew.stop(), weak=False)
-    # Before Celery connects: the sweep finds work even while the broker is down.
-    crew.start(alone=False)
-    worker = app.Worker(
-        # The threads only supervise. One more than there are solvers is always free for a message.
-        pool="threads",
+
+    def shut_down(*_: object) -> None:
+        # Celery waits for its tasks, so they must be told first.
+        crew.wind_down()
+        raise WorkerShutdown(0)
+
+    # The bare worker prints no banner and leaves the logging as it is. Its threads only
+    # supervise, and one more than there are solvers is always free for a message.
+    worker = app.WorkController(
+        pool_cls="threads",
         concurrency=concurrency + 1,
-        quiet=True,
-        redirect_stdouts=False,
         without_gossip=True,
         without_heartbeat=True,
         without_mingle=True,
     )
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, shut_down)
     try:
+        # Before Celery connects: the sweep finds work even while the broker is down.
+        crew.start(alone=False)
         worker.start()
     finally:
         crew.stop()

@@ -5,6 +5,7 @@ import signal
 import time
 
 import pytest
+from redis import Redis
 from sqlalchemy import select, text
 
 from app.store import tables
@@ -68,6 +69,11 @@ def freeze_at_work(site, process):
         return False
 
     eventually(caught, "the worker to hold a run")
+
+
+def subscribers(site):
+    with Redis.from_url(site.redis.url) as redis:
+        return redis.pubsub_numpat()
 
 
 def all_equal(site, paths, expected):
@@ -164,6 +170,8 @@ def test_a_message_is_delivered_twice_and_the_job_spreads_over_the_workers(site,
         site.worker.signal_group(signal.SIGSTOP)
         try:
             result_of(site.http, submit(site.http, site.request))
+            site.redis.restart()
+            eventually(lambda: subscribers(site) == 1, "the worker to connect again")
             before, path = metrics(site.http), submit(site.http, site.request)
             for _ in range(5):
                 doorbell.send()

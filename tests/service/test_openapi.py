@@ -135,7 +135,8 @@ def test_schemathesis_finds_no_server_error_and_no_broken_schema(sites, document
     known = {"procurements": job["id"], "feeders": job["feeder_id"], "series": series.json()["id"]}
     (tmp_path / "schemathesis.toml").write_text(
         "".join(
-            f'[[operations]]\ninclude-path-regex = "^/v1/{collection}/"\nexclude-method = "DELETE"\n'
+            f'[[operations]]\ninclude-path-regex = "^/v1/{collection}/"\n'
+            'exclude-method = "DELETE"\n'
             f'parameters = {{ "path.id" = "{item_id}" }}\n'
             for collection, item_id in known.items()
         )
