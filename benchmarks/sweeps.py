@@ -38,14 +38,11 @@ SWEEPS = (
 )
 
 
-def day_totals(raw: dict[str, Any], check_samples: int = 10_000) -> Totals:
+def day_totals(raw: dict[str, Any], intervals: range = range(15)) -> Totals:
     feeder = read_feeder(example("fishbone-20.feeder.json"))
-    request = read_request(
-        raw | {"risk": raw["risk"] | {"check_samples": check_samples}}, feeder, {}
-    )
+    request = read_request(raw, feeder, {})
     engine = Engine(feeder, request, {})
-    intervals = [engine.solve(number) for number in range(request.horizon.intervals)]
-    return assemble(feeder, request, intervals).totals
+    return assemble(feeder, request, [engine.solve(number) for number in intervals]).totals
 
 
 def main() -> None:

@@ -55,7 +55,7 @@ class Envelope:
 
     def worst_excess(self, magnitudes: Floats) -> Floats:
         """Return the most that any side is passed by in each sample; NaN in one that diverged."""
-        # The distance from the middle of each range, less half its width, covers both sides at once.
+        # The distance from the middle of a range, less half its width, covers both sides.
         excess = magnitudes - ((self.high + self.low) / 2)[:, None]
         np.abs(excess, out=excess)
         excess -= ((self.high - self.low) / 2)[:, None]

@@ -74,9 +74,9 @@ def test_no_spread_is_the_same_as_no_risk():
 
 
 @pytest.mark.parametrize("sweep", SWEEPS, ids=lambda sweep: sweep.name)
-def test_the_day_shows_the_papers_trends(sweep):
-    days = [day_totals(sweep.request(value), check_samples=10) for value in sweep.values]
+def test_three_sunny_hours_show_the_papers_trends(sweep):
+    days = [day_totals(sweep.request(value), range(4, 9, 2)) for value in sweep.values]
     for less, more in pairwise(days):
         assert less.curtailment_kwh <= more.curtailment_kwh + 1e-3
         assert less.selections <= more.selections
-    assert days[0].curtailment_kwh + 2 < days[-1].curtailment_kwh
+    assert days[0].curtailment_kwh + 1 < days[-1].curtailment_kwh

@@ -1,0 +1,55 @@
+"""`make bench`: every figure of docs/performance.md. Name some measures to run only those."""
+
+import argparse
+import warnings
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import rivals, scaling, service
+from benchmarks.pairs import quality, verdict
+from tests.feeders import streets
+
+
+def over_http(repeats):
+    print("A 96-interval day over HTTP, on Postgres and Redis")
+    day = service.day_over_http(repeats)
+    for side in ("engine", "one_worker", "two_workers"):
+        print(f"  {side:<34}{day[f'{side}_s']:9.3f} s   {quality(day['cost'], day['v_max_pu'])}")
+    verdict("percent more than the engine alone", day["over_engine_percent"], at_most=15)
+    verdict("times faster on two workers", day["two_workers_speed_up"], at_least=1.7)
+
+
+def report(title, figures):
+    print(title, *(f"  {name:<34}{value:12.4g}" for name, value in figures.items()), "", sep="\n")
+
+
+def whole_day(_):
+    day = service.quarter_hour_day() | {"risk": {"kind": "guarantee"}}
+    for count in (100, 1000):
+        title = f"A 96-interval day at {count:,} inverters, 1% guarantee, two worker processes"
+        report(title, service.large_day(streets(count), day))
+
+
+def start_up(repeats):
+    report("Start-up", service.start_up(repeats))
+
+
+MEASURES = {
+    measure.__name__: measure
+    for measure in (
+        *(rivals.printed, rivals.pandapower_opf, scaling.guarantee, rivals.power_grid_model),
+        *(scaling.inverters, scaling.intervals, over_http, whole_day, start_up, scaling.solvers),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(MEASURES))
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.measures) - MEASURES.keys():
+        parser.error(f"no such measure: {', '.join(sorted(unknown))}")
+    warnings.filterwarnings("ignore", module="pandapower")
+    with threadpool_limits(1):
+        for name in arguments.measures or MEASURES:
+            MEASURES[name](arguments.repeats)

@@ -1,0 +1,61 @@
+"""Times two ways of doing one job, in turns, and prints the ratio of their medians."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+
+from tests.engine.procure import engine_for
+from tests.feeders import PAPER_UNCERTAINTY, request
+
+
+@dataclass(frozen=True)
+class Side:
+    name: str
+    run: Callable[[], object]
+    describe: Callable[[object], str]
+    warm_up: bool = True
+
+
+def interval_request(mode, **fields):
+    """Return one interval at 80% sun and the paper's prices: `certain`, `cvar` or `guarantee`."""
+    if mode == "certain":
+        return request(**fields)
+    return request(uncertainty=PAPER_UNCERTAINTY, risk={"kind": mode}, **fields)
+
+
+def quality(cost, v_max_pu):
+    return f"cost {cost:9.2f}   true highest voltage {v_max_pu:.5f} pu"
+
+
+def ours(name, feeder, asked):
+    """The whole interval, on an engine that has its network ready, as it has within a day."""
+    engine = engine_for(feeder, asked)
+
+    def describe(interval):
+        assert interval.status == "solved", interval.reason
+        return quality(interval.cost, interval.v_max_pu)
+
+    return Side(name, lambda: engine.solve(0), describe)
+
+
+def medians(sides, repeats):
+    """Print and return each side's median time in seconds."""
+    for side in sides:
+        if side.warm_up:
+            side.run()
+    durations, answers = [[] for _ in sides], [None] * len(sides)
+    for _ in range(repeats):
+        for at, side in enumerate(sides):
+            started = time.perf_counter()
+            answers[at] = side.run()
+            durations[at].append(time.perf_counter() - started)
+    for side, taken, answer in zip(sides, durations, answers, strict=True):
+        print(f"  {side.name:<34}{median(taken):9.3f} s   {side.describe(answer)}", flush=True)
+    return [median(taken) for taken in durations]
+
+
+def verdict(what, value, at_least=None, at_most=None):
+    met = value >= at_least if at_most is None else value <= at_most
+    target = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
+    print(f"  => {what}: {value:.2f} ({target}: {'met' if met else 'MISSED'})\n", flush=True)
