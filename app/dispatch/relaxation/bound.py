@@ -63,8 +63,8 @@ def relax(
         verdict = solvers.solve(
             relaxed.program,
             semidefinite=kind == "sdp",
-            # A slower solver is not worth its time where no cost will be set against the bound.
-            fall_back=incumbent is None or holds_limits(incumbent),
+            # SCS is not worth its time on semidefinite cones with no cost to set the bound against.
+            fall_back=kind == "socp" or incumbent is None or holds_limits(incumbent),
             tuning=_tuning(kind, len(lifting.losses_kw)),
         )
     except EmptyRangeError:

@@ -32,7 +32,7 @@ def _primal_and_dual(verdict: Verdict) -> tuple[Floats, Floats, float]:
 def dual_floor(program: cp.Problem, verdict: Verdict) -> float:
     """Return the dual objective, less what its residual could hide.
 
-    The variables are scaled to about 1, so each is allowed 1, or its own size if that is more.
+    At the true optimum each scaled variable is taken to be within 1, or its size here if more.
     """
     x, residual, dual = _primal_and_dual(verdict)
     constant = program.solution.opt_val - verdict.data["c"] @ x

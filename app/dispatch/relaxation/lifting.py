@@ -14,7 +14,7 @@ from app.dispatch.relaxation.reach import Span
 from app.grid.arrays import Floats, Indices, Sparse
 
 # Room left in each scaled cut, for rounding and so that the solver has an interior to work in.
-CUT_SLACK = 1e-7
+CUT_SLACK = 1e-5
 # The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
 LEAST_SCALE_SHARE = 1e-3
 

@@ -4,8 +4,8 @@ In raw voltages the blocks are hopelessly conditioned: across a short line they 
 sixth digit. So each block has a basis of its own. Every entry is linear in ξ, which is 1 followed
 by the ports' currents, each centred and scaled to the unit disc. A block's entries span a
 subspace of ξ, and its coordinates y are an orthogonal basis of that, the first near 1 and the
-others within 1 of 0. Ohm's law,
-the sources' voltages and the phases that carry no current are all implied, and add no dimension.
+others within 1 of 0. Ohm's law, the sources' voltages and the phases that carry no current are all
+implied, and add no dimension.
 
 A block's Hermitian matrix Y = y·yᴴ is stored in w as the real matrix Re Y + Im Y.
 """
