@@ -1,0 +1,87 @@
+"""The power flow against pandapower and power-grid-model."""
+
+import numpy as np
+import pytest
+
+from app.grid.batch_flow import MOST_DENSE_PORTS, BatchFlow
+from app.grid.checks import read_feeder
+from app.grid.network import build_network
+from app.grid.power_flow import PowerFlow
+from app.grid.state import feeder_state
+from tests.feeders import DROP_CABLE, random_feeder
+from tests.references import pandapower_net
+from tests.references.grid_model import Reference
+from tests.references.reality import column, loads_kva
+
+
+def with_everything(seed):
+    """Return a feeder with rings, switches, shunts, bare buses, a second source and an island."""
+    feeder = random_feeder(seed, houses=12, ties=3, transformer=True)
+    for line in feeder["lines"]:
+        line.update(max_current_a=100 + 10 * seed, c_nf_per_km=line["c_nf_per_km"] * (seed % 2))
+    names = ("joined", "parted", "bare-1", "bare-2", "dead-end", "island", "islet")
+    feeder["buses"] += [{"id": name, "nominal_kv": 0.4} for name in names]
+    spans = [("joined", "bare-1"), ("bare-2", "bare-1"), ("bare-2", "parted"), ("bare-1", "dead-end")]
+    cable = {**DROP_CABLE, "c_nf_per_km": 0, "length_km": 0.05, "max_current_a": 80}
+    for one, other in (*spans, ("island", "islet")):
+        feeder["lines"].append({"id": f"{one}/{other}", "from_bus": one, "to_bus": other, **cable})
+    feeder["lines"][1]["parallel"] = 2
+    feeder["sources"] += [
+        {"bus": "island", "voltage_pu": 0.99},
+        {"bus": "bus-9", "voltage_pu": 1.03, "angle_deg": -149},
+    ]
+    tie = next(line for line in feeder["lines"] if line["id"] == "tie-0")
+    feeder["switches"] = [
+        {"id": "closed", "bus": "bus-3", "to_bus": "joined"},
+        {"id": "open", "bus": "bus-5", "to_bus": "parted", "closed": False},
+        {"id": "end", "bus": tie["to_bus"], "line": "tie-0", "closed": False},
+    ]
+    feeder["shunts"] = [{"id": "bank", "bus": "bus-4", "p_kw": 0.1, "q_kvar": -5}]
+    feeder["loads"] += [{"id": b, "bus": b, "p_kw": 6, "q_kvar": 2} for b in ("parted", "islet")]
+    return feeder
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_balanced_element_agrees_with_pandapower(seed):
+    feeder = with_everything(seed)
+    state = feeder_state(read_feeder(feeder))
+    net = pandapower_net.run(pandapower_net.build(feeder))
+    assert list(state.v_pu.values()) == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-8)
+    loadings = [*net.res_line.loading_percent, *net.res_trafo.loading_percent]
+    assert list(state.loading_percent.values()) == pytest.approx(loadings, abs=1e-4)
+    assert state.losses_kw == pytest.approx(pandapower_net.losses_kw(net), abs=1e-6)
+
+
+@pytest.mark.parametrize("unbalanced", [False, True])
+@pytest.mark.parametrize("houses", [10, MOST_DENSE_PORTS + 30])
+def test_a_batch_agrees_with_power_grid_model(houses, unbalanced):
+    feeder = random_feeder(1, houses, ties=2, transformer=True, zip_loads=True, unbalanced=unbalanced)
+    feeder["transformers"][0].update(iron_loss_kw=0, no_load_current_percent=0)
+    rng = np.random.default_rng(0)
+    shares = rng.uniform(0, 1, (50, houses)) + 0.3j * rng.uniform(-1, 1, (50, houses))
+    inverter_kva = shares * column(feeder["inverters"], "peak_kw")
+    load_kva = rng.uniform(0, 3, (50, houses)) * loads_kva(feeder)
+    expected = Reference(feeder).v_pu(inverter_kva, load_kva).T
+    load_kva[7] *= 1e4
+    network = build_network(read_feeder(feeder))
+    power = network.ports.power(inverter_kva.T, load_kva.real.T, load_kva.imag.T)
+    batch = BatchFlow(PowerFlow(network), network.meters.voltage)
+    for rough in (False, True):
+        v_pu = batch.magnitudes(power, batch.start_for(power.take(np.arange(5))), rough)
+        assert np.isnan(v_pu[:, 7]).all()
+        assert abs(np.delete(v_pu - expected, 7, axis=1)).max() < (1e-6 if rough else 5e-8)
+
+
+def test_a_line_of_next_to_no_impedance_acts_as_a_switch():
+    feeder = random_feeder(2, houses=MOST_DENSE_PORTS + 10)
+    fused = {**feeder, "lines": feeder["lines"][:5] + feeder["lines"][6:]}
+    line = feeder["lines"][5]
+    fused["switches"] = [{"id": "s", "bus": line["from_bus"], "to_bus": line["to_bus"]}]
+    line.update(length_km=1e-9)
+    expected = list(feeder_state(read_feeder(fused)).v_pu.values())
+    assert list(feeder_state(read_feeder(feeder)).v_pu.values()) == pytest.approx(expected, abs=1e-8)
+    network, loads = build_network(read_feeder(feeder)), loads_kva(feeder)[:, None]
+    peak_kva = column(feeder["inverters"], "peak_kw")[:, None] + 0j
+    batch = BatchFlow(PowerFlow(network), network.meters.voltage)
+    v_pu = batch.magnitudes(network.ports.power(peak_kva, loads.real, loads.imag))
+    assert v_pu[:, 0] == pytest.approx(expected, abs=1e-7)
