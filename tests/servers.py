@@ -172,15 +172,15 @@ def _postgres_programs():
     initdb = shutil.which("initdb", path=os.pathsep.join([*map(str, folders[::-1]), os.defpath]))
     initdb = initdb or shutil.which("initdb")
     if initdb is None:
-        pytest.skip("needs PostgreSQL's server programs (initdb and pg_ctl)")
+        pytest.skip("needs PostgreSQL's server programs (initdb and postgres)")
     return Path(initdb).resolve().parent
 
 
-class Postgres:
+class Postgres(Process):
     """A server of its own, in a temporary directory."""
 
     def __init__(self, password=None):
-        self._programs = _postgres_programs()
+        programs = _postgres_programs()
         self.port = free_port()
         self.password = password or secrets.token_hex(8)
         # Postgres refuses to run as root.
@@ -191,34 +191,31 @@ class Postgres:
             for path in (self._folder, self._folder / "password"):
                 shutil.chown(path, self._user)
         options = "--username voltreserve --pwfile password --auth password --encoding UTF8"
-        self._run("initdb", *options.split(), "--no-sync", "--no-locale")
-        self.start()
+        place = {"cwd": self._folder, "user": self._user}
+        initdb = [programs / "initdb", *options.split(), "--no-sync", "--no-locale", "data"]
+        done = subprocess.run(initdb, capture_output=True, text=True, **place)
+        assert done.returncode == 0, done.stdout + done.stderr
+        listen = ["-h", "127.0.0.1", "-p", self.port, "-k", ""]
+        super().__init__([programs / "postgres", "-D", "data", *listen], **place)
 
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        if (self._folder / "data" / "postmaster.pid").exists():
-            self.crash()
+    def __exit__(self, *details):
+        super().__exit__(*details)
         shutil.rmtree(self._folder)
 
-    def _run(self, program, *arguments):
-        done = subprocess.run(
-            [self._programs / program, "--pgdata", "data", *arguments],
-            cwd=self._folder,
-            user=self._user,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
-        self._run("pg_ctl", "--log", "log", "--options", options, "start")
+        super().start()
 
-    def crash(self):
-        """Stop with no shutdown checkpoint, as a power cut would."""
-        self._run("pg_ctl", "--mode", "immediate", "stop")
+        def answers():
+            assert self.popen.poll() is None, f"Postgres has ended:\n{self.output()}"
+            with suppress(psycopg.OperationalError), psycopg.connect(self.url("postgres")):
+                return True
+
+        eventually(answers, "Postgres to answer")
+
+    def kill(self):
+        """Stop with no shutdown checkpoint, as a power cut would, but free the shared memory."""
+        self.popen.send_signal(signal.SIGQUIT)
+        self.popen.wait()
 
     def url(self, database):
         return f"postgresql://voltreserve:{self.password}@127.0.0.1:{self.port}/{database}"

@@ -10,7 +10,7 @@ from app.dispatch.terms import Limits
 from app.grid.arrays import Complexes, Floats, Mask, Sparse
 from app.grid.feeder import Feeder
 from app.grid.network import Meters
-from app.grid.topology import source_buses
+from app.grid.topology import BranchKind, branch_elements, source_buses
 
 # A limit is violated when it is passed by more than this.
 TOLERANCE_PU = 1e-5
@@ -28,6 +28,13 @@ def voltage_limits_pu(feeder: Feeder, limits: Limits) -> dict[str, tuple[float, 
         )
         for bus in feeder.buses
         if bus.id not in exempt
+    }
+
+
+def loading_limits_percent(feeder: Feeder, limits: Limits) -> dict[tuple[BranchKind, str], float]:
+    return {
+        (kind, branch.id): limits.max_loading_percent or branch.max_loading_percent or 100.0
+        for kind, branch in branch_elements(feeder)
     }
 
 
@@ -74,17 +81,16 @@ class FeederLimits:
     def __init__(self, feeder: Feeder, limits: Limits, meters: Meters) -> None:
         by_bus = voltage_limits_pu(feeder, limits)
         self._meters = meters
-        self._max_loading_percent = limits.max_loading_percent
+        by_branch = loading_limits_percent(feeder, limits)
+        self._max_loading_percent = np.array([by_branch[branch] for branch in meters.branches])
         self._limited = np.flatnonzero([bus in by_bus for bus, _ in meters.buses])
         bounds = [by_bus[meters.buses[row][0]] for row in self._limited]
         self._v_min_pu, self._v_max_pu = np.array(bounds).reshape(-1, 2).T
-        loadings = np.ones(meters.loading.shape[0])
+        loadings = self._max_loading_percent[meters.loading_branch] / 100
         self.envelope = _without_repeats(
             sp.vstack([meters.voltage[self._limited], FULL_LOADING * meters.loading], format="csr"),
-            np.concatenate([self._v_min_pu, -loadings]),
-            np.concatenate(
-                [self._v_max_pu, loadings * FULL_LOADING * limits.max_loading_percent / 100]
-            ),
+            np.concatenate([self._v_min_pu, -np.ones(len(loadings))]),
+            np.concatenate([self._v_max_pu, FULL_LOADING * loadings]),
         )
 
     def v_range_pu(self, state: Complexes | None) -> tuple[float, float] | tuple[None, None]:
@@ -113,7 +119,9 @@ class FeederLimits:
         excess = (loading - limit) / 100 * FULL_LOADING
         for at in np.flatnonzero(excess > TOLERANCE_PU):
             branch = self._meters.branches[at][1]
-            violation = Violation(element=branch, kind="overload", value=loading[at], limit=limit)
+            violation = Violation(
+                element=branch, kind="overload", value=loading[at], limit=limit[at]
+            )
             found.append((excess[at], violation))
         return [violation for _, violation in sorted(found, key=lambda pair: -pair[0])]
 
@@ -129,13 +137,14 @@ def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> Envelope:
         if low[row] < 0:
             if not len(weights):
                 continue
-            # Of loadings that are multiples of one current, the lowest rating is the limit.
-            sizes[row] = abs(weights[0])
+            # Of loadings that are multiples of one current, the one first at its limit is kept.
+            sizes[row] = abs(weights[0]) / high[row]
             weights = np.round(weights / weights[0], 14) + 0j
         key = bytes([int(low[row] < 0)]) + rows.indices[start:stop].tobytes() + weights.tobytes()
         first = kept.setdefault(key, row)
         if sizes[row] > sizes[first]:
             kept[key] = row
-        low[first], high[first] = max(low[first], low[row]), min(high[first], high[row])
+        elif low[row] > 0:
+            low[first], high[first] = max(low[first], low[row]), min(high[first], high[row])
     order = np.array(sorted(kept.values()), dtype=int)
     return Envelope(rows[order], low[order], high[order])

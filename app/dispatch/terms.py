@@ -49,14 +49,14 @@ class Offer(Document):
 
 
 class Limits(Document):
-    """Limits for this procurement, in place of the feeder's and its buses' own."""
+    """Limits for this procurement, in place of those of the feeder and its elements."""
 
     v_min_pu: VoltagePu | None = None
     """Lowest allowed voltage at every bus, per unit."""
     v_max_pu: VoltagePu | None = None
     """Highest allowed voltage at every bus, per unit."""
-    max_loading_percent: Positive = 100.0
-    """Highest allowed current in every line and transformer, in percent of its rating."""
+    max_loading_percent: Positive | None = None
+    """Highest allowed current in every branch, in percent of its rating. Default: 100."""
 
 
 class SolverOptions(Document):

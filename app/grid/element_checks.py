@@ -60,6 +60,11 @@ def line_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
         *(_matrix_complaints(line) if by_matrix else _sequence_complaints(line, unbalanced)),
     ]
     yield from complaints
+    if line.max_loading_percent and not line.max_current_a:
+        yield (
+            "max_loading_percent",
+            "has a loading limit, but no max_current_a that it is a share of",
+        )
     if not complaints:
         yield from _impedance_complaints(line, unbalanced or by_matrix)
 

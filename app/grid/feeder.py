@@ -91,6 +91,8 @@ class Line(Element):
     """Conductance to earth in µS/km."""
     max_current_a: Positive | None = None
     """Current at 100% loading, in amperes per circuit. Without it the line has no limit."""
+    max_loading_percent: Positive | None = None
+    """Highest allowed current, in percent of its rating. Default: 100."""
     parallel: Count = 1
     """Number of identical circuits side by side."""
     phases: Phases | None = None
@@ -152,6 +154,8 @@ class Transformer(Element):
     """Number of identical units side by side."""
     derating: Positive = 1.0
     """The rated current times this factor is 100% loading."""
+    max_loading_percent: Positive | None = None
+    """Highest allowed current, in percent of its rating. Default: 100."""
 
 
 class Switch(Element):

@@ -123,12 +123,13 @@ def loading_chart(voltages: Voltages) -> Chart | None:
     peaks = highest(voltages.loading_percent, 2)
     if np.isnan(peaks).all():
         return None
-    limit, peak = voltages.max_loading_percent, float(highest(peaks))
+    limit, peak = float(voltages.max_loading_percent.max()), float(highest(peaks))
+    label = "highest limit" if voltages.max_loading_percent.min() < limit else "limit"
     # A limit that is set out of reach would flatten the lines.
     shown = limit <= max(200, 2 * peak)
     y, grid = _linear(0, max(peak, limit if shown else 1), 150, "%")
     lines = [("without", _steps(peaks[:, WITHOUT], y)), ("with", _steps(peaks[:, WITH], y))]
-    limits = [Mark(y(limit), f"limit {limit:g}%")] if shown else []
+    limits = [Mark(y(limit), f"{label} {limit:g}%")] if shown else []
     return Chart("", 150, grid, limits, lines, [(TOP, round(m.at - TOP, 1)) for m in limits])
 
 

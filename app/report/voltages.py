@@ -7,16 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.dispatch.detail import Inspector
-from app.dispatch.limits import voltage_limits_pu
+from app.dispatch.limits import TOLERANCE_PU, loading_limits_percent, voltage_limits_pu
 from app.dispatch.request import ProcurementRequest
 from app.dispatch.result import Result
 from app.forecast.series import Series
 from app.grid.feeder import PHASES, Feeder
+from app.grid.topology import BranchKind
 
 Array = NDArray[np.float64]
 WITHOUT, WITH = 0, 1
 # What counts as a violation everywhere else.
-VOLTAGE_TOLERANCE_PU = 1e-5
+VOLTAGE_TOLERANCE_PU = TOLERANCE_PU
 LOADING_TOLERANCE_PERCENT = 0.01
 
 
@@ -31,11 +32,12 @@ class Voltages:
     low_pu: Array
     high_pu: Array
     """By bus. NaN at a source, which has no limits."""
-    rated: list[tuple[str, str]]
+    rated: list[tuple[BranchKind, str]]
     """The kind and id of each branch that has a rating."""
     loading_percent: Array
     """By interval, WITHOUT or WITH, and rated branch."""
-    max_loading_percent: float
+    max_loading_percent: Array
+    """By rated branch."""
 
     @property
     def limited_pu(self) -> Array:
@@ -57,14 +59,14 @@ def read_voltages(
         columns = [PHASES.index(node.phase or "a") for node in detail.buses]
         both = [(node.v_without_dispatch_pu, node.v_pu) for node in detail.buses]
         v_pu[k, :, buses, columns] = np.array(both, dtype=float).reshape(-1, 2)
-        rated = [(str(branch.kind), branch.branch) for branch in detail.branches]
+        rated = [(branch.kind, branch.branch) for branch in detail.branches]
         both = [(b.loading_without_dispatch_percent, b.loading_percent) for b in detail.branches]
         loadings.append(np.array(both, dtype=float).reshape(-1, 2).T)
     limits = voltage_limits_pu(feeder, request.limits)
     low, high = np.array([limits.get(bus, (np.nan, np.nan)) for bus in index]).T
-    return Voltages(
-        phases, v_pu, low, high, rated, np.array(loadings), request.limits.max_loading_percent
-    )
+    by_branch = loading_limits_percent(feeder, request.limits)
+    most_percent = np.array([by_branch[branch] for branch in rated])
+    return Voltages(phases, v_pu, low, high, rated, np.array(loadings), most_percent)
 
 
 def highest(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -55,6 +55,23 @@ def test_a_rating_binds_on_two_wires():
     assert lower.max_loading_percent == pytest.approx(80, abs=0.01)
 
 
+def test_a_branch_has_its_own_limit_unless_the_request_sets_one():
+    feeder = copy.deepcopy(FISHBONE) | {"v_max_pu": 1.1}
+    # Two lines in series carry one current, and the one with the higher rating binds first.
+    first = feeder["lines"][0] | {"c_nf_per_km": 0, "max_current_a": 150, "to_bus": "joint"}
+    second = first | {"id": "on", "from_bus": "joint", "to_bus": "pole-1", "max_current_a": 200}
+    feeder["buses"].append({"id": "joint", "nominal_kv": 0.24})
+    feeder["lines"][:1] = first, second | {"max_loading_percent": 60}
+    assert procure(feeder, request()).max_loading_percent == pytest.approx(80, abs=0.01)
+    wider = procure(feeder, request(limits={"max_loading_percent": 110}))
+    assert wider.max_loading_percent == pytest.approx(110, abs=0.01)
+    stuck = procure(feeder, request(services="reactive")).violations
+    assert [(violation.element, violation.limit) for violation in stuck] == [
+        ("on", 60),
+        ("to-pole-1", 100),
+    ]
+
+
 def test_a_bus_has_its_own_limit_unless_the_request_sets_one():
     feeder = copy.deepcopy(FISHBONE) | {"v_max_pu": 1.1}
     next(bus for bus in feeder["buses"] if bus["id"] == "pole-5")["v_max_pu"] = 1.04

@@ -110,17 +110,15 @@ def test_an_uneven_leakage_is_approximated_and_said():
     assert "leakage of trafo-0" in agreeing(net, 2e-4, 0.1)[1]
 
 
-def test_a_loading_limit_reads_as_full_loading():
+def test_a_loading_limit_is_kept_beside_the_rating():
     net = network()
-    before = feeder_state(imported(net)[0]).loading_percent
     change(net.line, max_loading_percent=50.0)
     change(net.trafo, max_loading_percent=80.0)
+    agreeing(net)
     change(net.line, 1, max_i_ka=math.nan)
     feeder, warnings = imported(net)
-    after = feeder_state(feeder).loading_percent
-    for branch, limit in ((("line", "line-0"), 0.5), (("transformer", "trafo-0"), 0.8)):
-        assert after[branch] == pytest.approx(before[branch] / limit)
-    assert "100% loading: line-0 and trafo-0" in warnings
+    assert [line.max_loading_percent for line in feeder.lines] == [50, None, 50]
+    assert feeder.transformers[0].max_loading_percent == 80
     assert "no loading limit: line-1" in warnings
 
 

@@ -75,7 +75,8 @@ class Branches:
             "x_ohm_per_km": line.number("x_ohm_per_km"),
             "c_nf_per_km": line.number("c_nf_per_km", 0),
             "g_us_per_km": line.optional("g_us_per_km") or 0.0,
-            "max_current_a": 1000 * rated_ka * _derating(line) if rated_ka else None,
+            "max_current_a": 1000 * rated_ka * line.positive("df", 1) if rated_ka else None,
+            **(_loading_limit(line) if rated_ka else {}),
             "parallel": line.whole("parallel", 1),
             **(line_zero_sequence(line) if self.unbalanced else {}),
         }
@@ -98,7 +99,8 @@ class Branches:
             "lv_tap_pu": taps.turns_pu["lv"],
             "shift_deg": taps.shift_deg,
             "parallel": trafo.whole("parallel", 1),
-            "derating": _derating(trafo),
+            "derating": trafo.positive("df", 1),
+            **_loading_limit(trafo),
         }
         shares = {
             trafo.optional(f"leakage_{part}_ratio_hv") for part in ("resistance", "reactance")
@@ -179,13 +181,8 @@ class Branches:
                 self.switches.append(item | {"to_bus": bus_id(element)})
 
 
-def _derating(branch: Record) -> float:
-    limit = branch.optional("max_loading_percent") or 100.0
-    if limit != 100:
-        branch.note(
-            "`max_loading_percent` is folded into the rating, so that it reads as 100% loading: {}."
-        )
-    return branch.positive("df", 1) * limit / 100
+def _loading_limit(branch: Record) -> Item:
+    return {"max_loading_percent": branch.optional("max_loading_percent") or None}
 
 
 def _idle_line_siemens(line: Item, frequency_hz: float) -> complex:
