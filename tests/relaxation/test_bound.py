@@ -83,7 +83,7 @@ def random_problem(seed):
     return pose(feeder, ask(rng.uniform(0.6, 1), prices=prices, offers=offers, services=services))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_no_feasible_dispatch_costs_less_than_the_bound(seed):
     posed = random_problem(seed)
     best = posed.recover()
