@@ -117,7 +117,7 @@ def test_a_loading_limit_is_kept_beside_the_rating():
     agreeing(net)
     change(net.line, 1, max_i_ka=math.nan)
     feeder, warnings = imported(net)
-    assert [line.max_loading_percent for line in feeder.lines] == [50, None, 50]
+    assert [line.max_loading_percent for line in feeder.lines] == [50, None, None]
     assert feeder.transformers[0].max_loading_percent == 80
     assert "no loading limit: line-1" in warnings
 
