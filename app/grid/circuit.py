@@ -6,7 +6,7 @@ admittances, leaves the equations well conditioned on the shortest of lines.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -23,6 +23,7 @@ class Branch:
     to_nodes: Indices
     model: TwoPort
     upstream: bool = False  # a source's impedance, whose losses are not the feeder's
+    linearised_as: TwoPort | None = None  # where `model` is too ill-conditioned for a solver
 
 
 def assemble(
@@ -121,6 +122,13 @@ class Circuit:
         held = sp.diags_array((~self.free_nodes).astype(float))
         kirchhoff = sp.hstack([free @ self.shunts + held, free @ self.incidence.conj().T])
         return sp.vstack([kirchhoff, sp.hstack([self.incidence, -self.impedance])], format="csc")
+
+    @property
+    def tableau_for_solvers(self) -> Sparse:
+        if not any(branch.linearised_as for branch in self.branches):
+            return self.tableau
+        branches = [replace(b, model=b.linearised_as or b.model) for b in self.branches]
+        return replace(self, branches=branches).tableau
 
     @cached_property
     def loss_form(self) -> Sparse:

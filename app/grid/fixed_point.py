@@ -66,7 +66,8 @@ class FixedPoint:
         Steps that shrink by a factor ρ leave step·ρ/(1 − ρ) to go. Only ρ ≤ ½ is trusted, and
         twice that remainder is reckoned with. A step far within the distance needs no such proof.
         """
-        u, last_step = start, np.zeros(power.constant.shape[1])
+        u = start
+        last_step: Floats = np.zeros(power.constant.shape[1])
         with np.errstate(all="ignore"):
             for _ in range(MOST_BRISK_ITERATIONS):
                 _, u, step = self._step(power, u)

@@ -56,7 +56,7 @@ class Linearisation:
 class Lineariser:
     def __init__(self, flow: PowerFlow) -> None:
         self._flow = flow
-        self._tableau = real_form(flow.network.circuit.tableau)
+        self._tableau = real_form(flow.network.circuit.tableau_for_solvers)
         self._injection = real_form(flow.port_injection)
         self._port_voltage = real_form(flow.port_voltage)
 

@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from app.grid.ports import Ports, connect, zip_coefficients
 from app.grid.reduction import reduce_circuit
 from app.grid.topology import BranchKind, Link, branch_elements, build_topology
 from app.grid.two_ports import (
+    LOOSELY_EARTHED_PU,
     PHASORS,
     Bases,
     conductor_rating_kva,
@@ -74,12 +76,12 @@ class _Builder:
 
     def branch(self, link: Link) -> Branch:
         from_kv, to_kv = (self.nominal_kv[bus] for bus in link.buses)
+        ends = [self.nodes(junction, link.phases) for junction in link.junctions]
         if isinstance(link.element, Line):
-            model = line_two_port(link.element, from_kv, self.bases)
-        else:
-            model = transformer_two_port(link.element, from_kv, to_kv, self.bases)
-        from_nodes, to_nodes = (self.nodes(junction, link.phases) for junction in link.junctions)
-        return Branch(from_nodes, to_nodes, model)
+            return Branch(ends[0], ends[1], line_two_port(link.element, from_kv, self.bases))
+        model = partial(transformer_two_port, link.element, from_kv, to_kv, self.bases)
+        stand_in = model(LOOSELY_EARTHED_PU) if self.unbalanced else None
+        return Branch(ends[0], ends[1], model(), linearised_as=stand_in)
 
     def circuit(self) -> Circuit:
         """Return the whole circuit. Its branches start with the topology's links, in order."""
@@ -133,7 +135,7 @@ class _Builder:
     def loading_rows(
         self, circuit: Circuit, position: dict[tuple[BranchKind, str], int]
     ) -> tuple[Sparse, Indices]:
-        blocks = []
+        blocks: list[tuple[Indices, Indices, Complexes]] = []
         owners: list[int] = []
         for link, branch, conductors in zip(
             self.topology.links, circuit.branches, circuit.conductors, strict=False
@@ -152,8 +154,8 @@ class _Builder:
             )
             for nodes, shunt, series, rated_pu in ends:
                 rows = len(owners) + np.arange(len(nodes))
-                blocks.append((rows, nodes, shunt / rated_pu))
-                blocks.append((rows, circuit.node_count + conductors, series / rated_pu))
+                blocks.append((rows, nodes, np.divide(shunt, rated_pu)))
+                blocks.append((rows, circuit.node_count + conductors, np.divide(series, rated_pu)))
                 owners += [position[link.kind, link.element.id]] * len(nodes)
         return assemble(blocks, (len(owners), circuit.state_size)), np.array(owners, dtype=int)
 

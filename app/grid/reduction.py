@@ -103,7 +103,7 @@ def _merged(circuit: Circuit, chain: list[_Step], renumbered: Indices) -> Branch
         ends = (chain[0].near_nodes, chain[-1].far_nodes)
         impedance = np.sum([circuit.branches[step.index].model.impedance for step in chain], axis=0)
         branch = replace(branch, model=replace(branch.model, impedance=impedance))
-    return Branch(renumbered[ends[0]], renumbered[ends[1]], branch.model, branch.upstream)
+    return replace(branch, from_nodes=renumbered[ends[0]], to_nodes=renumbered[ends[1]])
 
 
 def reduce_circuit(circuit: Circuit, used_nodes: Indices) -> Reduction:

@@ -20,6 +20,9 @@ _POSITIVE = np.outer(PHASORS, PHASORS.conj()) / 3
 # An unearthed winding passes no zero-sequence current. A finite impedance, per unit of the
 # transformer's rating, stands in for that and keeps the floating side's voltages defined.
 UNEARTHED_PU = 1e6
+# That ruins a convex solver's conditioning, so linearisations take this instead. It only bends the
+# slope of the floating side's common voltage, and each step is checked on the true circuit.
+LOOSELY_EARTHED_PU = 1e2
 
 
 @dataclass(frozen=True)
@@ -131,7 +134,9 @@ def _as_pi(transformer: Transformer, leakage: complex) -> tuple[complex, complex
     return leakage * star_to_delta, core / 2 / star_to_delta, core / 2 / star_to_delta
 
 
-def _zero_sequence(transformer: Transformer) -> tuple[complex, complex, complex, complex]:
+def _zero_sequence(
+    transformer: Transformer, unearthed_pu: float
+) -> tuple[complex, complex, complex, complex]:
     """Return the zero-sequence ratio, series impedance and two shunts, per unit of the rating."""
     vk0 = transformer.vk0_percent or transformer.vk_percent
     vkr0 = transformer.vkr0_percent
@@ -148,15 +153,19 @@ def _zero_sequence(transformer: Transformer) -> tuple[complex, complex, complex,
         case "wye_ungrounded", "wye" if transformer.vk0_percent:
             return 0, leakage, 0, 0
         case "wye", "delta":
-            return 0, -1j * UNEARTHED_PU, 1 / leakage, 0
+            return 0, -1j * unearthed_pu, 1 / leakage, 0
         case "delta" | "wye_ungrounded", _:
             # The primary may be the side that floats, when the source is on the secondary.
-            return 0, -1j * UNEARTHED_PU, 1j / UNEARTHED_PU, 0
-    return 0, -1j * UNEARTHED_PU, 0, 0
+            return 0, -1j * unearthed_pu, 1j / unearthed_pu, 0
+    return 0, -1j * unearthed_pu, 0, 0
 
 
 def transformer_two_port(
-    transformer: Transformer, hv_nominal_kv: float, lv_nominal_kv: float, bases: Bases
+    transformer: Transformer,
+    hv_nominal_kv: float,
+    lv_nominal_kv: float,
+    bases: Bases,
+    unearthed_pu: float = UNEARTHED_PU,
 ) -> TwoPort:
     """Return the transformer, its impedance referred to the secondary at its present tap."""
     hv_turns = transformer.hv_kv * transformer.hv_tap_pu / hv_nominal_kv
@@ -166,7 +175,7 @@ def transformer_two_port(
     positive = _as_pi(transformer, _leakage_pu(transformer.vk_percent, transformer.vkr_percent))
     count = len(transformer.phases or PHASES) if bases.conductors == 3 else 1
     if count == 3:
-        zero_ratio, *zero = _zero_sequence(transformer)
+        zero_ratio, *zero = _zero_sequence(transformer, unearthed_pu)
         ratio = (zero_ratio / 3 + 2 * (turn * _POSITIVE).real).astype(complex)
         series, primary, secondary = (
             _from_sequences(*pair, 3) for pair in zip(zero, positive, strict=True)

@@ -50,7 +50,7 @@ def test_it_is_exact_where_curtailing_is_cheaper_than_losses(circuit):
     assert bound.value == pytest.approx(incumbent.cost, rel=1e-4)
 
 
-@pytest.mark.parametrize("circuit", sorted({*circuits.EVERY} - {circuits.unearthed_side}, key=str))
+@pytest.mark.parametrize("circuit", circuits.EVERY)
 def test_the_gap_is_small_at_the_papers_prices(circuit):
     posed = pose(circuit(), request())
     incumbent = posed.recover()
