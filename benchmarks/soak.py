@@ -77,9 +77,8 @@ class Client:
                     return answer.raise_for_status().json()
             time.sleep(0.2)
 
-    def procure(self, jobs):
-        """Return each job's id, and whether its result is the expected one."""
-        outcomes = []
+    def procure(self, jobs, outcomes):
+        """Add each job's id to `outcomes`, with whether its result is the expected one."""
         with self._http:
             for number, request, expected in jobs:
                 headers = {"Idempotency-Key": f"soak-{number}"}
@@ -91,7 +90,6 @@ class Client:
                     job["state"] == "succeeded" and self.call("GET", f"{path}/result") == expected
                 )
                 outcomes.append((job["id"], right))
-        return outcomes
 
 
 def mishaps(site, workers, rng):
@@ -105,27 +103,28 @@ def mishaps(site, workers, rng):
         time.sleep(site.settings["lease_s"] + 2)
         worker.signal_group(signal.SIGCONT)
 
-    def crash_postgres():
-        site.postgres.crash()
-        site.postgres.start()
-
     return {
         "solver": kill_solver,
         "worker": lambda: rng.choice(workers).restart(),
         "frozen worker": freeze_worker,
         "API": site.api.restart,
         "Redis": site.redis.restart,
-        "Postgres": crash_postgres,
+        "Postgres": site.postgres.restart,
     }
 
 
-def disturb_until(finished, actions, rng, pause_s):
-    """Go through every kind of mishap in a random order, again and again."""
+def disturb_until(finished, ended_jobs, actions, rng, jobs_between):
+    """Go through every kind of mishap in a random order, again and again.
+
+    They are paced by the jobs that end, so that a slow machine gets no more than a fast one.
+    """
     done = Counter()
     while True:
         for name in rng.sample(list(actions), len(actions)):
-            if finished.wait(rng.uniform(0.5, 1.5) * pause_s):
-                return done
+            due = len(ended_jobs) + rng.uniform(0.5, 1.5) * jobs_between
+            while len(ended_jobs) < due:
+                if finished.wait(rng.uniform(0, 0.3)):
+                    return done
             actions[name]()
             done[name] += 1
 
@@ -140,7 +139,7 @@ def stored_ids(reader):
 
 def soak(site, workers, feeder_id, args):
     """Return whether nothing was lost or duplicated."""
-    rng, answers, finished = random.Random(args.seed), [], threading.Event()
+    rng, answers, outcomes, finished = random.Random(args.seed), [], [], threading.Event()
     requests = [
         noon(feeder_id, 1),
         noon(feeder_id, 3),
@@ -154,16 +153,15 @@ def soak(site, workers, feeder_id, args):
         try:
             with ThreadPoolExecutor(args.clients) as pool:
                 shares = [jobs[first :: args.clients] for first in range(args.clients)]
-                done = pool.map(lambda share: Client(site, answers).procure(share), shares)
-                return [outcome for outcomes in done for outcome in outcomes]
+                list(pool.map(lambda share: Client(site, answers).procure(share, outcomes), shares))
         finally:
             finished.set()
 
     started = time.perf_counter()
     with ThreadPoolExecutor(1) as pool:
         clients = pool.submit(all_clients)
-        kills = disturb_until(finished, mishaps(site, workers, rng), rng, args.pause_s)
-        outcomes = clients.result()
+        kills = disturb_until(finished, outcomes, mishaps(site, workers, rng), rng, args.every)
+        clients.result()
     print(f"{len(jobs)} jobs in {time.perf_counter() - started:.0f} s, through {dict(kills)}")
     stored = set(stored_ids(Client(site, answers))) - set(earlier)
     after, solves = metrics(site.http), ("voltreserve_interval_solve_seconds_count",)
@@ -184,7 +182,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=500, help="0 measures only the latency")
     parser.add_argument("--clients", type=int, default=20)
     parser.add_argument("--calls", type=int, default=2000, help="status calls for each latency")
-    parser.add_argument("--pause-s", type=float, default=4.0, help="mean time between mishaps")
+    parser.add_argument("--every", type=int, default=15, help="mean number of jobs between mishaps")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with Deployment(lease_s=4) as site:

@@ -59,10 +59,17 @@ class Desk:
     ) -> tuple[bytes, dict[str, object]]:
         """Return the packed result without its intervals, and its totals."""
         inputs = self._inputs[job_id]
-        intervals = [IntervalResult.model_validate_json(unpack(body)) for body in bodies]
+        intervals = [_selected_only(body) for body in bodies]
         result = assemble(inputs.feeder, inputs.request, intervals)
         result.warnings = list(dict.fromkeys([*warnings, *result.warnings]))
         return pack(result.model_dump_json(exclude={"intervals"})), result.totals.model_dump()
+
+
+def _selected_only(body: bytes) -> IntervalResult:
+    """The other awards add nothing to the totals, and over a long horizon would fill the memory."""
+    interval = IntervalResult.model_validate_json(unpack(body))
+    interval.dispatch = [award for award in interval.dispatch if award.selected]
+    return interval
 
 
 def _packed(interval: IntervalResult) -> tuple[bytes, str]:

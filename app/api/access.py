@@ -30,15 +30,20 @@ def is_loopback(host: str) -> bool:
 
 def foreign_header(request: Request) -> str | None:
     """Name a header which shows that another site's page has made the user's browser call us."""
-    host = request.headers.get("host", "localhost")
-    try:
-        own = "@" not in host and is_loopback(urlsplit(f"//{host}").hostname or "")
-    except ValueError:
-        own = False
-    if not own:
+    host = f"http://{request.headers.get('host', 'localhost')}"
+    port = _loopback_port(host)
+    if port is None:
         return "Host"
-    origin = request.headers.get("origin")
-    return None if origin is None or origin.lower() == f"http://{host.lower()}" else "Origin"
+    return None if _loopback_port(request.headers.get("origin", host)) == port else "Origin"
+
+
+def _loopback_port(origin: str) -> int | None:
+    try:
+        parts = urlsplit(origin)
+        own = parts.scheme == "http" and "@" not in origin and is_loopback(parts.hostname or "")
+        return (parts.port or 80) if own else None
+    except ValueError:
+        return None
 
 
 def identify(request: Request, service: Service, credentials: Credentials) -> str | None:

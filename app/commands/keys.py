@@ -5,6 +5,7 @@ import sys
 from datetime import UTC, datetime
 
 from app.commands.storage import open_database, settings_for
+from app.settings import Settings
 from app.setup_error import SetupError
 from app.store import keys
 from app.store.database import Database
@@ -24,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
                 "The database is not at the current schema: run `voltreserve migrate`."
             )
         if args.action == "create":
-            _create(database, args.tenant, embedded=not settings.deployed)
+            _create(database, args.tenant, settings)
         elif args.action == "list":
             _list(database)
         else:
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _create(database: Database, tenant: str, *, embedded: bool) -> None:
+def _create(database: Database, tenant: str, settings: Settings) -> None:
     if not (
         0 < len(tenant) <= _LONGEST_TENANT and tenant.isprintable() and tenant == tenant.strip()
     ):
@@ -40,9 +41,9 @@ def _create(database: Database, tenant: str, *, embedded: bool) -> None:
             f"A tenant's name is 1 to {_LONGEST_TENANT} printable characters, "
             "with no space at either end."
         )
-    if embedded and not keys.has_keys(database):
+    if not settings.deployed and not keys.has_keys(database):
         print(
-            "From now on this data directory needs a key on every request. "
+            f"From now on a server on {settings.data_dir} needs a key on every request. "
             f"What it holds so far belongs to the tenant `{keys.LOCAL_TENANT}`.",
             file=sys.stderr,
         )

@@ -33,6 +33,11 @@ def uncertain_noon(feeder_id, intervals):
     return noon(feeder_id, intervals, uncertainty=uncertainty, risk=day["risk"])
 
 
+def quick_noon(feeder_id, intervals):
+    """Like `uncertain_noon`, with the least work that still tells the intervals apart."""
+    return uncertain_noon(feeder_id, intervals) | {"risk": {"kind": "none", "check_samples": 500}}
+
+
 def submit(http, request, **options):
     """Return the job's path."""
     answer = http.post(PROCUREMENTS, json=request, **options)

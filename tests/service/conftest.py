@@ -3,6 +3,7 @@
 import secrets
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 
@@ -36,6 +37,14 @@ class Site:
 
     def new_tenant(self):
         return client(self.server.url, self.new_key())
+
+
+@pytest.fixture(scope="module")
+def faulty_engine():
+    """Solver processes that are started meanwhile take their faults from `faults/`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(Path(__file__).parent / "faults"), prepend=":")
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -19,9 +19,9 @@ from tests.service.calls import (
     post_feeder,
     problem,
     progressed,
+    quick_noon,
     result_of,
     submit,
-    uncertain_noon,
 )
 from workers.broker import BrokerDoorbell
 
@@ -32,15 +32,15 @@ SOLVES = ("voltreserve_interval_solve_seconds_count",)
 
 @pytest.fixture(scope="module")
 def undisturbed():
-    return engine_alone(case("fishbone-20.feeder"), uncertain_noon("any", INTERVALS))
+    return engine_alone(case("fishbone-20.feeder"), quick_noon("any", INTERVALS))
 
 
 @pytest.fixture(scope="module")
-def site():
+def site(faulty_engine):
     with Deployment(lease_s=2, sweep_interval_s=0.3) as deployment:
         deployment.worker = deployment.add_worker()
         deployment.api.ready()
-        deployment.request = uncertain_noon(post_feeder(deployment.http), INTERVALS)
+        deployment.request = quick_noon(post_feeder(deployment.http, name="ambles"), INTERVALS)
         yield deployment
 
 
@@ -134,7 +134,7 @@ def test_redis_is_down_at_submission(site, undisturbed):
 
 def test_postgres_is_restarted(site, undisturbed):
     paths = under_way(site)
-    site.postgres.crash()
+    site.postgres.kill()
     try:
         for answer in (
             site.http.get(paths[0]),
@@ -179,7 +179,7 @@ def test_a_message_is_delivered_twice_and_the_job_spreads_over_the_workers(site,
         finally:
             site.worker.signal_group(signal.SIGCONT)
             doorbell.close()
-        longer = submit(site.http, uncertain_noon(site.request["feeder_id"], 3 * INTERVALS))
+        longer = submit(site.http, quick_noon(site.request["feeder_id"], 3 * INTERVALS))
         all_equal(site, [path], undisturbed)
         assert result_of(site.http, longer)["intervals"][:INTERVALS] == undisturbed["intervals"]
         assert metrics(site.http)[SOLVES] - before[SOLVES] == 4 * INTERVALS
@@ -192,7 +192,7 @@ def test_a_message_is_delivered_twice_and_the_job_spreads_over_the_workers(site,
 
 
 def test_a_short_job_does_not_wait_for_a_long_one(site):
-    long = submit(site.http, uncertain_noon(site.request["feeder_id"], 5000))
+    long = submit(site.http, quick_noon(site.request["feeder_id"], 5000))
     progressed(site.http, long)
     result_of(site.http, submit(site.http, noon(site.request["feeder_id"])))
     assert site.http.get(long).json()["state"] == "running"

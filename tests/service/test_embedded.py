@@ -2,10 +2,15 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from app.settings import Settings
+from app.store.database import Database
+from app.store.keys import create_key
+from app.store.schema import migrate
 from tests.inputs import case
 from tests.servers import Server, alive, client, command, eventually
 from tests.service.calls import (
@@ -13,9 +18,9 @@ from tests.service.calls import (
     post_feeder,
     problem,
     progressed,
+    quick_noon,
     result_of,
     submit,
-    uncertain_noon,
 )
 
 
@@ -26,14 +31,14 @@ def server(tmp_path_factory):
         yield started.ready()
 
 
-def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path):
+def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path, faulty_engine):
     # A folder of the user's that must not be taken for the package.
     (tmp_path / "app").mkdir()
     (tmp_path / "app" / "__init__.py").write_text("raise SystemExit('the wrong app')")
     # With leases this long, only a restart that takes the runs back at once can finish.
     with Server("--workers", 1, cwd=tmp_path, lease_s=3600) as server, client(server.url) as http:
         server.ready()
-        request = uncertain_noon(post_feeder(http), 5)
+        request = quick_noon(post_feeder(http, name="ambles"), 8)
         paths = []
         for stop, status in [
             (lambda: server.signal_group(signal.SIGINT), 0),
@@ -58,9 +63,21 @@ def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path):
     assert (tmp_path / "voltreserve-data" / "voltreserve.sqlite3").exists()
 
 
+def test_the_deployed_api_can_have_workers_of_its_own(postgres, redis):
+    urls = {"database_url": postgres.new_database(), "broker_url": redis.url}
+    with closing(Database(Settings(**urls))) as database:
+        migrate(database)
+        key = create_key(database, "grid-a")
+    with Server("--workers", 1, **urls) as server, client(server.ready().url, key) as http:
+        assert result_of(http, submit(http, quick_noon(post_feeder(http), 1)))["totals"]["cost"] > 0
+        children = server.descendants()
+        server.popen.kill()
+        eventually(lambda: not any(map(alive, children)), "the children to end", 20)
+
+
 def test_a_long_poll_does_not_hold_up_a_shutdown(tmp_path):
     with Server("--workers", 0, data_dir=tmp_path) as server, client(server.ready().url) as http:
-        path = submit(http, uncertain_noon(post_feeder(http), 1))
+        path = submit(http, quick_noon(post_feeder(http), 1))
         with ThreadPoolExecutor() as pool:
             waiting = pool.submit(http.get, path, params={"wait": 60})
             http.get(path, params={"wait": 0.5})
@@ -91,7 +108,7 @@ def test_the_api_process_has_no_solver_loaded(server):
     if not (maps := Path(f"/proc/{server.popen.pid}/maps")).exists():
         pytest.skip("needs /proc")
     with client(server.url) as http:
-        submit(http, uncertain_noon(post_feeder(http), 1))
+        submit(http, quick_noon(post_feeder(http), 1))
     loaded = maps.read_text()
     assert "numpy" in loaded
     assert not any(name in loaded for name in ("cvxpy", "clarabel", "qoco", "_scs"))

@@ -1,7 +1,6 @@
 """An engine that hangs inside native code, crashes or raises, seen from the outside."""
 
 import signal
-from pathlib import Path
 
 import pytest
 
@@ -18,17 +17,10 @@ from tests.service.calls import (
 )
 
 
-def faulty_server(data_dir):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(Path(__file__).parent / "faults"), prepend=":")
-        return Server(
-            "--workers", 1, data_dir=data_dir, lease_s=2, sweep_interval_s=0.2, max_attempts=2
-        )
-
-
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with faulty_server(tmp_path_factory.mktemp("data")) as started:
+def server(tmp_path_factory, faulty_engine):
+    settings = {"lease_s": 2, "sweep_interval_s": 0.2, "max_attempts": 2}
+    with Server("--workers", 1, data_dir=tmp_path_factory.mktemp("data"), **settings) as started:
         yield started.ready()
 
 

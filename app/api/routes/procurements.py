@@ -6,6 +6,7 @@ from typing import Annotated
 from anyio import to_thread
 from fastapi import APIRouter, Header, Request, Response
 from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
 from app.api import inputs
 from app.api.access import Tenant
@@ -23,7 +24,7 @@ LONGEST_WAIT_S = 60.0
 
 router = APIRouter(prefix="/v1/procurements", tags=["procurements"])
 IdempotencyKey = Annotated[
-    str | None,
+    str | SkipJsonSchema[None],
     Header(
         alias="Idempotency-Key",
         min_length=1,

@@ -1,12 +1,14 @@
 """Put on PYTHONPATH, this makes the engine misbehave on interval 1 of feeders with these names.
 
 No real input is known to hang or crash the engine, and the service must be ready for one.
+On a feeder named `ambles` every interval takes a while, however fast the machine is.
 """
 
 import ctypes
 import os
 import signal
 import sys
+import time
 
 FAULTS = {
     # PyDLL keeps the GIL during the call, as a native solver may.
@@ -25,8 +27,10 @@ if "workers.solver_main" in sys.orig_argv:
                 raise ValueError("no such engine")
             super().__init__(feeder, request, series)
             self.fault = FAULTS.get(feeder.name)
+            self.pause_s = 0.15 if feeder.name == "ambles" else 0
 
         def solve(self, k):
+            time.sleep(self.pause_s)
             if self.fault and k == 1:
                 self.fault()
             return super().solve(k)
