@@ -62,7 +62,10 @@ def command(*arguments, cwd=None, **settings):
 
 def client(url, key=None):
     headers = {"Authorization": f"Bearer {key}"} if key else {}
-    return httpx.Client(base_url=url, headers=headers, timeout=PATIENCE_S, trust_env=False)
+    # All of it is plain HTTP, and loading the certificates would slow every test.
+    return httpx.Client(
+        base_url=url, headers=headers, timeout=PATIENCE_S, trust_env=False, verify=False
+    )
 
 
 def alive(process):

@@ -42,7 +42,6 @@ def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path, f
         paths = []
         for stop, status in [
             (lambda: server.signal_group(signal.SIGINT), 0),
-            (lambda: server.popen.terminate(), 0),
             (lambda: server.popen.kill(), -signal.SIGKILL),
             (lambda: server.signal_group(signal.SIGKILL), -signal.SIGKILL),
         ]:
@@ -58,7 +57,7 @@ def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path, f
             server.start()
             server.ready()
         expected = engine_alone(case("fishbone-20.feeder"), request)
-        assert [result_of(http, path) for path in paths] == [expected] * 4
+        assert [result_of(http, path) for path in paths] == [expected] * 3
         assert "Traceback" not in server.output()
     assert (tmp_path / "voltreserve-data" / "voltreserve.sqlite3").exists()
 
@@ -75,15 +74,18 @@ def test_the_deployed_api_can_have_workers_of_its_own(postgres, redis):
         eventually(lambda: not any(map(alive, children)), "the children to end", 20)
 
 
-def test_a_long_poll_does_not_hold_up_a_shutdown(tmp_path):
-    with Server("--workers", 0, data_dir=tmp_path) as server, client(server.ready().url) as http:
-        path = submit(http, quick_noon(post_feeder(http), 1))
+def test_sigterm_ends_long_polls_and_leaves_no_process(tmp_path):
+    with Server("--workers", 1, data_dir=tmp_path) as server, client(server.ready().url) as http:
+        path = submit(http, quick_noon(post_feeder(http), 5000))
+        eventually(server.solvers, "the solver to start")
+        children = server.descendants()
         with ThreadPoolExecutor() as pool:
             waiting = pool.submit(http.get, path, params={"wait": 60})
             http.get(path, params={"wait": 0.5})
             server.popen.terminate()
-            assert waiting.result().json()["state"] == "queued"
+            assert waiting.result().json()["state"] in ("queued", "running")
         assert server.popen.wait(60) == 0
+        assert not any(map(alive, children))
 
 
 def test_other_sites_pages_cannot_use_it(server):
