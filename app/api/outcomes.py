@@ -1,9 +1,10 @@
 """A procurement that has succeeded, read back from the store."""
 
+import json
 from collections.abc import Iterator, Sequence
 
 from app.api.problems import ProblemError
-from app.dispatch.result import Result
+from app.dispatch.result import IntervalResult, Result
 from app.store import procurements
 from app.store.database import Database
 from app.store.items import Record
@@ -35,8 +36,13 @@ def result_json(database: Database, job_id: str) -> Iterator[bytes]:
 
 def outcome(database: Database, tenant: str, job_id: str) -> tuple[Inputs, Result]:
     succeeded_job(database, tenant, job_id)
-    result = Result.model_validate_json(b"".join(result_json(database, job_id)))
-    return inputs_of(database, job_id), result
+    head = procurements.document(database, job_id, "result_head").result_head
+    # An interval at a time: pydantic holds the GIL for a whole call, and status calls would wait.
+    intervals = [
+        IntervalResult.model_validate_json(unpack(body))
+        for body in procurements.packed_intervals(database, job_id)
+    ]
+    return inputs_of(database, job_id), Result(**json.loads(unpack(head)), intervals=intervals)
 
 
 def _chunks(head: bytes, intervals: Sequence[bytes]) -> Iterator[bytes]:
