@@ -4,23 +4,23 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
+from app.dispatch.cvar import excess_at_forecast, optimise_cvar
 from app.dispatch.errors import IntervalFailedError
 from app.dispatch.fleet import Setpoints
 from app.dispatch.grid_model import GridModel
 from app.dispatch.guarantee import guarantee
+from app.dispatch.limits import TOLERANCE_PU
 from app.dispatch.problem import Point, Problem
-from app.dispatch.publishing import awards, infeasibility_reason, presumed_loads
+from app.dispatch.publishing import Answer, publish
 from app.dispatch.recovery import recover
 from app.dispatch.relaxation.bound import Bound, lower_bound
+from app.dispatch.relaxation.kind import relaxation_kind
 from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import IntervalResult, MeasuredRisk, Violation
+from app.dispatch.result import IntervalResult, RelaxationReport
 from app.dispatch.risk import measure
 from app.dispatch.sampling import Sampler
 from app.dispatch.selection import optimise
 from app.dispatch.solvers import Solvers
-from app.dispatch.surplus import Surplus
 from app.dispatch.tail import TailModel
 from app.dispatch.terms import CvarRisk, GuaranteeRisk
 from app.dispatch.totals import failed_interval
@@ -35,6 +35,8 @@ logger = logging.getLogger(__name__)
 DEFAULT_CONFIDENCE = 0.99
 # The relaxation's dispatch replaces the recovered one if it is cheaper by this share.
 WORTH_ADOPTING_SHARE = 1e-4
+# NumPy, SciPy, cvxpy and the solvers report overflow and singularity in these types.
+NUMERICAL_TROUBLE = (ArithmeticError, ValueError, RuntimeError)
 
 
 class Engine:
@@ -51,108 +53,73 @@ class Engine:
     def solve(self, interval: int) -> IntervalResult:
         try:
             return self._solve(interval)
-        except IntervalFailedError as error:
-            reason = str(error)
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            # NumPy, SciPy, cvxpy and the solvers report overflow and singularity in these types.
-            logger.exception("Interval %d ran into numerical trouble", interval)
-            reason = (
-                f"Numerical trouble ({type(error).__name__}). Check the request for prices or "
-                "powers that differ by many orders of magnitude."
+        except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
+            return failed_interval(
+                self.grid.feeder, self.request, interval, _explained(error, interval)
             )
-        return failed_interval(self.grid.feeder, self.request, interval, reason)
 
     def _solve(self, interval: int) -> IntervalResult:
         solvers, risk = Solvers(self.request.solver), self.request.risk
         outlook = self.forecaster.outlook(interval)
         forecast = Setpoints.idle(outlook.pv_kw, outlook.load_kw, outlook.load_kvar)
         problem = Problem.certain(self.grid, self.request.prices, forecast)
-        sampler = outlook.spread and Sampler(outlook, outlook.spread, interval)
-        measured = None
+        sampler = Sampler(outlook, outlook.spread, interval) if outlook.spread else None
+        tail = None
         if sampler and isinstance(risk, GuaranteeRisk):
             plan, measured = guarantee(problem, risk, sampler, solvers)
-            # The certificate is for this very dispatch, so the relaxation's cannot replace it.
-            problem, point = plan.problem, plan.point
-            bound = lower_bound(problem, solvers, None, point)
+            answer = Answer(plan.problem, plan.point, measured)
         else:
             if sampler and isinstance(risk, CvarRisk):
-                problem = self._with_cvar(problem, risk, sampler)
-            point, bound = _optimise_and_bound(problem, solvers)
-        if sampler and measured is None:
-            samples = sampler.for_check(risk.check_samples)
-            fresh = problem.surplus is None or not isinstance(sampler.spread, Samples)
-            tally = measure(self.grid, point.setpoints, samples, solvers)
-            measured = tally.published(1 - DEFAULT_CONFIDENCE, DEFAULT_CONFIDENCE, fresh)
-        return self._publish(interval, forecast, problem, point, bound, measured)
+                problem, tail, point = optimise_cvar(problem, risk, sampler, solvers)
+            else:
+                point = optimise(problem, solvers, None)
+            answer = self._checked(problem, point, sampler, solvers)
+        try:
+            bound = lower_bound(answer.problem, solvers, tail, answer.point)
+            # A certificate is for one very dispatch, so the relaxation's cannot replace it.
+            certified = sampler and isinstance(risk, GuaranteeRisk)
+            if not certified and (better := _improved(answer, bound, solvers, tail)):
+                answer = self._checked(problem, better, sampler, solvers)
+        except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
+            # The dispatch has been checked, and stands without a proof of its cost.
+            kind = relaxation_kind(self.grid.radial, self.grid.network.unbalanced, solvers.options)
+            warning = f"There is no lower bound. {_explained(error, interval)}"
+            bound = Bound(None, RelaxationReport(kind=kind, exact=False), warnings=[warning])
+        return publish(self.request, interval, forecast, answer, bound)
 
-    def _with_cvar(self, problem: Problem, risk: CvarRisk, sampler: Sampler) -> Problem:
-        samples = sampler.for_cvar()
-        return replace(
-            problem,
-            sun_room_kw=sampler.sun_room_kw,
-            load_room_kw=sampler.load_room_kw,
-            surplus=Surplus.of(self.grid.feeder, problem.base, samples, risk.beta, risk.price),
-        )
-
-    def _violations(self, point: Point, measured: MeasuredRisk | None) -> list[Violation]:
-        violations, risk = self.grid.limits.violations(point.state), self.request.risk
-        if measured and isinstance(risk, GuaranteeRisk):
-            reached, target = measured.upper_bound, risk.max_violation_probability
-            if reached > target:
-                violations.append(
-                    Violation(element="feeder", kind="risk", value=reached, limit=target)
-                )
-        return violations
-
-    def _publish(
-        self,
-        interval: int,
-        forecast: Setpoints,
-        problem: Problem,
-        point: Point,
-        bound: Bound,
-        measured: MeasuredRisk | None,
-    ) -> IntervalResult:
-        grid, hours = self.grid, self.request.horizon.hours
-        violations = self._violations(point, measured)
-        met = point.feasible and not violations
-        floor = None if not met or bound.value is None else min(max(bound.value, 0), point.cost)
-        v_pu = grid.limits.v_range_pu(point.state)
-        v_without_dispatch_pu = grid.limits.v_range_pu(grid.state(forecast))
-        loading_percent = grid.network.meters.loading_percent(point.state)
-        tail_kw = problem.surplus.var_and_cvar_kw(point.setpoints) if problem.surplus else None
-        return IntervalResult(
-            start=self.request.horizon.start_of(interval),
-            status="infeasible" if violations else "solved",
-            reason=infeasibility_reason(violations) if violations else None,
-            cost=hours * point.cost,
-            lower_bound=None if floor is None else hours * floor,
-            gap=None if floor is None else (point.cost - floor) / (point.cost or 1.0),
-            relaxation=bound.report,
-            losses_kw=float(grid.network.circuit.losses_kw(point.state)),
-            v_min_pu=v_pu[0],
-            v_max_pu=v_pu[1],
-            max_loading_percent=float(np.max(loading_percent)) if len(loading_percent) else None,
-            v_min_without_dispatch_pu=v_without_dispatch_pu[0],
-            v_max_without_dispatch_pu=v_without_dispatch_pu[1],
-            var_kw=tail_kw[0] if tail_kw else None,
-            cvar_kw=tail_kw[1] if tail_kw else None,
-            risk=measured,
-            violations=violations,
-            warnings=bound.warnings,
-            dispatch=awards(grid, point, hours, priced=met),
-            presumed_loads=presumed_loads(grid, point.setpoints, forecast),
+    def _checked(
+        self, problem: Problem, point: Point, sampler: Sampler | None, solvers: Solvers
+    ) -> Answer:
+        if sampler is None:
+            return Answer(problem, point, None)
+        samples = sampler.for_check(self.request.risk.check_samples)
+        fresh = problem.surplus is None or not isinstance(sampler.spread, Samples)
+        tally = measure(self.grid, point.setpoints, samples, solvers)
+        return Answer(
+            problem, point, tally.published(1 - DEFAULT_CONFIDENCE, DEFAULT_CONFIDENCE, fresh)
         )
 
 
-def _optimise_and_bound(problem: Problem, solvers: Solvers) -> tuple[Point, Bound]:
-    tail = TailModel(problem.surplus) if problem.surplus else None
-    point = optimise(problem, solvers, tail)
-    bound = lower_bound(problem, solvers, tail, point)
+def _explained(error: Exception, interval: int) -> str:
+    if isinstance(error, IntervalFailedError):
+        return str(error)
+    logger.error("Interval %d ran into numerical trouble", interval, exc_info=error)
+    return (
+        f"Numerical trouble ({type(error).__name__}). Check the request for prices or powers that "
+        "differ by many orders of magnitude."
+    )
+
+
+def _improved(
+    answer: Answer, bound: Bound, solvers: Solvers, tail: TailModel | None
+) -> Point | None:
+    """Return a better dispatch, if the relaxation's shows that the recovery stopped short."""
+    problem, point = answer.problem, answer.point
     to_beat = replace(point, cost=point.cost * (1 - WORTH_ADOPTING_SHARE))
-    if bound.point and bound.point.feasible and bound.point.beats(to_beat):
-        # The recovery stopped at a worse local optimum. Going on from here also gives prices.
-        setpoints = bound.point.setpoints
-        polished = recover(problem.within(setpoints.selected), solvers, tail, setpoints)
-        point = polished if polished.beats(point) else bound.point
-    return point, bound
+    if not (bound.point and bound.point.feasible and bound.point.beats(to_beat)):
+        return None
+    # Going on from there also gives it prices.
+    setpoints = bound.point.setpoints
+    polished = recover(problem.within(setpoints.selected), solvers, tail, setpoints)
+    better = polished if polished.beats(point) else bound.point
+    return better if excess_at_forecast(problem, better).max(initial=0.0) <= TOLERANCE_PU else None

@@ -16,8 +16,8 @@ from app.grid.linearisation import real_form, stacked
 
 # Voltages move by about this much, so the solver works in it.
 UNIT_PU = 0.01
-# The least price of using an inverter, in typical prices. Without it a free service would be
-# bought from everyone in arbitrary amounts.
+# A free service would be bought from everyone in arbitrary amounts. It is given this share of
+# the lowest price.
 TIE_BREAK = 2e-5
 
 
@@ -71,7 +71,8 @@ class LinearModel:
         change = cp.Variable(len(self._state_units))
         power_flow = self._jacobian @ change == self._injection_change(market)
         limits, passed = self._limits.constraints(change, elastic=terms.penalty is not None)
-        service_price = np.maximum(terms.service_price, TIE_BREAK * problem.unit_price)
+        tie_break = TIE_BREAK * problem.price_range[0]
+        service_price = np.where(terms.service_price > 0, terms.service_price, tie_break)
         objective = market.cost(service_price) + self._loss_change(problem, change)
         if terms.penalty is not None:
             objective += terms.penalty * passed

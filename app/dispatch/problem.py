@@ -113,6 +113,15 @@ class Problem:
         fees = float(fleet.activation_fee.max(initial=0.0)) / self.unit_kw
         return max(typical, self.prices.losses) or float(bids.max(initial=fees)) or 1.0
 
+    @cached_property
+    def price_range(self) -> tuple[float, float]:
+        """The lowest and the highest price per kWh that is not zero."""
+        fleet, risk_price = self.grid.fleet, self.surplus.price if self.surplus else 0.0
+        bids = fleet.curtailment_price[fleet.available], fleet.service_price[fleet.available]
+        prices = np.concatenate([*bids, [self.prices.losses, self.prices.fairness, risk_price]])
+        prices = np.append(prices[prices > 0], self.unit_price)
+        return float(prices.min()), float(prices.max())
+
     def within(self, selected: Mask) -> "Problem":
         """Return the problem in which, of the inverters that charge a fee, only these take part."""
         free = self.grid.fleet.activation_fee == 0

@@ -19,15 +19,21 @@ from app.grid.arrays import Complexes, Mask
 from app.grid.linearisation import stacked
 
 MOST_ROUNDS = 30
+# The shares of the sun that are curtailed in search of a first power flow that converges.
+FIRST_SHARES = (0, 0.5, 1, 0.75, 0.25, 0.9, 0.6, 0.4, 0.8, 0.7, 0.95, 0.1)
 SETTLED_COST_SHARE = 1e-5
 # A limit joins the program once a power flow comes this near to it.
 WATCH_WITHIN_PU = 0.01
 WATCH_WITHIN_LOADING = 0.2 * FULL_LOADING
-# An inverter is worth using in full to take 1e-6 pu off the violations.
+# The dearest inverter is worth using in full to take 1e-6 pu off the violations.
 PENALTY = 1e4
 # Later rounds pay a growing price for moving, which ends any cycle.
 UNDAMPED_ROUNDS = 8
 FIRST_DAMPING = 0.01
+
+
+def full_penalty(problem: Problem) -> float:
+    return PENALTY * problem.price_range[1] / problem.unit_price
 
 
 def near_limits(problem: Problem, point: Point) -> Mask:
@@ -58,7 +64,7 @@ def recover(
             if point.feasible or terms.penalty:
                 return best if best and best.feasible and not point.feasible else point
             # The solver "almost solved" a program that has no solution.
-            terms = replace(terms, penalty=PENALTY)
+            terms = replace(terms, penalty=full_penalty(problem))
         best = point if best is None or point.beats(best) else best
         watched = watched | near_limits(problem, point)
         if tail:
@@ -71,7 +77,7 @@ def _first_point(problem: Problem, start: Setpoints | None) -> Point:
     """Return the first of these that has a power flow: the start, nothing, more curtailment."""
     base = problem.base
     curtailed = (
-        replace(base, curtailment_kw=share * problem.most_curtailment_kw) for share in (0, 0.5, 1)
+        replace(base, curtailment_kw=share * problem.most_curtailment_kw) for share in FIRST_SHARES
     )
     for setpoints in (*([start] if start else []), *curtailed):
         if point := problem.evaluate(problem.admissible(setpoints)):
@@ -107,7 +113,7 @@ def _solve(
                 return step, terms
         except SolverFailedError:
             pass
-    terms = replace(terms, penalty=PENALTY)
+    terms = replace(terms, penalty=full_penalty(problem))
     if step := model.solve(problem, solvers, tail, terms):
         return step, terms
     raise SolverFailedError("a program that always has a solution was called infeasible")

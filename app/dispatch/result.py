@@ -69,6 +69,8 @@ class MeasuredRisk(Published):
     """The one-sided Clopper–Pearson bound (0 to 1) on that probability."""
     confidence: float
     """The confidence level (0 to 1) of `upper_bound`, after paying for a guarantee's retries."""
+    bound_level: float | None = None
+    """The level (0 to 1) that `upper_bound` is worked out at: `confidence`, more with retries."""
     samples: int
     """Number of samples."""
     out_of_sample: bool

@@ -56,6 +56,7 @@ class Tally:
             violation_probability=self.violations / self.samples,
             upper_bound=upper_bound(self.violations, self.samples, error),
             confidence=confidence,
+            bound_level=1 - error,
             samples=self.samples,
             out_of_sample=out_of_sample,
             without_dispatch=self.violations_without_dispatch / self.samples,

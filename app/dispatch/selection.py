@@ -13,18 +13,21 @@ import numpy as np
 from app.dispatch.fleet import Setpoints
 from app.dispatch.linear_model import LinearModel, Step, Terms
 from app.dispatch.problem import Point, Problem
-from app.dispatch.recovery import PENALTY, near_limits, recover
+from app.dispatch.recovery import full_penalty, near_limits, recover
 from app.dispatch.solvers import Solvers
 from app.dispatch.tail import TailModel
 from app.grid.arrays import Floats, Indices, Mask
 
 REWEIGHTINGS = 6
+DEAREST_WEIGHT = 300
 # The search's solves times the inverters in them stay near this, within the range below.
 EFFORT = 4000
 SOLVES_RANGE = (10, 120)
 # Up to this many inverters with a fee, every set is a neighbour.
 FEW = 10
 SHORTLIST = 12
+# A set that passes a limit by this much on the linear model is not worth a power flow.
+HOPELESS_PU = 5e-4
 WORTH_TRYING_SHARE = 5e-4
 
 
@@ -75,7 +78,7 @@ class _Search:
         # Each cut says: the cost of a set ≥ offset + slope @ set.
         self.offsets: list[float] = []
         self.slopes: list[Floats] = []
-        self.penalty = PENALTY
+        self.penalty = self.full_penalty = full_penalty(problem)
 
     def run(self, start: Setpoints | None) -> Point:
         self.confirm(self.reweighted(), self.best.setpoints)
@@ -106,13 +109,18 @@ class _Search:
         used_kva = np.maximum(problem.most_curtailment_kw, problem.most_reactive_kvar)
         floor_kva = 0.02 * np.maximum(used_kva, 1e-3 * self.fleet.rating_kva)
         for _ in range(REWEIGHTINGS):
-            price = self.fleet.service_price + self.fleet.activation_fee / (used_kva + floor_kva)
-            step = self.model.solve(problem, self.solvers, self.tail, Terms(price, PENALTY))
+            fee_per_kva = self.fleet.activation_fee / (used_kva + floor_kva)
+            # Fees that dwarf the prices are scaled down together, to what a solver can resolve.
+            fee_per_kva *= min(1, DEAREST_WEIGHT * problem.price_range[1] / fee_per_kva.max())
+            price = self.fleet.service_price + fee_per_kva
+            step = self.model.solve(
+                problem, self.solvers, self.tail, Terms(price, self.full_penalty)
+            )
             if step is None:
                 break
             previous, setpoints = setpoints, problem.admissible(step.setpoints, negligible=1e-3)
             used_kva = setpoints.service_kva
-            self.penalty = min(PENALTY, 1 + 3 * step.highest_multiplier)
+            self.penalty = min(self.full_penalty, 1 + 3 * step.highest_multiplier)
             if np.allclose(used_kva, previous.service_kva, atol=1e-3 * problem.unit_kw):
                 break
         return setpoints.selected[self.charged]
@@ -135,9 +143,12 @@ class _Search:
         self.slopes.append(self.fees - profits)
         used = problem.admissible(step.setpoints).selected[self.charged]
         if step.cost + self.fees @ used < self.best.cost * (1 - WORTH_TRYING_SHARE):
-            if self.problem.envelope.excess_at(step.state).max(initial=0) > 1e-4:
+            excess_pu = self.problem.envelope.excess_at(step.state).max(initial=0)
+            if excess_pu > HOPELESS_PU and self.penalty == self.full_penalty:
+                return
+            if excess_pu > HOPELESS_PU / 5:
                 # It only looks cheap because passing a limit was priced too low.
-                self.penalty = min(PENALTY, 3 * self.penalty)
+                self.penalty = min(self.full_penalty, 3 * self.penalty)
             self.confirm(used, step.setpoints)
 
     def confirm(self, chosen: Mask, start: Setpoints, even_if_equal: bool = False) -> None:

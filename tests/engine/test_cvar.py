@@ -8,7 +8,7 @@ from tests.engine.procure import as_scenarios, assert_holds_in_pandapower, procu
 from tests.feeders import PAPER_PRICES, PAPER_UNCERTAINTY, request
 from tests.inputs import case
 from tests.references.printed import solve_printed
-from tests.references.reality import column, gaussian_sun_kw
+from tests.references.reality import column, gaussian_sun_kw, loads_kva, true_risk
 
 FISHBONE = case("fishbone-20.feeder")
 
@@ -80,3 +80,18 @@ def test_three_sunny_hours_show_the_papers_trends(sweep):
         assert less.curtailment_kwh <= more.curtailment_kwh + 1e-3
         assert less.selections <= more.selections
     assert days[0].curtailment_kwh + 1 < days[-1].curtailment_kwh
+
+
+@pytest.mark.parametrize(
+    ("sun", "demand", "spread"),
+    [(0, 1, {"load_relative_std": 0.1}), (0.25, 2.8, {"relative_std": 0.3})],
+)
+def test_an_undervoltage_at_the_forecast_is_not_presumed_away(sun, demand, spread):
+    inverters = [{**inverter, "min_power_factor": 0} for inverter in FISHBONE["inverters"]]
+    feeder = {**FISHBONE, "v_min_pu": 1.004 if sun == 0 else 0.993, "inverters": inverters}
+    fields = {"load_forecast": {"profile": [demand]}, "uncertainty": PAPER_UNCERTAINTY | spread}
+    interval = procure(feeder, request(sun, risk={"kind": "cvar"}, **fields))
+    assert interval.status == "solved"
+    assert interval.v_min_without_dispatch_pu < feeder["v_min_pu"] - 1e-3
+    forecast_kw = sun * column(inverters, "peak_kw")[None]
+    assert true_risk(feeder, interval, forecast_kw, demand * loads_kva(feeder))[0] == 0

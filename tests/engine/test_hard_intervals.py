@@ -5,6 +5,9 @@ import copy
 import pytest
 
 from app.dispatch.detail import Inspector
+from app.dispatch.relaxation.bound import lower_bound
+from app.dispatch.solvers import Solvers
+from app.dispatch.terms import SolverOptions
 from app.dispatch.totals import assemble
 from tests.engine.procure import assert_holds_in_pandapower, engine_for, procure, total
 from tests.feeders import PAPER_PRICES, PAPER_UNCERTAINTY, random_feeder, request
@@ -174,3 +177,36 @@ def test_a_balanced_feeder_entered_phase_by_phase_gives_the_balanced_result():
     assert by_phase.cost == pytest.approx(whole.cost, rel=1e-4)
     assert by_phase.v_max_without_dispatch_pu == pytest.approx(whole.v_max_without_dispatch_pu)
     assert by_phase.max_loading_percent == pytest.approx(whole.max_loading_percent, abs=0.05)
+
+
+def test_an_offer_is_taken_however_dear_if_nothing_else_holds_the_limit():
+    offers = {name: {"curtailment": 1000} for name in ("pv-1", "pv-20")}
+    prices = {"losses": 0.1, "curtailment": 0.1, "service": 0}
+    feeder = {**FISHBONE, "v_max_pu": 1.017}
+    asked = request(services="curtailment", prices=prices, offers=offers)
+    assert_holds_in_pandapower(feeder, asked, procure(feeder, asked))
+
+
+def test_a_dear_service_that_is_not_needed_does_not_change_the_rest():
+    feeder = {**FISHBONE, "v_max_pu": 1.1}
+    cheap, dear = (
+        procure(feeder, request(prices={"losses": 0.1, "curtailment": price, "service": 0}))
+        for price in (1, 1000)
+    )
+    assert dear.cost == pytest.approx(cheap.cost, rel=1e-3)
+
+
+def test_a_fee_that_dwarfs_every_price_buys_from_the_fewest():
+    interval = procure(FISHBONE, request(prices={**PAPER_PRICES, "activation": 1e6}))
+    assert (interval.status, total(interval, "selected")) == ("solved", 3)
+
+
+def test_time_that_runs_out_in_the_bound_leaves_the_dispatch_standing(monkeypatch):
+    def late(problem, solvers, *rest):
+        return lower_bound(problem, Solvers(SolverOptions(time_limit_s=1e-9)), *rest)
+
+    monkeypatch.setattr("app.dispatch.engine.lower_bound", late)
+    interval = procure(FISHBONE, request())
+    assert_holds_in_pandapower(FISHBONE, request(), interval)
+    assert interval.lower_bound is None
+    assert "time limit" in interval.warnings[0]

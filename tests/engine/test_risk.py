@@ -39,6 +39,9 @@ def test_the_guarantee_holds_for_less_than_planning_for_the_worst_case():
     assert interval.risk.expected_curtailment_kw == pytest.approx(curtailed_kw, rel=0.01)
     assert (interval.risk.samples, interval.risk.out_of_sample) == (10_000, True)
     assert interval.risk.without_dispatch > 0.99
+    count, level = round(interval.risk.violation_probability * 10_000), interval.risk.bound_level
+    assert level > interval.risk.confidence == 0.99
+    assert interval.risk.upper_bound == pytest.approx(beta.ppf(level, count + 1, 10_000 - count))
 
 
 def test_beta_is_not_the_probability_of_staying_within_limits():
@@ -198,3 +201,20 @@ def test_an_interval_does_not_depend_on_what_was_solved_before_it():
     in_order = [engine.solve(number) for number in range(3)]
     assert procure(FISHBONE, asked, 2) == in_order[2]
     assert in_order[1].dispatch != in_order[2].dispatch
+
+
+def test_an_outlier_among_few_scenarios_falls_back_on_a_safer_plan():
+    sun_kw = fresh_sun_kw(FISHBONE, 559, sun=0.6)
+    usual = procure(FISHBONE, request(0.6, uncertainty=as_scenarios(FISHBONE, sun_kw)))
+    costs = []
+    for outlier in range(4):
+        # Most rows are held out, so the search does not see most of these.
+        with_outlier_kw = sun_kw.copy()
+        with_outlier_kw[outlier] = column(FISHBONE["inverters"], "rating_kva")
+        interval = procure(
+            FISHBONE, request(0.6, uncertainty=as_scenarios(FISHBONE, with_outlier_kw))
+        )
+        assert interval.status == "solved"
+        assert true_risk(FISHBONE, interval, with_outlier_kw)[0] == 0
+        costs.append(interval.cost)
+    assert min(costs) > 1.5 * usual.cost

@@ -1,0 +1,54 @@
+"""The paper's mode: the optimiser chooses what to presume, at a price on the surplus beyond it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from app.dispatch.limits import TOLERANCE_PU
+from app.dispatch.problem import Point, Problem
+from app.dispatch.risk import readings
+from app.dispatch.sampling import Sampler
+from app.dispatch.selection import optimise
+from app.dispatch.solvers import Solvers
+from app.dispatch.surplus import Surplus
+from app.dispatch.tail import TailModel
+from app.dispatch.terms import CvarRisk
+from app.forecast.samples import Samples
+from app.grid.arrays import Floats
+
+MOST_TIGHTENINGS = 4
+
+
+def excess_at_forecast(problem: Problem, point: Point) -> Floats:
+    """Return by how much each limit is passed if the forecast itself comes true."""
+    base, grid = problem.base, problem.grid
+    forecast = Samples(base.presumed_kw[:, None], base.load_kw[:, None], base.load_kvar[:, None])
+    excess = grid.limits.envelope.excess(next(readings(grid, point.setpoints, forecast)))[:, 0]
+    return np.nan_to_num(excess, nan=1.0)
+
+
+def optimise_cvar(
+    certain: Problem, risk: CvarRisk, sampler: Sampler, solvers: Solvers
+) -> tuple[Problem, TailModel, Point]:
+    """Return the problem that was solved in the end, its working set and its optimum.
+
+    Presuming more sun and less load also lifts a low voltage, on paper. So any limit that the
+    dispatch would pass at the forecast is tightened, and at the last nothing more is presumed.
+    """
+    surplus = Surplus.of(
+        certain.grid.feeder, certain.base, sampler.for_cvar(), risk.beta, risk.price
+    )
+    fixed, tail = replace(certain, surplus=surplus), TailModel(surplus)
+    problem = replace(fixed, sun_room_kw=sampler.sun_room_kw, load_room_kw=sampler.load_room_kw)
+    margins = np.zeros(2 * len(certain.envelope.high))
+    for _ in range(MOST_TIGHTENINGS):
+        point = optimise(problem, solvers, tail)
+        excess = excess_at_forecast(problem, point)
+        if not point.feasible or excess.max(initial=0.0) <= TOLERANCE_PU:
+            break
+        margins = np.where(excess > 0, excess - (point.excess - margins), margins)
+        problem = replace(problem, envelope=certain.envelope.tightened(margins))
+        tail.restart()
+    if point.feasible and excess.max(initial=0.0) <= TOLERANCE_PU:
+        return problem, tail, point
+    return fixed, tail, optimise(fixed, solvers, tail)
