@@ -21,7 +21,12 @@ def with_everything(seed):
         line.update(max_current_a=100 + 10 * seed, c_nf_per_km=line["c_nf_per_km"] * (seed % 2))
     names = ("joined", "parted", "bare-1", "bare-2", "dead-end", "island", "islet")
     feeder["buses"] += [{"id": name, "nominal_kv": 0.4} for name in names]
-    spans = [("joined", "bare-1"), ("bare-2", "bare-1"), ("bare-2", "parted"), ("bare-1", "dead-end")]
+    spans = [
+        ("joined", "bare-1"),
+        ("bare-2", "bare-1"),
+        ("bare-2", "parted"),
+        ("bare-1", "dead-end"),
+    ]
     cable = {**DROP_CABLE, "c_nf_per_km": 0, "length_km": 0.05, "max_current_a": 80}
     for one, other in (*spans, ("island", "islet")):
         feeder["lines"].append({"id": f"{one}/{other}", "from_bus": one, "to_bus": other, **cable})
@@ -55,7 +60,9 @@ def test_every_balanced_element_agrees_with_pandapower(seed):
 @pytest.mark.parametrize("unbalanced", [False, True])
 @pytest.mark.parametrize("houses", [10, MOST_DENSE_PORTS + 30])
 def test_a_batch_agrees_with_power_grid_model(houses, unbalanced):
-    feeder = random_feeder(1, houses, ties=2, transformer=True, zip_loads=True, unbalanced=unbalanced)
+    feeder = random_feeder(
+        1, houses, ties=2, transformer=True, zip_loads=True, unbalanced=unbalanced
+    )
     feeder["transformers"][0].update(iron_loss_kw=0, no_load_current_percent=0)
     rng = np.random.default_rng(0)
     shares = rng.uniform(0, 1, (50, houses)) + 0.3j * rng.uniform(-1, 1, (50, houses))
@@ -79,7 +86,9 @@ def test_a_line_of_next_to_no_impedance_acts_as_a_switch():
     fused["switches"] = [{"id": "s", "bus": line["from_bus"], "to_bus": line["to_bus"]}]
     line.update(length_km=1e-9)
     expected = list(feeder_state(read_feeder(fused)).v_pu.values())
-    assert list(feeder_state(read_feeder(feeder)).v_pu.values()) == pytest.approx(expected, abs=1e-8)
+    assert list(feeder_state(read_feeder(feeder)).v_pu.values()) == pytest.approx(
+        expected, abs=1e-8
+    )
     network, loads = build_network(read_feeder(feeder)), loads_kva(feeder)[:, None]
     peak_kva = column(feeder["inverters"], "peak_kw")[:, None] + 0j
     batch = BatchFlow(PowerFlow(network), network.meters.voltage)
