@@ -102,7 +102,7 @@ class Problem:
     def unit_kw(self) -> float:
         """A typical power. Solvers work in this unit, whether the feeder is in kW or in MW."""
         ratings = self.grid.fleet.rating_kva
-        return float(ratings.mean() if len(ratings) else max(abs(self.base.load_kw).mean(), 1e-3))
+        return float(ratings.mean() if len(ratings) else abs(self.base.load_kw).max(initial=1e-3))
 
     @cached_property
     def unit_price(self) -> float:

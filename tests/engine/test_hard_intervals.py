@@ -1,6 +1,7 @@
 """Intervals that cannot be met, cannot be solved, or leave nothing to choose."""
 
 import copy
+from itertools import combinations
 
 import pytest
 
@@ -198,7 +199,12 @@ def test_a_dear_service_that_is_not_needed_does_not_change_the_rest():
 
 def test_a_fee_that_dwarfs_every_price_buys_from_the_fewest():
     interval = procure(FISHBONE, request(prices={**PAPER_PRICES, "activation": 1e6}))
-    assert (interval.status, total(interval, "selected")) == ("solved", 3)
+    assert (interval.status, total(interval, "selected")) == ("solved", 4)
+    # No three are enough, even with their plants switched off.
+    for three in combinations(FISHBONE["inverters"][-6:], 3):
+        rest = [inverter for inverter in FISHBONE["inverters"] if inverter not in three]
+        uncontrolled = procure({**FISHBONE, "inverters": rest}, request(limits={"v_max_pu": 1.1}))
+        assert uncontrolled.v_max_pu > 1.042
 
 
 def test_time_that_runs_out_in_the_bound_leaves_the_dispatch_standing(monkeypatch):
