@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -49,6 +50,8 @@ class Solver:
                 stdin=subprocess.DEVNULL,
             )
             self._connection = Connection(ours.detach())
+        # A large call blocks until the process reads it, which a frozen one never does.
+        self._sender = ThreadPoolExecutor(max_workers=1)
         self._greeted = False
         # The jobs that the process holds, and the intervals it solves a second for each.
         self.paces: dict[str, float] = {}
@@ -64,11 +67,12 @@ class Solver:
     def kill(self) -> None:
         self._process.kill()
         self._process.wait()
+        self._sender.shutdown()
         self._connection.close()
 
     def revive(self) -> None:
         if self._process.poll() is not None:
-            self._connection.close()
+            self.kill()
             self._start()
 
     def make_ready(self, on_tick: Callable[[], None]) -> None:
@@ -93,10 +97,8 @@ class Solver:
         on_tick: Callable[[], None],
     ) -> Any:
         """Call a method of the process's `Desk`. `on_tick` is called meanwhile, and may raise."""
-        try:
-            self._connection.send((method, arguments))
-        except OSError:
-            raise self._death() from None
+        # If sending fails the process is gone, and the answer says so.
+        self._sender.submit(self._connection.send, (method, arguments))
         return self._answer(limit_s, on_tick)
 
     def _answer(self, limit_s: float, on_tick: Callable[[], None]) -> Any:

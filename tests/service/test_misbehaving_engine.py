@@ -1,5 +1,6 @@
 """An engine that hangs inside native code, crashes or raises, seen from the outside."""
 
+import random
 import signal
 
 import pytest
@@ -89,6 +90,20 @@ def test_a_frozen_solver_is_replaced(server, http):
     (solver,) = server.solvers()
     solver.send_signal(signal.SIGSTOP)
     assert result_of(http, submit(http, request)) == expected
+
+
+def test_a_frozen_solver_is_replaced_when_the_job_is_too_large_for_its_pipe(server, http):
+    feeder_id = post_feeder(http)
+    result_of(http, submit(http, noon(feeder_id)))
+    draws = random.Random(0)
+    pv_kw = {f"pv-{n}": [[3 * draws.random() for _ in range(20_000)]] for n in (1, 2, 3)}
+    request = noon(
+        feeder_id, uncertainty={"kind": "scenarios", "pv_kw": pv_kw}, risk={"kind": "none"}
+    )
+    (solver,) = server.solvers()
+    solver.send_signal(signal.SIGSTOP)
+    assert statuses(result_of(http, submit(http, request))) == ["solved"]
+    assert not alive(solver)
 
 
 def test_a_worker_that_is_killed_takes_its_busy_solver_along_and_is_replaced(server, http):
