@@ -33,7 +33,9 @@ def ours(name, feeder, asked):
     engine = engine_for(feeder, asked)
 
     def describe(interval):
-        assert interval.status == "solved", interval.reason
+        if interval.status != "solved":
+            assert "solver" in asked, interval.reason
+            return f"{interval.status}: {interval.reason}"
         return quality(interval.cost, interval.v_max_pu)
 
     return Side(name, lambda: engine.solve(0), describe)

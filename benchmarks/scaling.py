@@ -76,7 +76,8 @@ def solvers(repeats):
         print(f"Solvers, {feeder['name']}, {mode}")
         names = ("qoco", "clarabel", "scs")
         sides = [
-            ours(name, feeder, interval_request(mode, solver={"name": name})) for name in names
+            ours(name, feeder, interval_request(mode, solver={"name": name, "time_limit_s": 15}))
+            for name in names
         ]
         medians(sides, min(repeats, 3))
         print()

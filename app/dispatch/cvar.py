@@ -6,25 +6,15 @@ import numpy as np
 
 from app.dispatch.limits import TOLERANCE_PU
 from app.dispatch.problem import Point, Problem
-from app.dispatch.risk import readings
+from app.dispatch.risk import excess_at
 from app.dispatch.sampling import Sampler
 from app.dispatch.selection import optimise
 from app.dispatch.solvers import Solvers
 from app.dispatch.surplus import Surplus
 from app.dispatch.tail import TailModel
 from app.dispatch.terms import CvarRisk
-from app.forecast.samples import Samples
-from app.grid.arrays import Floats
 
 MOST_TIGHTENINGS = 4
-
-
-def excess_at_forecast(problem: Problem, point: Point) -> Floats:
-    """Return by how much each limit is passed if the forecast itself comes true."""
-    base, grid = problem.base, problem.grid
-    forecast = Samples(base.presumed_kw[:, None], base.load_kw[:, None], base.load_kvar[:, None])
-    excess = grid.limits.envelope.excess(next(readings(grid, point.setpoints, forecast)))[:, 0]
-    return np.nan_to_num(excess, nan=1.0)
 
 
 def optimise_cvar(
@@ -43,7 +33,7 @@ def optimise_cvar(
     margins = np.zeros(2 * len(certain.envelope.high))
     for _ in range(MOST_TIGHTENINGS):
         point = optimise(problem, solvers, tail)
-        excess = excess_at_forecast(problem, point)
+        excess = excess_at(certain.grid, point.setpoints, certain.base)
         if not point.feasible or excess.max(initial=0.0) <= TOLERANCE_PU:
             break
         margins = np.where(excess > 0, excess - (point.excess - margins), margins)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
-from app.dispatch.cvar import excess_at_forecast, optimise_cvar
+from app.dispatch.cvar import optimise_cvar
 from app.dispatch.errors import IntervalFailedError
 from app.dispatch.fleet import Setpoints
 from app.dispatch.grid_model import GridModel
@@ -17,7 +17,7 @@ from app.dispatch.relaxation.bound import Bound, lower_bound
 from app.dispatch.relaxation.kind import relaxation_kind
 from app.dispatch.request import ProcurementRequest
 from app.dispatch.result import IntervalResult, RelaxationReport
-from app.dispatch.risk import measure
+from app.dispatch.risk import excess_at, measure
 from app.dispatch.sampling import Sampler
 from app.dispatch.selection import optimise
 from app.dispatch.solvers import Solvers
@@ -122,4 +122,5 @@ def _improved(
     setpoints = bound.point.setpoints
     polished = recover(problem.within(setpoints.selected), solvers, tail, setpoints)
     better = polished if polished.beats(point) else bound.point
-    return better if excess_at_forecast(problem, better).max(initial=0.0) <= TOLERANCE_PU else None
+    at_forecast = excess_at(problem.grid, better.setpoints, problem.base)
+    return better if at_forecast.max(initial=0.0) <= TOLERANCE_PU else None

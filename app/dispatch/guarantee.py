@@ -38,7 +38,13 @@ def guarantee(
     if isinstance(sampler.spread, Samples):
         error, certified = 1 - risk.confidence, []
         cheapest = aimed(0, error, search.at_forecast())
-        for plan in (*search.fallbacks(cheapest), cheapest):
+        cautious = aimed(len(PASS_CHANCES) - 1, error, cheapest)
+        found = (
+            [cautious, cheapest]
+            if cautious.point.feasible and cautious is not cheapest
+            else [cheapest]
+        )
+        for plan in (*search.fallbacks(found[0]), *found):
             if (measured := judged(plan, 0, error)).upper_bound > target:
                 break
             certified.append((plan, measured))

@@ -29,6 +29,15 @@ def readings(
         yield grid.batch.magnitudes(power, start, rough)
 
 
+def excess_at(grid: GridModel, setpoints: Setpoints, outcome: Setpoints) -> Floats:
+    """Return by how much a dispatch passes each limit under another's presumed sun and demand."""
+    sample = Samples(
+        outcome.presumed_kw[:, None], outcome.load_kw[:, None], outcome.load_kvar[:, None]
+    )
+    excess = grid.limits.envelope.excess(next(readings(grid, setpoints, sample)))[:, 0]
+    return np.nan_to_num(excess, nan=1.0)
+
+
 def count_violations(grid: GridModel, setpoints: Setpoints, samples: Samples) -> int:
     """Count the samples that violate a limit, or whose power flow diverges."""
     if samples.count > 1 and samples.all_alike:

@@ -16,7 +16,7 @@ from app.dispatch.fleet import Setpoints
 from app.dispatch.limits import TOLERANCE_PU
 from app.dispatch.problem import Point, Problem
 from app.dispatch.recovery import recover
-from app.dispatch.risk import count_violations, readings
+from app.dispatch.risk import count_violations, excess_at, readings
 from app.dispatch.selection import optimise
 from app.dispatch.solvers import Solvers
 from app.dispatch.stress import Stress, measure_stress
@@ -90,7 +90,14 @@ class Search:
                 base.load_kw - less_load_kw,
                 base.load_kvar - less_load_kw * self.problem.load_kvar_per_kw,
             )
-            safer = self.solved_at(beyond, 1.5 * plan.margins, plan, choose_anew=False)
+            # What a brighter presumed point takes off a limit is put back as a margin.
+            relief = (
+                plan.point.excess
+                - plan.margins
+                - excess_at(self.grid, plan.point.setpoints, beyond)
+            )
+            margins = 1.5 * plan.margins + np.maximum(relief, 0)
+            safer = self.solved_at(beyond, margins, plan, choose_anew=False)
             if safer.point.feasible and self.violations(safer) <= self.violations(plan):
                 found.append(safer)
         return found

@@ -39,6 +39,8 @@ Flag = Annotated[bool, Strict()]
 Number = Annotated[float, Field(strict=True, ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 NonNegative = Annotated[float, Field(strict=True, ge=0, le=LARGEST_NUMBER)]
 Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST_NUMBER)]
+# A rating is divided by, so it must stay clear of zero.
+Rating = Annotated[float, Field(strict=True, ge=1e-6, le=LARGEST_NUMBER)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 Probability = Annotated[float, Field(strict=True, gt=0, lt=1)]
 VoltagePu = Annotated[float, Field(strict=True, gt=0, le=2)]

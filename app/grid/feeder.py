@@ -15,6 +15,7 @@ from app.grid.document import (
     NonNegative,
     Number,
     Positive,
+    Rating,
     Share,
     Text,
     VoltagePu,
@@ -89,7 +90,7 @@ class Line(Element):
     """Positive-sequence capacitance in nF/km."""
     g_us_per_km: NonNegative = 0.0
     """Conductance to earth in µS/km."""
-    max_current_a: Positive | None = None
+    max_current_a: Rating | None = None
     """Current at 100% loading, in amperes per circuit. Without it the line has no limit."""
     max_loading_percent: Positive | None = None
     """Highest allowed current, in percent of its rating. Default: 100."""
@@ -118,7 +119,7 @@ class Transformer(Element):
     """The bus of the high-voltage (primary) winding."""
     lv_bus: Id
     """The bus of the low-voltage (secondary) winding."""
-    rating_kva: Positive
+    rating_kva: Rating
     """Rated power of one unit in kVA, over all of its phases: the base of the percentages."""
     hv_kv: Positive
     """Rated primary voltage in kV. Like `nominal_kv`, line to line even for a one-phase unit."""
@@ -152,7 +153,7 @@ class Transformer(Element):
     """The phases that it carries. Default: all three. With fewer, both windings are `wye`."""
     parallel: Count = 1
     """Number of identical units side by side."""
-    derating: Positive = 1.0
+    derating: Rating = 1.0
     """The rated current times this factor is 100% loading."""
     max_loading_percent: Positive | None = None
     """Highest allowed current, in percent of its rating. Default: 100."""
@@ -237,7 +238,7 @@ class Inverter(Device):
 
     peak_kw: NonNegative
     """Available power in kW when a forecast's `profile` is 1."""
-    rating_kva: Positive
+    rating_kva: Rating
     """Apparent power rating in kVA."""
     min_power_factor: Share
     """Lowest power factor (0 to 1) that it may run at. 0 means no limit."""

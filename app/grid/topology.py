@@ -146,4 +146,11 @@ def is_radial(feeder: Feeder) -> bool:
     roots = [topology.junction_of[source.bus] for source in feeder.sources]
     for root in roots:
         groups.join(roots[0], root)
-    return all(groups.join(*link.junctions) for link in topology.links)
+    # A bank of single-phase regulators is one path, for as long as no phase is doubled.
+    phases_between: dict[tuple[int, ...], list[Phase]] = defaultdict(list)
+    for link in topology.links:
+        phases_between[tuple(sorted(link.junctions))] += link.phases
+    return all(
+        len(phases) == len(set(phases)) and groups.join(*ends)
+        for ends, phases in phases_between.items()
+    )

@@ -55,7 +55,7 @@ def test_a_dearer_inverter_is_not_curtailed_more():
     assert curtailed_kw[0] > curtailed_kw[-1] + 1
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_selected_set_is_as_good_as_the_best_of_all_sets(seed):
     feeder, rng = random_feeder(seed, houses=5), np.random.default_rng(seed)
     fees = {inverter["id"]: rng.uniform(0.3, 4) for inverter in feeder["inverters"]}

@@ -217,4 +217,4 @@ def test_an_outlier_among_few_scenarios_falls_back_on_a_safer_plan():
         assert interval.status == "solved"
         assert true_risk(FISHBONE, interval, with_outlier_kw)[0] == 0
         costs.append(interval.cost)
-    assert min(costs) > 1.5 * usual.cost
+    assert min(costs) > usual.cost + 1

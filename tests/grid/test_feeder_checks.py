@@ -56,6 +56,7 @@ BY_MATRIX = {
         ("lines", {"from_bus": "bus-0", "to_bus": "bus-0"}, "both of its ends"),
         ("lines", {"r0_ohm_per_km": None}, "needs r0_ohm_per_km"),
         ("lines", {"r0_ohm_per_km": 0, "x0_ohm_per_km": 0}, "singular"),
+        ("lines", {"max_current_a": 1e-308}, "max_current_a"),
         ("lines", {"phases": ["a", "a"]}, "twice"),
         ("lines", {"phases": ["a"]}, "no source reaches"),
         ("lines", {**BY_MATRIX, "phases": ["a", "b"]}, "must be 2 by 2"),
@@ -123,3 +124,11 @@ def test_the_summary_has_the_base_power_flow_and_warns_of_watts():
     summary, warnings = summarise(read_feeder(feeder))
     assert summary.v_max_pu is None
     assert "in kW" in warnings[0]
+
+
+@pytest.mark.parametrize(("phases", "radial"), [(["a", "b", "c"], True), (["a", "bc", "c"], False)])
+def test_conductors_side_by_side_are_a_ring_only_on_one_phase(phases, radial):
+    feeder = random_feeder(0, unbalanced=True)
+    first = feeder["lines"][0]
+    feeder["lines"][:1] = [{**first, "id": own, "phases": list(own)} for own in phases]
+    assert summarise(read_feeder(feeder))[0].radial == radial
