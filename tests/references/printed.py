@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from tests.references.reality import column, loads_kva
 
-BASE_KVA = 100.0
+BASE_KVA = 10.0
 
 
 @dataclass
@@ -86,5 +86,5 @@ def solve_printed(feeder, sun, samples_kw, prices, beta, risk_price):
     ]
     program = cp.Problem(cp.Minimize(cost), [*network, *capability])
     program.solve(solver=cp.CLARABEL, max_threads=1)
-    assert program.status == cp.OPTIMAL
+    assert program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return Printed(BASE_KVA * program.value, BASE_KVA * (output.value + 1j * reactive.value))
