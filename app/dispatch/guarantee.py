@@ -17,6 +17,9 @@ from app.forecast.samples import Samples
 
 # The search aims at the risk that passes its certificate with this chance, at each try.
 PASS_CHANCES = (0.98, 0.999, 0.999999)
+# A failed try shows that the search's own samples were lucky, and they stay so. Retries therefore
+# aim at only this share of that risk, the last one near the edge of the support.
+RETRY_SHARES = (1.0, 0.75, 0.1)
 
 
 def guarantee(
@@ -26,9 +29,9 @@ def guarantee(
     search = Search(problem, sampler.for_search(risk), solvers)
     target, count = risk.max_violation_probability, sampler.for_certificate(risk, 0).count
 
-    def aimed(attempt: int, error: float, plan: Plan) -> Plan:
+    def aimed(attempt: int, error: float, plan: Plan, share: float = 1.0) -> Plan:
         allowed = max(violations_allowed(count, target, error), 0)
-        return search.reach(risk_that_passes(allowed, count, PASS_CHANCES[attempt]), plan)
+        return search.reach(share * risk_that_passes(allowed, count, PASS_CHANCES[attempt]), plan)
 
     def judged(plan: Plan, attempt: int, error: float) -> MeasuredRisk:
         samples = sampler.for_certificate(risk, attempt)
@@ -52,7 +55,7 @@ def guarantee(
 
     plan = search.at_forecast()
     for attempt, error in enumerate(try_errors(risk, count)):
-        plan = aimed(attempt, error, plan)
+        plan = aimed(attempt, error, plan, RETRY_SHARES[attempt])
         measured = judged(plan, attempt, error)
         hopeless = not plan.point.feasible and measured.violation_probability > target
         if measured.upper_bound <= target or hopeless:

@@ -10,6 +10,7 @@ from app.dispatch import certificate
 from app.dispatch.sampling import Sampler
 from app.dispatch.terms import GuaranteeRisk
 from app.grid.faults import InputError
+from benchmarks.service import quarter_hour_day
 from tests.engine.procure import (
     as_scenarios,
     assert_holds_in_pandapower,
@@ -17,7 +18,7 @@ from tests.engine.procure import (
     procure,
     total,
 )
-from tests.feeders import PAPER_UNCERTAINTY, random_feeder, request
+from tests.feeders import PAPER_UNCERTAINTY, random_feeder, request, streets
 from tests.inputs import case
 from tests.references.reality import column, gaussian_sun_kw, true_risk
 
@@ -218,3 +219,10 @@ def test_an_outlier_among_few_scenarios_falls_back_on_a_safer_plan():
         assert true_risk(FISHBONE, interval, with_outlier_kw)[0] == 0
         costs.append(interval.cost)
     assert min(costs) > usual.cost + 1
+
+
+def test_search_samples_that_were_lucky_do_not_fail_every_try():
+    # In this interval they show 0.6% for a dispatch whose risk is near 0.9%.
+    interval = procure(streets(100), quarter_hour_day() | {"risk": {"kind": "guarantee"}}, 48)
+    assert interval.status == "solved"
+    assert interval.risk.bound_level > 0.998
