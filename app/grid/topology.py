@@ -107,6 +107,10 @@ def reachable(roots: list[int], links: list[Link]) -> set[int]:
         one, other = link.junctions
         neighbours[one].append(other)
         neighbours[other].append(one)
+    return reached_from(neighbours, roots)
+
+
+def reached_from(neighbours: dict[int, list[int]], roots: list[int]) -> set[int]:
     reached, frontier = set(roots), list(roots)
     while frontier:
         for junction in neighbours[frontier.pop()]:

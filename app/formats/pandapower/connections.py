@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from app.formats.pandapower.network_file import NetworkFile, Record
 from app.formats.text import quoted, refusal
+from app.grid.topology import reached_from
 
 ENDS = {
     "line": ("from_bus", "to_bus"),
@@ -41,7 +42,7 @@ class Connections:
         net.findings.raise_faults()
         if not self.sources:
             raise refusal("The network has no `ext_grid` in service. Add one.", "#/ext_grid")
-        self.live = _reached(self._neighbours, [self.bus_of(source) for source in self.sources])
+        self.live = reached_from(self._neighbours, [self.bus_of(source) for source in self.sources])
         for index in sorted(self._in_service - self.live):
             self.buses[index].note("Left out, because no source reaches them: {}.")
 
@@ -54,7 +55,7 @@ class Connections:
 
     def junction(self, bus: int) -> int:
         """Return the first of the buses that closed switches make one with this bus."""
-        return min(_reached(self._fused, [bus]))
+        return min(reached_from(self._fused, [bus]))
 
     def nominal_kv(self, bus: int) -> float:
         return self.buses[bus].positive("vn_kv")
@@ -120,13 +121,3 @@ class Connections:
 def _join(neighbours: dict[int, list[int]], one: int, other: int) -> None:
     neighbours[one].append(other)
     neighbours[other].append(one)
-
-
-def _reached(neighbours: dict[int, list[int]], roots: list[int]) -> set[int]:
-    reached, frontier = set(roots), list(roots)
-    while frontier:
-        for bus in neighbours[frontier.pop()]:
-            if bus not in reached:
-                reached.add(bus)
-                frontier.append(bus)
-    return reached
