@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+MARKS ?= not slow
 
 .PHONY: run test lint bench sweeps install install-dev
 
@@ -8,7 +9,7 @@ run: install
 	$(BIN)/voltreserve serve --demo $(ARGS)
 
 test: install-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(MARKS)" $(ARGS)
 
 lint: install-dev
 	$(BIN)/ruff check .

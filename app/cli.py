@@ -86,18 +86,18 @@ def _keys(parser: argparse.ArgumentParser) -> None:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
-    from app.solve_command import add_arguments
+    from app.commands.solve import add_arguments
 
     add_arguments(parser)
 
 
-# Per command: what it does, what adds its arguments, and the module with its `run`.
+# Per command: what it does, and what adds its arguments. Its `run` is in app.commands.<name>.
 _COMMANDS = {
-    "serve": ("run the API; with nothing configured, the whole service", _serve, "commands.serve"),
-    "solve": ("procure from files, with no server", _solve, "solve_command"),
-    "worker": ("run a Celery worker of the deployed service", _worker, "commands.worker"),
-    "migrate": ("bring the database to the current schema", _add_data_dir, "commands.migrate"),
-    "keys": ("create, list and revoke API keys", _keys, "commands.keys"),
+    "serve": ("run the API; with nothing configured, the whole service", _serve),
+    "solve": ("procure from files, with no server", _solve),
+    "worker": ("run a Celery worker of the deployed service", _worker),
+    "migrate": ("bring the database to the current schema", _add_data_dir),
+    "keys": ("create, list and revoke API keys", _keys),
 }
 
 
@@ -109,7 +109,7 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (purpose, add_arguments, _) in _COMMANDS.items():
+    for name, (purpose, add_arguments) in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if name in arguments:
             add_arguments(command)
@@ -120,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if argv is None else argv
     try:
         args = _parser(arguments).parse_args(arguments)
-        status: int = import_module(f"app.{_COMMANDS[args.command][2]}").run(args)
+        status: int = import_module(f"app.commands.{args.command}").run(args)
     except SetupError as error:
         print(f"voltreserve: {error}", file=sys.stderr)
         return BAD_SETUP

@@ -14,9 +14,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.result import IntervalResult
-from app.grid.checks import read_feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
+from app.procurement.result import IntervalResult
 from benchmarks.error_laws import STATEMENTS, Draw, Errors, Json
 from benchmarks.judge import MOST_SAMPLES, Judge, Truth, find_truth
 from tests.feeders import random_feeder, request

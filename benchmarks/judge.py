@@ -7,7 +7,7 @@ import numpy as np
 from power_grid_model import CalculationMethod, ComponentType
 from scipy.stats import binom
 
-from app.dispatch.result import IntervalResult
+from app.procurement.result import IntervalResult
 from benchmarks.error_laws import Complexes, Draw, Floats, Json
 from tests.references.grid_model import Reference
 from tests.references.reality import activated_kva

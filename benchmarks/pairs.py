@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
-from tests.engine.procure import engine_for
+from tests.dispatch.procure import engine_for
 from tests.feeders import PAPER_UNCERTAINTY, request
 
 

@@ -9,10 +9,10 @@ import simbench
 from power_grid_model import CalculationMethod, ComponentType
 
 from app.formats.pandapower.reader import read_pandapower
-from app.grid.batch_flow import BatchFlow
-from app.grid.checks import read_feeder
-from app.grid.network import build_network
-from app.grid.power_flow import PowerFlow
+from app.grid.flow.batch_flow import BatchFlow
+from app.grid.flow.power_flow import PowerFlow
+from app.grid.network.builder import build_network
+from app.grid.reader import read_feeder
 from benchmarks.pairs import Side, interval_request, medians, ours, quality, verdict
 from tests.feeders import PAPER_PRICES, streets
 from tests.inputs import case

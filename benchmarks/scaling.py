@@ -7,7 +7,7 @@ from multiprocessing import get_context
 import psutil
 
 from benchmarks.pairs import Side, interval_request, medians, ours, quality, verdict
-from tests.engine.procure import engine_for, procure
+from tests.dispatch.procure import engine_for, procure
 from tests.feeders import PAPER_UNCERTAINTY, request, streets
 from tests.inputs import case
 

@@ -16,9 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.totals import assemble
-from app.grid.checks import read_feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
+from app.procurement.totals import assemble
 from tests.inputs import case
 from tests.servers import VOLTRESERVE, Deployment, Server, client
 from tests.service.calls import noon, post_feeder, result_of, submit

@@ -6,10 +6,10 @@ from importlib.resources import files
 from typing import Any
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.result import Totals
-from app.dispatch.totals import assemble
-from app.grid.checks import read_feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
+from app.procurement.result import Totals
+from app.procurement.totals import assemble
 
 
 def example(name: str) -> dict[str, Any]:

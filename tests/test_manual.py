@@ -7,8 +7,8 @@ import shutil
 
 import pytest
 
+from tests.dispatch.procure import engine_for, total
 from tests.docs import blocks
-from tests.engine.procure import engine_for, total
 from tests.feeders import PAPER_UNCERTAINTY, request
 from tests.inputs import ROOT
 from tests.servers import client, embedded_server

@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 from importlib.resources import files
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.result import IntervalResult
-from app.dispatch.totals import assemble, failed_interval
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.reader import read_request
+from app.procurement.result import IntervalResult
+from app.procurement.totals import assemble, failed_interval
 from app.store.packing import Inputs, pack, unpack, unpack_inputs
 
 _WARM_UP_INTERVAL = 7  # the example's sunniest hour, which needs the solvers

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Self
 from fastapi import Path, Response
 from pydantic import AwareDatetime, BaseModel, Field
 
-from app.dispatch.result import Published, Totals
-from app.grid.document import Document
-from app.grid.feeder import Feeder
+from app.documents.document import Document
+from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
+from app.procurement.result import Published, Totals
 from app.store.items import Record
 from app.store.tables import State
 

@@ -11,9 +11,9 @@ from fastapi import Request
 from pydantic import BaseModel
 
 from app.api.problems import ProblemError
-from app.formats.json_body import read_json
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.validation import validate
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.json_body import read_json
+from app.documents.validation import validate
 from app.settings import Settings, variable
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from app.dispatch.request import ProcurementRequest
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.documents.faults import Fault, InputError, pointer
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
 from app.settings import Settings, variable
 
 _KINDS = ("sources", "buses", "lines", "transformers", "switches", "shunts", "loads", "inverters")

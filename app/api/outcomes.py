@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 
 from app.api.problems import ProblemError
-from app.dispatch.result import IntervalResult, Result
+from app.procurement.result import IntervalResult, Result
 from app.store import procurements
 from app.store.database import Database
 from app.store.items import Record

@@ -13,9 +13,9 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import compile_path
 
 from app import logs
-from app.dispatch.result import Published
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.wording import complaint
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.wording import complaint
+from app.procurement.result import Published
 from app.store.database import UNAVAILABLE, cause
 from app.store.items import InUseError, NotFoundError
 

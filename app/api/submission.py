@@ -9,10 +9,10 @@ from sqlalchemy import Table
 from app.api import inputs, limits
 from app.api.problems import ProblemError
 from app.api.service import Service
-from app.dispatch.request_checks import read_request, request_warnings, series_references
+from app.documents.faults import Fault, InputError, pointer
 from app.forecast.series import Series
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.reader import read_request, request_warnings, series_references
 from app.settings import variable
 from app.store import items, procurements, tables
 from app.store.items import Record

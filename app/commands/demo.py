@@ -8,7 +8,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from rich.console import Console
 
-from app.dispatch.result import Result
+from app.procurement.result import Result
 from app.report.table import print_result
 from app.store.tables import UNFINISHED
 

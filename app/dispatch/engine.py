@@ -4,30 +4,30 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
-from app.dispatch.cvar import optimise_cvar
 from app.dispatch.errors import IntervalFailedError
-from app.dispatch.fleet import Setpoints
-from app.dispatch.grid_model import GridModel
-from app.dispatch.guarantee import guarantee
-from app.dispatch.limits import TOLERANCE_PU
-from app.dispatch.problem import Point, Problem
-from app.dispatch.publishing import Answer, publish
-from app.dispatch.recovery import recover
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.limits import TOLERANCE_PU
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.optimiser.recovery import recover
+from app.dispatch.optimiser.selection import optimise
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.publish.interval import Answer, publish
 from app.dispatch.relaxation.bound import Bound, lower_bound
-from app.dispatch.relaxation.kind import relaxation_kind
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import IntervalResult, RelaxationReport
-from app.dispatch.risk import excess_at, measure
-from app.dispatch.sampling import Sampler
-from app.dispatch.selection import optimise
-from app.dispatch.solvers import Solvers
-from app.dispatch.tail import TailModel
-from app.dispatch.terms import CvarRisk, GuaranteeRisk
-from app.dispatch.totals import failed_interval
+from app.dispatch.risk.cvar import optimise_cvar
+from app.dispatch.risk.guarantee import guarantee
+from app.dispatch.risk.measure import excess_at, measure
+from app.dispatch.risk.sampling import Sampler
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Samples
 from app.forecast.series import Series
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.relaxation_kind import relaxation_kind
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import IntervalResult, RelaxationReport
+from app.procurement.terms import CvarRisk, GuaranteeRisk
+from app.procurement.totals import failed_interval
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import numpy as np
 from app.forecast.horizon import Horizon
 from app.forecast.series import Series
 from app.grid.arrays import Floats
-from app.grid.feeder import Device
+from app.grid.feeder.document import Device
 
 
 def claims(

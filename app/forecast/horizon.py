@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from app.grid.document import Document, whole_float_as_integer
+from app.documents.document import Document, whole_float_as_integer
 
 MOST_INTERVALS = 35_136
 WHOLE = BeforeValidator(whole_float_as_integer)

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from app.forecast.forecast_checks import check_shareable, report_no_match
+from app.documents.validation import Path, dotted
+from app.documents.wording import counted, listed, short
+from app.forecast.point.checks import check_shareable, report_no_match
 from app.forecast.review import Review, numbers
 from app.forecast.uncertainty import HistoryUncertainty, ScenarioUncertainty
-from app.grid.feeder import Feeder
-from app.grid.validation import Path, dotted
-from app.grid.wording import counted, listed, short
+from app.grid.feeder.document import Feeder
 
 _HERE = "uncertainty"
 _SCENARIO_FIELDS = {"pv_kw": "inverter", "load_kw": "load", "load_kvar": "load"}

@@ -7,7 +7,8 @@ from datetime import timedelta
 import numpy as np
 
 from app.forecast.columns import claims
-from app.forecast.curves import (
+from app.forecast.horizon import Horizon
+from app.forecast.point.powers import (
     kvar_per_kw,
     nominal_loads_kw,
     peaks_kw,
@@ -15,12 +16,11 @@ from app.forecast.curves import (
     scalable_loads,
     shares,
 )
-from app.forecast.horizon import Horizon
 from app.forecast.samples import Outlook, Samples
 from app.forecast.series import Series
 from app.forecast.uncertainty import HistoryUncertainty, ScenarioUncertainty
 from app.grid.arrays import Floats, Indices, Mask
-from app.grid.feeder import Device, Feeder
+from app.grid.feeder.document import Device, Feeder
 
 _DAY_MINUTES = 1440
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.forecast.curves import in_interval, load_curves, pv_curves, ratings_kw
-from app.forecast.forecasts import LoadForecast, PvForecast
 from app.forecast.horizon import Horizon
 from app.forecast.outcomes import History, scenario_samples
 from app.forecast.parametric import PvModel, Sampler
+from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.point.powers import in_interval, load_powers, pv_powers, ratings_kw
 from app.forecast.quantiles import QuantileModel
 from app.forecast.samples import Outlook
 from app.forecast.series import Series
@@ -24,7 +24,7 @@ from app.forecast.uncertainty import (
 )
 from app.forecast.weather import WeatherModel
 from app.grid.arrays import Floats
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 
 # From an interval's number and its point forecast to its whole outlook.
 Spreader = Callable[[int, Outlook], Outlook]
@@ -44,8 +44,8 @@ class Forecaster:
     ) -> None:
         self._feeder, self._horizon, self._series = feeder, horizon, series
         self._rating_kw = ratings_kw(feeder)
-        self._pv = pv_curves(feeder, horizon, pv_forecast, series)
-        self._load_kw, self._load_kvar = load_curves(feeder, horizon, load_forecast, series)
+        self._pv = pv_powers(feeder, horizon, pv_forecast, series)
+        self._load_kw, self._load_kvar = load_powers(feeder, horizon, load_forecast, series)
         self._spread = self._spreader(uncertainty)
 
     def outlook(self, k: int) -> Outlook:

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from app.forecast.correlation import EvenScores, Scores, spatial_scores
-from app.forecast.curves import in_interval, ratings_kw, scalable_loads
-from app.forecast.normal import Truncation, row_blocks
+from app.forecast.point.powers import in_interval, ratings_kw, scalable_loads
 from app.forecast.samples import Distribution, Outlook, Samples
+from app.forecast.scores.correlation import EvenScores, Scores, spatial_scores
+from app.forecast.scores.normal import Truncation, row_blocks
 from app.forecast.uncertainty import ParametricUncertainty
 from app.grid.arrays import Floats
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 
 Draw = Callable[[np.random.Generator, int], Floats]
 

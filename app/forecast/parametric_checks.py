@@ -6,16 +6,16 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from app.forecast.correlation import spatial_scores
-from app.forecast.curves import pv_curves
-from app.forecast.distances import on_earth_m, on_plan_m
-from app.forecast.forecast_checks import check_pv, report_uncovered
+from app.documents.wording import listed
 from app.forecast.horizon import Horizon
+from app.forecast.point.checks import check_pv, report_uncovered
+from app.forecast.point.powers import pv_powers
 from app.forecast.review import MOST_VALUES, ROUNDING, Review, numbers
+from app.forecast.scores.correlation import spatial_scores
+from app.forecast.scores.distances import on_earth_m, on_plan_m
 from app.forecast.uncertainty import ParametricUncertainty, QuantileUncertainty, WeatherUncertainty
 from app.forecast.weather import site_of, sun_positions
-from app.grid.feeder import Feeder
-from app.grid.wording import listed
+from app.grid.feeder.document import Feeder
 
 _HERE = "uncertainty"
 _DAYLIGHT_W_PER_M2 = 50  # far above any twilight
@@ -94,7 +94,7 @@ def _check_crossing(
     review: Review, feeder: Feeder, horizon: Horizon, uncertainty: QuantileUncertainty
 ) -> None:
     levels = sorted(
-        (q.level, index, pv_curves(feeder, horizon, q, review.series, q.column_suffix))
+        (q.level, index, pv_powers(feeder, horizon, q, review.series, q.column_suffix))
         for index, q in enumerate(uncertainty.quantiles or ())
         if review.sound(_HERE, "quantiles", index)
     )

@@ -9,14 +9,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
-from app.forecast.curves import pv_curves
 from app.forecast.horizon import Horizon
-from app.forecast.normal import row_blocks
 from app.forecast.parametric import PvModel, Sampler
+from app.forecast.point.powers import pv_powers
+from app.forecast.scores.normal import row_blocks
 from app.forecast.series import Series
 from app.forecast.uncertainty import QuantileUncertainty
 from app.grid.arrays import Floats
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 
 
 class QuantileModel:
@@ -29,7 +29,7 @@ class QuantileModel:
         sampler: Sampler,
     ) -> None:
         ordered = sorted(uncertainty.quantiles, key=lambda quantile: quantile.level)
-        self._curves = [pv_curves(feeder, horizon, q, series, q.column_suffix) for q in ordered]
+        self._powers = [pv_powers(feeder, horizon, q, series, q.column_suffix) for q in ordered]
         self._knots = ndtri([quantile.level for quantile in ordered])
         bound = sampler.truncation.bound
         self._reach = min(-bound, self._knots[0]), max(bound, self._knots[-1])
@@ -38,7 +38,7 @@ class QuantileModel:
     def at(self, k: int) -> tuple[Floats, PvModel]:
         """Return the median in kW and the distribution."""
         rating_kw = self._sampler.rating_kw
-        table = np.column_stack([curves.at(k) for curves in self._curves])
+        table = np.column_stack([powers.at(k) for powers in self._powers])
         # The checks let quantiles cross, or pass the rating, by a rounding error.
         table = np.minimum(np.maximum.accumulate(table, axis=1), rating_kw[:, None])
         slopes = np.diff(table, axis=1) / np.diff(self._knots)

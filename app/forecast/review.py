@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.validation import MOST_FAULTS, Path, capped, dotted
+from app.documents.wording import counted, listed, short, suggestion
 from app.forecast.columns import claims
 from app.forecast.horizon import Horizon
 from app.forecast.series import Series
 from app.grid.arrays import Floats
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Device, Feeder, Inverter
-from app.grid.validation import MOST_FAULTS, Path, capped, dotted
-from app.grid.wording import counted, listed, short, suggestion
+from app.grid.feeder.document import Device, Feeder, Inverter
 
 ROUNDING = 1 + 1e-9
 MOST_VALUES = 10**8  # in one array, which is then 800 MB

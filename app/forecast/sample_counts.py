@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from app.forecast.forecasts import LoadForecast, PvForecast
+from app.documents.wording import listed
 from app.forecast.outcome_checks import history_records, scenario_tables
 from app.forecast.outcomes import History
 from app.forecast.outlook import Forecaster
+from app.forecast.point.document import LoadForecast, PvForecast
 from app.forecast.review import Review
 from app.forecast.uncertainty import HistoryUncertainty, NoUncertainty, ScenarioUncertainty
-from app.grid.wording import listed
 
 _HERE = "uncertainty"
 _NIGHT_ROWS_SHARE = 0.2

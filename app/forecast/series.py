@@ -2,7 +2,7 @@
 
 from pydantic import AwareDatetime
 
-from app.grid.document import Document
+from app.documents.document import Document
 
 
 class Series(Document):

@@ -4,9 +4,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import ConfigDict, Field, model_validator
 
-from app.forecast.forecasts import MOST_DEVICES, PvForecast
-from app.forecast.horizon import MOST_INTERVALS, WHOLE
-from app.grid.document import (
+from app.documents.document import (
     Document,
     Id,
     NonNegative,
@@ -17,6 +15,8 @@ from app.grid.document import (
     Share,
     Text,
 )
+from app.forecast.horizon import MOST_INTERVALS, WHOLE
+from app.forecast.point.document import MOST_DEVICES, PvForecast
 
 RelativeStd = Annotated[float, Field(strict=True, ge=0, le=3)]
 Irradiance = Annotated[float, Field(strict=True, ge=0, le=1600)]

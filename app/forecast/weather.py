@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from app.forecast.curves import in_interval
 from app.forecast.horizon import Horizon
-from app.forecast.normal import row_blocks, standard_normals
 from app.forecast.parametric import PvModel, Sampler
+from app.forecast.point.powers import in_interval
+from app.forecast.scores.normal import row_blocks, standard_normals
 from app.forecast.uncertainty import WeatherUncertainty
 from app.grid.arrays import Floats
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 
 # The light on each orientation is worked out at this many steps of the irradiance's error and
 # interpolated, so that only the last, cheap models run on every sample. Even, so 0 is a node.

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel, ConfigDict
 
-from app.grid.feeder import Feeder
-from app.grid.state import DivergedError, FeederState, feeder_state
-from app.grid.topology import is_radial, source_buses
-from app.grid.wording import listed
+from app.documents.wording import listed
+from app.grid.feeder.document import Feeder
+from app.grid.feeder.topology import is_radial, source_buses
+from app.grid.flow.state import DivergedError, FeederState, feeder_state
 
 PLAUSIBLE_V_PU = (0.7, 1.3)
 

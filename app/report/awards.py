@@ -6,8 +6,8 @@ from itertools import groupby
 
 import numpy as np
 
-from app.dispatch.result import Award, Result
-from app.grid.feeder import Feeder, Inverter
+from app.grid.feeder.document import Feeder, Inverter
+from app.procurement.result import Award, Result
 from app.report.charts import TOP, Mark
 from app.report.wording import shortened
 

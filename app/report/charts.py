@@ -7,9 +7,9 @@ from datetime import timedelta
 
 import numpy as np
 
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Result
-from app.dispatch.terms import GuaranteeRisk
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Result
+from app.procurement.terms import GuaranteeRisk
 from app.report.voltages import WITH, WITHOUT, Array, Voltages, highest, lowest
 from app.report.wording import chance, day
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from app.grid.feeder import Feeder, Inverter
+from app.grid.feeder.document import Feeder, Inverter
 from app.report.layout import Branch, Layout, Points
 from app.report.wording import shortened
 

@@ -5,8 +5,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from app.dispatch.result import IntervalResult, Result
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.result import IntervalResult, Result
 from app.report.layout import Branch
 from app.report.voltages import (
     LOADING_TOLERANCE_PERCENT,

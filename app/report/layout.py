@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import spsolve
 
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 from app.report.schematic import grid_cells, spanning_forest
 
 Points = NDArray[np.float64]

@@ -9,10 +9,10 @@ from importlib import resources
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Result
 from app.forecast.series import Series
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Result
 from app.report import awards, charts, frames, summary, wording
 from app.report.drawing import Drawing, draw
 from app.report.layout import branches_of, layouts

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from app.dispatch.result import IntervalResult, Result, Violation
+from app.procurement.result import IntervalResult, Result, Violation
 from app.report.wording import amount, chance, clock_labels, count, number
 
 VIOLATIONS_SHOWN = 3

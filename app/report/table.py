@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from app.dispatch.result import IntervalResult, Result
+from app.procurement.result import IntervalResult, Result
 from app.report import summary
 from app.report.wording import amount, chance, count, day, gap, number, printable, utc_offset
 

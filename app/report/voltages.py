@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from app.dispatch.detail import Inspector
-from app.dispatch.limits import TOLERANCE_PU, loading_limits_percent, voltage_limits_pu
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Result
+from app.dispatch.model.limits import TOLERANCE_PU, loading_limits_percent, voltage_limits_pu
+from app.dispatch.publish.detail import Inspector
 from app.forecast.series import Series
-from app.grid.feeder import PHASES, Feeder
-from app.grid.topology import BranchKind
+from app.grid.feeder.document import PHASES, Feeder
+from app.grid.feeder.topology import BranchKind
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Result
 
 Array = NDArray[np.float64]
 WITHOUT, WITH = 0, 1

@@ -4,9 +4,9 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from app.dispatch.request import ProcurementRequest
 from app.forecast.series import Series
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
 
 
 def pack(document: str) -> bytes:

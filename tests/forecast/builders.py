@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from app.dispatch.request_checks import read_request, request_warnings
+from app.documents.faults import InputError
 from app.forecast.outlook import Forecaster
 from app.forecast.series import Series
-from app.grid.faults import InputError
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.reader import read_request, request_warnings
 
 NOON = "2026-07-15T12:00:00+02:00"
 CVAR = {"kind": "cvar"}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm, spearmanr, truncnorm
 
-from app.forecast.correlation import spatial_scores
-from app.forecast.normal import Truncation
+from app.forecast.scores.correlation import spatial_scores
+from app.forecast.scores.normal import Truncation
 from tests.forecast.builders import body, drawn, inverter, line, outlook, street, warnings
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]

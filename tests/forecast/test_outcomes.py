@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from app.dispatch.certificate import scenarios_needed
-from app.dispatch.terms import GuaranteeRisk
+from app.procurement.certificate import scenarios_needed
+from app.procurement.terms import GuaranteeRisk
 from tests.forecast.builders import CVAR, body, faults, outlook, table, warnings
 
 NEEDED = scenarios_needed(GuaranteeRisk(kind="guarantee"))

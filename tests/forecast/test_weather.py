@@ -4,7 +4,7 @@ import pytest
 from pvlib import irradiance, location, modelchain, pvsystem
 from scipy.stats import truncnorm
 
-from app.dispatch.request_checks import read_request
+from app.procurement.reader import read_request
 from tests.forecast.builders import body, drawn, faults, inverter, outlook, street, warnings
 from tests.forecast.test_gaussian import BOUND, score_correlation
 

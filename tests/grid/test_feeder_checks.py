@@ -1,7 +1,7 @@
 import pytest
 
-from app.grid.checks import read_feeder
-from app.grid.faults import InputError
+from app.documents.faults import InputError
+from app.grid.reader import read_feeder
 from app.grid.summary import summarise
 from tests.feeders import random_feeder
 from tests.inputs import case

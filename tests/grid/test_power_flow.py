@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from app.grid.batch_flow import MOST_DENSE_PORTS, BatchFlow
-from app.grid.checks import read_feeder
-from app.grid.network import build_network
-from app.grid.power_flow import PowerFlow
-from app.grid.state import feeder_state
+from app.grid.flow.batch_flow import MOST_DENSE_PORTS, BatchFlow
+from app.grid.flow.power_flow import PowerFlow
+from app.grid.flow.state import feeder_state
+from app.grid.network.builder import build_network
+from app.grid.reader import read_feeder
 from tests.feeders import DROP_CABLE, random_feeder
 from tests.references import pandapower_net
 from tests.references.grid_model import Reference

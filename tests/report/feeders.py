@@ -1,9 +1,9 @@
 """Feeders of awkward shapes, and procurements on them."""
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.totals import assemble, failed_interval
-from app.grid.checks import read_feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
+from app.procurement.totals import assemble, failed_interval
 
 CABLE = {
     "length_km": 0.1,

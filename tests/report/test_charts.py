@@ -5,7 +5,7 @@ import pytest
 
 from app.report.charts import time_axis, voltage_charts
 from app.report.voltages import Voltages
-from tests.exports.procurements import procurement
+from tests.formats.exports.procurements import procurement
 
 
 def chart(without, with_dispatch, low_pu=0.95):

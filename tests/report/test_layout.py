@@ -4,7 +4,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
 from app.report.drawing import draw
 from app.report.layout import branches_of, layouts
 from app.report.schematic import grid_cells, spanning_forest

@@ -9,8 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from app.dispatch.detail import Inspector
-from app.dispatch.totals import assemble
+from app.dispatch.publish.detail import Inspector
+from app.procurement.totals import assemble
 from app.report.page import CONTENT_SECURITY_POLICY, render_report
 from tests.inputs import case
 from tests.report.feeders import hours, inverter, network, procure

@@ -3,10 +3,10 @@ import io
 import pytest
 from rich.console import Console
 
-from app.dispatch.result import MeasuredRisk, Violation
+from app.procurement.result import MeasuredRisk, Violation
 from app.report.table import print_result
 from app.report.wording import chance, number
-from tests.exports.procurements import procurement, street
+from tests.formats.exports.procurements import procurement, street
 
 
 def printed(result, **options):

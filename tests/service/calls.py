@@ -3,9 +3,9 @@
 from prometheus_client.parser import text_string_to_metric_families
 
 from app.dispatch.engine import Engine
-from app.dispatch.request_checks import read_request
-from app.dispatch.totals import assemble
-from app.grid.checks import read_feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
+from app.procurement.totals import assemble
 from tests.inputs import case
 from tests.servers import eventually
 

@@ -12,11 +12,11 @@ from app.api.documents import ItemId, instant, json_response
 from app.api.outcomes import outcome, succeeded_job
 from app.api.problems import problems
 from app.api.service import Service, Services
+from app.documents.document import Document
+from app.documents.faults import Fault, InputError, pointer
 from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
 from app.formats.exports.uftp import UftpExport, uftp_requests
 from app.formats.exports.uftp_options import UftpOptions
-from app.grid.document import Document
-from app.grid.faults import Fault, InputError, pointer
 
 router = APIRouter(
     prefix="/v1/procurements/{id}/exports", tags=["exports"], responses=problems(404, 409, 422)

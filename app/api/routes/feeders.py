@@ -19,10 +19,10 @@ from app.api.documents import (
 from app.api.limits import check_feeder_size
 from app.api.problems import problems
 from app.api.service import Service, Services
-from app.grid.checks import read_feeder
-from app.grid.document import Document, Text
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.documents.document import Document, Text
+from app.documents.faults import Fault, InputError, pointer
+from app.grid.feeder.document import Feeder
+from app.grid.reader import read_feeder
 from app.grid.summary import summarise
 from app.store import items
 from app.store.packing import pack, unpack

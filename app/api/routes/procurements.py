@@ -14,8 +14,8 @@ from app.api.documents import ItemId, Job, JobPage, Paging, job_of, json_respons
 from app.api.problems import problems
 from app.api.service import Services
 from app.api.submission import submit
-from app.dispatch.request import ProcurementRequest
-from app.grid.document import Document
+from app.documents.document import Document
+from app.procurement.request import ProcurementRequest
 from app.store import items, procurements, tables
 from app.store.packing import unpack
 from app.store.tables import UNFINISHED, State

@@ -10,9 +10,9 @@ from app.api.documents import ItemId, json_response
 from app.api.outcomes import inputs_of, outcome, result_json, succeeded_job
 from app.api.problems import ProblemError, problems
 from app.api.service import Services
-from app.dispatch.detail import Inspector
-from app.dispatch.result import IntervalDetail, IntervalResult, Result
+from app.dispatch.publish.detail import Inspector
 from app.formats.exports.awards import awards_csv
+from app.procurement.result import IntervalDetail, IntervalResult, Result
 from app.report.page import CONTENT_SECURITY_POLICY, render_report
 from app.store import procurements
 from app.store.packing import unpack

@@ -7,16 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from app.dispatch.errors import SolverFailedError
-from app.dispatch.problem import Point, Problem
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.optimiser.solvers import Solvers, Verdict
+from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.forms import holds_limits, lift, per_grid, rounding_cost
 from app.dispatch.relaxation.idle import PortForms, idle_floor, may_prove
-from app.dispatch.relaxation.kind import RelaxationKind, relaxation_kind
 from app.dispatch.relaxation.program import RelaxedProgram
 from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError
-from app.dispatch.result import RelaxationReport
-from app.dispatch.solvers import Solvers, Verdict
-from app.dispatch.tail import TailModel
+from app.procurement.relaxation_kind import RelaxationKind, relaxation_kind
+from app.procurement.result import RelaxationReport
 
 # Two costs agree within this share.
 AGREEMENT = 1e-4

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from app.dispatch.limits import Envelope
+from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import (
     LEAST_SCALE_SHARE,
     Entries,

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
-from app.dispatch.grid_model import GridModel
-from app.dispatch.limits import Envelope
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.cliques import Cliques, find_cliques
 from app.dispatch.relaxation.enclosure import Affine, Enclosure
 from app.dispatch.relaxation.lifting import CUT_SLACK, LEAST_SCALE_SHARE, Lifting, Rows, flow_cuts

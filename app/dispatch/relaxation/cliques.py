@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.grid.arrays import Indices
-from app.grid.network import Network
+from app.grid.network.builder import Network
 
 # Every source voltage is a known multiple of every other, so together they are one junction.
 SOURCES = -1

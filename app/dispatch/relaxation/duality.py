@@ -8,7 +8,7 @@ cone at every step, and an exact answer has r = 0. What is left of r is charged 
 import cvxpy as cp
 import numpy as np
 
-from app.dispatch.solvers import Verdict
+from app.dispatch.optimiser.solvers import Verdict
 from app.grid.arrays import Floats
 
 

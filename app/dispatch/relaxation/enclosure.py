@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from app.dispatch.limits import Envelope
+from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import FlowRanges
 from app.dispatch.relaxation.reach import OPERABLE_FACTOR, Reach, Span, centre_kva, largest_kva
 from app.grid.arrays import Complexes, Floats, Mask, Sparse
-from app.grid.power_flow import PowerFlow
+from app.grid.flow.power_flow import PowerFlow
 
 MOST_ROUNDS = 30
 SETTLED_SHARE = 0.01

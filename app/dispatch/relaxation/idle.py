@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
-from app.dispatch.grid_model import GridModel
-from app.dispatch.problem import Point, Problem
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.problem import Point, Problem
 from app.grid.arrays import Complexes, Indices
-from app.grid.linearisation import stacked
+from app.grid.flow.linearisation import stacked
 
 # Past this many ports, the dense matrices cost more than the solver does.
 MOST_PORTS = 2000

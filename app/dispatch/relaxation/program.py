@@ -1,4 +1,4 @@
-"""The relaxed program: the market, a lifted network, and the ports' power that joins them."""
+"""The relaxed program: the decisions, a lifted network, and the ports' power that joins them."""
 
 from dataclasses import replace
 
@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from app.dispatch.fleet import Setpoints
-from app.dispatch.market import Market, Partial
-from app.dispatch.problem import Problem
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.problem import Problem
+from app.dispatch.optimiser.decisions import Decisions, Partial
+from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.relaxation.lifting import Lifting, Rows
 from app.dispatch.relaxation.reach import Span
-from app.dispatch.tail import TailModel
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # The solver sees a squared voltage as steps of this size away from 1. It saves Clarabel a third of
@@ -25,15 +25,15 @@ class RelaxedProgram:
     def __init__(self, problem: Problem, tail: TailModel | None, lifting: Lifting) -> None:
         self._problem, self._lifting = problem, lifting
         self._ports = problem.grid.network.ports
-        # The market is symmetric in qc, so its variable serves as the size |qc| that the cuts use.
-        self._market = market = Market(problem, tail)
-        self._reactive = Partial(market.reactive.free)
+        # The offers are symmetric in qc, so its variable serves as the size |qc| in the cuts.
+        self._decisions = decisions = Decisions(problem, tail)
+        self._reactive = Partial(decisions.reactive.free)
         size = len(lifting.losses_kw)
         self._steps, self._origin, self._step = cp.Variable(size), np.zeros(size), np.ones(size)
         self._origin[lifting.steady], self._step[lifting.steady] = 1.0, STEADY_STEP
         self._constraints = lifting.cones(self._read)
         if (signed := self._reactive.variable) is not None:
-            unsigned = market.reactive.variable
+            unsigned = decisions.reactive.variable
             self._constraints += [signed <= unsigned, -signed <= unsigned]
         self._constraints.append(self._left(lifting.equalities) == 0)
         inequalities = [self._left(rows) <= 0 for rows in lifting.inequalities if len(rows.right)]
@@ -41,12 +41,12 @@ class RelaxedProgram:
         self.unit_cost = problem.unit_kw * problem.unit_price
         by_entry = problem.prices.losses / self.unit_cost * lifting.losses_kw
         losses = (by_entry * self._step) @ self._steps + by_entry @ self._origin
-        cost = losses + market.cost(problem.grid.fleet.service_price) + market.relaxed_fees()
-        self.program = cp.Problem(cp.Minimize(cost), [*self._constraints, *market.constraints])
+        cost = losses + decisions.cost(problem.grid.fleet.service_price) + decisions.relaxed_fees()
+        self.program = cp.Problem(cp.Minimize(cost), [*self._constraints, *decisions.constraints])
 
     def solution(self) -> Setpoints:
         reactive_kvar = self._problem.unit_kw * self._reactive.value
-        return replace(self._market.solution(), reactive_kvar=reactive_kvar)
+        return replace(self._decisions.solution(), reactive_kvar=reactive_kvar)
 
     def _terms(self, matrix: Sparse) -> tuple[cp.Expression, Floats]:
         """Return matrix @ w as its varying part and its constant, w being origin + step·steps."""
@@ -62,7 +62,9 @@ class RelaxedProgram:
         """Return the rows' left side less their right."""
         terms: list[cp.Expression | Floats] = [*self._terms(rows.lifted), -rows.right]
         if rows.reactive_size is not None and rows.reactive_size.nnz:
-            terms.append(self._market.reactive.mapped(self._problem.unit_kw * rows.reactive_size))
+            terms.append(
+                self._decisions.reactive.mapped(self._problem.unit_kw * rows.reactive_size)
+            )
         if rows.injected is not None:
             terms += self._injected(rows.injected)
         constant = sum(term for term in terms if isinstance(term, np.ndarray))
@@ -71,17 +73,17 @@ class RelaxedProgram:
 
     def _injected(self, gain: Sparse) -> list[cp.Expression | Floats]:
         """Return the terms of Re(gain @ s), s being each port's power."""
-        problem, market = self._problem, self._market
+        problem, decisions = self._problem, self._decisions
         forecast = problem.grid.port_power(problem.base)
         by_inverter = problem.unit_kw * (gain @ self._ports.inverter_shares)
         terms = [
             (gain @ forecast.constant[:, 0]).real,
-            market.output_change(_real(by_inverter)),
+            decisions.output_change(_real(by_inverter)),
             self._reactive.mapped(_real(1j * by_inverter)),
         ]
-        if market.less_load.variable is not None:
+        if decisions.less_load.variable is not None:
             by_load = gain @ self._ports.load_shares @ sp.diags_array(self._shed_kva(0))
-            terms.append(market.less_load.mapped(_real(by_load)))
+            terms.append(decisions.less_load.mapped(_real(by_load)))
         for exponent, drawn in ((1, forecast.per_voltage), (2, forecast.per_voltage_sq)):
             if drawn is not None:
                 terms += self._voltage_dependent(gain, exponent, drawn[:, 0])
@@ -98,7 +100,7 @@ class RelaxedProgram:
         self, gain: Sparse, exponent: int, forecast_kva: Complexes
     ) -> list[cp.Expression]:
         """Return the terms in |u|ᵏ: the forecast's, and those of the load that is presumed less."""
-        less_load, shares = self._market.less_load, self._ports.load_shares.tocoo()
+        less_load, shares = self._decisions.less_load, self._ports.load_shares.tocoo()
         shed_kva = shares.data * (self._shed_kva(exponent) * less_load.free)[shares.col]
         pairs = np.flatnonzero(shed_kva)
         ports = np.union1d(np.flatnonzero(forecast_kva), shares.row[pairs])

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from app.dispatch.problem import Problem
+from app.dispatch.model.problem import Problem
 from app.grid.arrays import Complexes, Floats
-from app.grid.ports import PortPower
+from app.grid.network.ports import PortPower
 
 # A voltage that has no limit (a source's bus, an open end, between two phases) is taken to be
 # within this factor of its no-load value. That rules out the power flow's collapsed solutions.

@@ -7,7 +7,7 @@ valid too, however few sweeps are run. P + jQ is the power that a branch deliver
 
 import numpy as np
 
-from app.dispatch.limits import Envelope
+from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import FlowRanges
 from app.dispatch.relaxation.reach import OPERABLE_FACTOR, Reach, Span, largest_kva
 from app.dispatch.relaxation.tree import Readings, Tree

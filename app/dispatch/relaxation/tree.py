@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
-from app.dispatch.grid_model import GridModel
+from app.dispatch.model.grid_model import GridModel
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
-from app.grid.circuit import Circuit
+from app.grid.network.circuit import Circuit
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import csv
 import io
 import unicodedata
 
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Result
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Result
 
 AWARD_COLUMNS = (
     "presumed_kw",

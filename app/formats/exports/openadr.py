@@ -12,14 +12,14 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, Field
 
-from app.dispatch.detail import Inspector
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Award, IntervalResult, Published, Result
+from app.dispatch.publish.detail import Inspector
+from app.documents.document import Document, Id, Text
+from app.documents.faults import Fault, InputError, pointer
 from app.forecast.series import Series
-from app.formats.exports.market import MarketExport, intervals_with, some_of, status_warnings
-from app.grid.document import Document, Id, Text
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.formats.exports.messages import MarketExport, intervals_with, some_of, status_warnings
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Award, IntervalResult, Published, Result
 
 PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT"]
 UNITS: dict[PayloadType, Literal["KW", "KVAR"]] = {

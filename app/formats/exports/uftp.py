@@ -13,11 +13,9 @@ from datetime import UTC, date, datetime, time, timedelta
 from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
-from app.dispatch.request import ProcurementRequest
-from app.dispatch.result import Award, Published, Result
-from app.dispatch.terms import Offer
+from app.documents.faults import Fault, InputError, pointer
 from app.forecast.series import Series
-from app.formats.exports.market import MarketExport, intervals_with, status_warnings
+from app.formats.exports.messages import MarketExport, intervals_with, status_warnings
 from app.formats.exports.uftp_options import (
     PLACEHOLDER_POINT,
     PLACEHOLDER_RECIPIENT,
@@ -25,8 +23,10 @@ from app.formats.exports.uftp_options import (
     UftpOptions,
     option_faults,
 )
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Award, Published, Result
+from app.procurement.terms import Offer
 
 __all__ = ["UftpExport", "UftpOptions", "uftp_requests"]
 

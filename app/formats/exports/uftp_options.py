@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AwareDatetime, Field
 
-from app.formats.exports.market import some_of
-from app.grid.document import Document, Id, Text
-from app.grid.faults import Fault, pointer
+from app.documents.document import Document, Id, Text
+from app.documents.faults import Fault, pointer
+from app.formats.exports.messages import some_of
 
 # `example` is a reserved top-level domain, so a message with these reaches nobody.
 PLACEHOLDER_SENDER = "dso.example"

@@ -22,8 +22,8 @@ def main() -> None:
 
 
 def _answer(job: dict[str, Any]) -> dict[str, Any]:
+    from app.documents.faults import InputError
     from app.formats.opendss.convert import Conversion
-    from app.grid.faults import InputError
 
     try:
         if job["path"]:

@@ -10,8 +10,8 @@ import zlib
 from pathlib import Path
 from typing import Protocol
 
+from app.documents.text import marked_encoding, quoted, refusal
 from app.formats.opendss.findings import listing
-from app.formats.text import marked_encoding, quoted, refusal
 
 MOST_ENTRIES = 20_000
 MOST_BYTES = 128 * 2**20

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from app.grid.faults import Fault, InputError
+from app.documents.faults import Fault, InputError
 
 MOST_FAULTS = 100
 MOST_NAMES = 10

@@ -9,12 +9,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from app.documents.faults import Fault, InputError
+from app.documents.text import quoted, refusal
 from app.formats.opendss.files import MOST_BYTES
-from app.formats.text import quoted, refusal
-from app.grid.checks import read_feeder
-from app.grid.faults import Fault, InputError
-from app.grid.feeder import Feeder
-from app.grid.state import DivergedError, feeder_state
+from app.grid.feeder.document import Feeder
+from app.grid.flow.state import DivergedError, feeder_state
+from app.grid.reader import read_feeder
 
 TIME_LIMIT_S = 60
 MEMORY_LIMIT_BYTES = 2 * 2**30

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice, takewhile
 from typing import NamedTuple
 
+from app.documents.text import quoted, refusal
 from app.formats.opendss import vocabulary as allowed
 from app.formats.opendss.files import BadReference, Files, MissingFile, as_text
 from app.formats.opendss.findings import Findings
@@ -23,7 +24,6 @@ from app.formats.opendss.values import (
     vetted_property,
 )
 from app.formats.opendss.vocabulary import vocabulary
-from app.formats.text import quoted, refusal
 
 MOST_LINES = 500_000
 MOST_CHARACTERS = 48 * 2**20

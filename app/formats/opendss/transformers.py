@@ -8,7 +8,7 @@ from app.formats.opendss.circuit import EARTH, PHASE_OF, Circuit, Element, Json,
 from app.formats.opendss.findings import Findings
 from app.formats.opendss.lines import CHANGES_PHASE
 from app.formats.opendss.supply import DEAD, Supply, winding_kv
-from app.grid.two_ports import UNEARTHED_PU
+from app.grid.network.two_ports import UNEARTHED_PU
 
 _DEFAULT_NORMAL_RATING = 1.1
 

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from app.documents.text import quoted, refusal
 from app.formats.pandapower.network_file import NetworkFile, Record
-from app.formats.text import quoted, refusal
-from app.grid.topology import reached_from
+from app.grid.feeder.topology import reached_from
 
 ENDS = {
     "line": ("from_bus", "to_bus"),

@@ -6,11 +6,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from app.formats.json_body import parse_json, read_json
-from app.formats.text import quoted, refusal
-from app.grid.document import LARGEST_NUMBER
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.wording import listed, shown
+from app.documents.document import LARGEST_NUMBER
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.json_body import parse_json, read_json
+from app.documents.text import quoted, refusal
+from app.documents.wording import listed, shown
 
 Item = dict[str, Any]
 """An element of the feeder document that is being written."""

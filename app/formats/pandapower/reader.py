@@ -2,6 +2,7 @@
 
 import re
 
+from app.documents.faults import Fault, InputError, pointer
 from app.formats.pandapower.branches import Branches
 from app.formats.pandapower.connections import Connections, bus_id
 from app.formats.pandapower.devices import Devices
@@ -9,9 +10,8 @@ from app.formats.pandapower.network_file import Item, NetworkFile
 from app.formats.pandapower.positions import bus_positions
 from app.formats.pandapower.unsupported import check_support
 from app.formats.pandapower.zero_sequence import source_zero_sequence
-from app.grid.checks import read_feeder
-from app.grid.faults import Fault, InputError, pointer
-from app.grid.feeder import Feeder
+from app.grid.feeder.document import Feeder
+from app.grid.reader import read_feeder
 
 
 def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from app.formats.text import decode, marked_encoding, quoted
+from app.documents.text import decode, marked_encoding, quoted
 
 # What Windows, Mac and DOS write in the Latin alphabet, the most usual first.
 _LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")

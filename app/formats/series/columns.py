@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.layout import Layout
 from app.formats.series.numbers import is_missing, reading
 from app.formats.series.options import SeriesOptions
 from app.formats.series.table import HEAD_ROWS
 from app.formats.series.times import Times
-from app.formats.text import quoted
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from datetime import datetime
 
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.options import DateOrder
 from app.formats.series.stamps import Day, Stamp
 from app.formats.series.table import Row, raise_any
-from app.formats.text import quoted
 
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from app.documents.text import refusal
 from app.formats.series import headers
 from app.formats.series.stamps import is_dated, is_time_of_day
 from app.formats.series.table import HEAD_ROWS, Row, Table, check_size, tidy
-from app.formats.text import refusal
 
 # On a tie the first wins: a comma may be a decimal mark, and a space part of a stamp.
 _SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}

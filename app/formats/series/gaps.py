@@ -7,10 +7,10 @@ from itertools import groupby
 
 import numpy as np
 
+from app.documents.faults import Fault
+from app.documents.text import quoted
 from app.formats.series.table import raise_any
 from app.formats.series.times import Clock
-from app.formats.text import quoted
-from app.grid.faults import Fault
 
 _ADVICE = "Fill it in, or pass `gaps=interpolate` or `gaps=zero`."
 

@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from app.documents.faults import InputError
+from app.documents.text import quoted, refusal
 from app.formats.series import headers
 from app.formats.series.numbers import is_missing, reading
 from app.formats.series.stamps import is_dated, is_time_of_day, resembles_stamp
 from app.formats.series.table import HEAD_ROWS, Row, Table, check_size, raise_any
-from app.formats.text import quoted, refusal
-from app.grid.faults import InputError
 
 _SUMMARIES = {"total", "sum", "subtotal", "summe", "gesamt", "totaal", "totale", "average", "mean"}
 

@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.options import DecimalMark
 from app.formats.series.table import Row, StoredNumber
-from app.formats.text import quoted
 
 _MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "n/e", "n/a", "na", "n.a.", "nan", "<na>"}
 _MISSING |= {"null", "none", "nil", "missing", "#n/a", "#nv", "#n/b", "k.a.", "n.v.", "n/d", "\\n"}

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from app.formats.text import quoted
-from app.grid.document import Document, Text
+from app.documents.document import Document, Text
+from app.documents.text import quoted
 
 Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
 DateOrder = Literal["dmy", "mdy", "ymd"]

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 
+from app.documents.document import LARGEST_NUMBER
+from app.documents.faults import Fault
+from app.documents.text import quoted, refusal
 from app.forecast.series import Series
 from app.formats.series import headers
 from app.formats.series.code_page import text_of
@@ -19,9 +22,6 @@ from app.formats.series.timeline import interval_length, stamp_edge
 from app.formats.series.times import Clock, read_times
 from app.formats.series.workbook import read_sheets
 from app.formats.series.zones import file_zone, moments, to_utc
-from app.formats.text import quoted, refusal
-from app.grid.document import LARGEST_NUMBER
-from app.grid.faults import Fault
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from app.formats.text import refusal
-from app.grid.faults import Fault, InputError, pointer
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.text import refusal
 
 MOST_CELLS = 5_000_000
 # Titles, header and the first values are looked for in this many rows.

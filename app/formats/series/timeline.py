@@ -4,11 +4,11 @@ from collections import Counter
 from datetime import datetime, time, timedelta, tzinfo
 from itertools import pairwise
 
+from app.documents.text import quoted, refusal
 from app.formats.series.options import LONGEST_INTERVAL_MINUTES, Edge
 from app.formats.series.table import raise_any
 from app.formats.series.times import Clock, Times
 from app.formats.series.zones import moments
-from app.formats.text import quoted, refusal
 
 _MINUTE = timedelta(minutes=1)
 _LONGEST = LONGEST_INTERVAL_MINUTES * _MINUTE

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+from app.documents.faults import Fault
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.dates import Calendar
 from app.formats.series.layout import Layout
@@ -12,8 +14,6 @@ from app.formats.series.numbers import is_missing
 from app.formats.series.options import Edge, SeriesOptions
 from app.formats.series.stamps import Offset, Stamp, minutes_in, offset_in, stamps_in
 from app.formats.series.table import HEAD_ROWS, Row, raise_any
-from app.formats.text import quoted
-from app.grid.faults import Fault
 
 _TIGHT_RANGE = re.compile(r"(.* )(\d\d?:\d\d)-(\d\d?:\d\d)")
 

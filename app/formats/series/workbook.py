@@ -7,10 +7,10 @@ import zipfile
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
+from app.documents.faults import InputError
+from app.documents.text import quoted, refusal
 from app.formats.series import headers
 from app.formats.series.table import Row, StoredNumber, Table, check_size, tidy
-from app.formats.text import quoted, refusal
-from app.grid.faults import InputError
 
 _MOST_UNPACKED_BYTES = 64 * 2**20
 _MOST_PARTS = 2000

@@ -4,12 +4,12 @@ from collections import Counter
 from datetime import datetime, timedelta, tzinfo
 from itertools import groupby, pairwise
 
+from app.documents.faults import InputError
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.options import zone_named
 from app.formats.series.table import raise_any
 from app.formats.series.times import Clock, Times
-from app.formats.text import quoted
-from app.grid.faults import InputError
 
 _SECOND = timedelta(seconds=1)
 

@@ -1,0 +1,170 @@
+"""`voltreserve solve`: the engine on files, with no server."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from app.formats.series.options import SeriesOptions
+
+if TYPE_CHECKING:
+    from app.commands.solve_inputs import Inputs
+    from app.procurement.result import Result
+
+BAD_INPUT = 2
+# What a shell reports for a program that SIGINT or SIGPIPE ended.
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "feeder",
+        type=Path,
+        metavar="FEEDER",
+        help="a feeder document, a pandapower JSON file, or an OpenDSS master file or zip",
+    )
+    parser.add_argument("request", type=Path, metavar="REQUEST", help="a request document")
+    parser.add_argument(
+        "--json", action="store_true", help="print the result document in place of the table"
+    )
+    parser.add_argument("--report", type=Path, metavar="FILE", help="also write the HTML report")
+    parser.add_argument("--master", metavar="PATH", help="the master file inside an OpenDSS zip")
+    parser.add_argument(
+        "--series",
+        action="append",
+        default=[],
+        metavar="ID=FILE",
+        help="the CSV or xlsx file behind a series_id of the request; may be repeated",
+    )
+    group = parser.add_argument_group("how to read every --series file")
+    for name, field in SeriesOptions.model_fields.items():
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            dest=f"series_{name}",
+            metavar=name.rpartition("_")[2].upper(),
+            help=(field.description or "").replace("%", "%%").replace("`", ""),
+        )
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        return _run(args)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes stdout again as it exits, and would print a traceback of its own.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+
+
+def _run(args: argparse.Namespace) -> int:
+    from app.commands.solve_inputs import BadFiles, read_inputs
+
+    given = {name: getattr(args, f"series_{name}") for name in SeriesOptions.model_fields}
+    options = {name: value for name, value in given.items() if value is not None}
+    try:
+        inputs = read_inputs(
+            args.feeder, args.request, args.master, args.series, options, args.report
+        )
+    except BadFiles as error:
+        _complain(error.faults)
+        return BAD_INPUT
+    with _stdout_to_stderr():
+        result = _solve(inputs)
+    # The report comes first, so that `| head` cannot cost it.
+    faults = _write_report(args.report, inputs, result) if args.report else []
+    try:
+        _print(result, args.json)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        faults.append(f"The result cannot be written: {error.strerror}.")
+    _complain(faults)
+    return BAD_INPUT if faults else 0
+
+
+def _complain(faults: list[str]) -> None:
+    from app.report.wording import printable
+
+    for fault in faults:
+        print(f"error: {printable(fault)}", file=sys.stderr)
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep what a solver's C code prints out of the result document."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _solve(inputs: "Inputs") -> "Result":
+    from rich import progress
+    from rich.console import Console
+    from threadpoolctl import threadpool_limits
+
+    from app.dispatch.engine import Engine
+    from app.procurement.totals import assemble
+
+    bar = progress.Progress(
+        "Solving",
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+    )
+    # One thread, as in the workers: the order of a sum decides its last digits.
+    with threadpool_limits(1), bar:
+        task = bar.add_task("", total=inputs.request.horizon.intervals)
+        engine = Engine(inputs.feeder, inputs.request, inputs.series)
+        intervals = []
+        for k in range(inputs.request.horizon.intervals):
+            intervals.append(engine.solve(k))
+            bar.advance(task)
+    result = assemble(inputs.feeder, inputs.request, intervals)
+    result.warnings = list(dict.fromkeys([*inputs.warnings, *result.warnings]))
+    return result
+
+
+def _write_report(path: Path, inputs: "Inputs", result: "Result") -> list[str]:
+    from app.report.page import render_report
+    from app.report.wording import printable
+
+    page = render_report(inputs.feeder, inputs.request, inputs.series, result)
+    try:
+        path.write_bytes(page.encode())
+    except OSError as error:
+        return [f"{path}: The report cannot be written: {error.strerror}."]
+    print(f"Report: {printable(str(path))}", file=sys.stderr)
+    return []
+
+
+def _print(result: "Result", as_json: bool) -> None:
+    from rich.console import Console
+
+    from app.report.table import print_result
+
+    if as_json:
+        data = (result.model_dump_json(indent=1) + "\n").encode()
+    else:
+        console = Console()
+        with console.capture() as capture:
+            print_result(result, console)
+        data = capture.get().encode(console.encoding, "backslashreplace")
+    # An unbuffered stdout may take only a part at a time.
+    rest = memoryview(data)
+    while rest:
+        rest = rest[sys.stdout.buffer.write(rest) :]
+    sys.stdout.buffer.flush()

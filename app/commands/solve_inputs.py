@@ -1,0 +1,168 @@
+"""The files that `voltreserve solve` is given, read and checked before anything is solved."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from app.documents.faults import Fault, InputError
+from app.documents.json_body import read_json
+from app.documents.text import marked_encoding, refusal
+from app.documents.validation import validate
+from app.forecast.series import Series
+from app.formats.series.options import SeriesOptions
+from app.grid.feeder.document import Feeder
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request, request_warnings, series_references
+from app.procurement.request import ProcurementRequest
+
+# A master file defines a circuit, or pulls in a file that does.
+OPENDSS_COMMAND = re.compile(r"^[ \t]*(new|redirect|compile)\b", re.IGNORECASE | re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    feeder: Feeder
+    request: ProcurementRequest
+    series: dict[str, Series]
+    warnings: list[str]
+
+
+class BadFiles(Exception):
+    """Every fault of every file, one to a line."""
+
+    def __init__(self, faults: list[str]) -> None:
+        super().__init__(faults)
+        self.faults = faults
+
+
+def read_inputs(
+    feeder_path: Path,
+    request_path: Path,
+    master: str | None,
+    series_arguments: list[str],
+    series_options: Mapping[str, str],
+    report_path: Path | None,
+) -> Inputs:
+    faults: list[str] = []
+    warnings: list[str] = []
+    feeder = request = None
+    with _noting(feeder_path, faults):
+        feeder, warnings = _read_feeder(feeder_path, master)
+    paths = _series_paths(series_arguments, faults)
+    series = _read_series(paths, series_options, faults, warnings)
+    with _noting(request_path, faults):
+        raw = read_json(request_path.read_bytes())
+        request = _read_request(raw, feeder, series, paths)
+        used = set(series_references(raw).values())
+        warnings += [
+            f"The request does not use series {name}." for name in paths if name not in used
+        ]
+    if report_path is not None:
+        with _noting(report_path, faults):
+            _check_writable(report_path, [feeder_path, request_path, *paths.values()])
+    if faults or feeder is None or request is None:
+        raise BadFiles(faults)
+    return Inputs(feeder, request, series, warnings + request_warnings(request, feeder, series))
+
+
+@contextmanager
+def _noting(path: Path, faults: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        faults += [
+            f"{path}{f.pointer if f.pointer != '#' else ''}: {f.detail}" for f in error.faults
+        ]
+    except OSError as error:
+        faults.append(f"{path}: {error.strerror or error}.")
+
+
+def _read_feeder(path: Path, master: str | None) -> tuple[Feeder, list[str]]:
+    data = path.read_bytes()
+    is_zip = data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    if master is not None and not is_zip:
+        raise refusal("--master names a file inside a zip, and this is not a zip.")
+    text = data.decode(marked_encoding(data) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
+    if not text.startswith(("{", "[")):
+        if not (is_zip or path.suffix.lower() == ".dss" or OPENDSS_COMMAND.search(text)):
+            raise refusal("This is not a feeder: it is neither JSON, an OpenDSS script nor a zip.")
+        from app.formats.opendss.reader import read_opendss, read_opendss_path
+
+        # A master on disk may redirect to the files beside it; a pipe has none.
+        on_disk = path.is_file() and not is_zip
+        return read_opendss_path(path) if on_disk else read_opendss(data, master)
+    raw = read_json(data)
+    if isinstance(raw, dict) and "buses" not in raw and {"_class", "_object", "bus"} & raw.keys():
+        from app.formats.pandapower.reader import read_pandapower
+
+        return read_pandapower(data)
+    return read_feeder(raw), []
+
+
+def _series_paths(arguments: list[str], faults: list[str]) -> dict[str, Path]:
+    paths = {}
+    for argument in arguments:
+        name, _, file = argument.partition("=")
+        if not (name and file):
+            faults.append(f"--series {argument}: Write ID=FILE, ID being the request's series_id.")
+        elif name in paths:
+            faults.append(f"--series {argument}: Series {name} is given twice.")
+        else:
+            paths[name] = Path(file).expanduser()
+    return paths
+
+
+def _read_series(
+    paths: dict[str, Path], given: Mapping[str, str], faults: list[str], warnings: list[str]
+) -> dict[str, Series]:
+    options, bad = validate(SeriesOptions, dict(given))
+    faults += [f"--{f.pointer.removeprefix('#/').replace('_', '-')}: {f.detail}" for f in bad]
+    if given and not paths:
+        flags = ", ".join("--" + name.replace("_", "-") for name in given)
+        faults.append(f"{flags}: There is no --series file to apply this to.")
+    if options is None or not paths:
+        return {}
+    from app.formats.series.reader import read_series
+
+    series = {}
+    for name, path in paths.items():
+        with _noting(path, faults):
+            series[name], found = read_series(path.read_bytes(), options)
+            warnings += [f"Series {name}: {warning}" for warning in found]
+    return series
+
+
+def _read_request(
+    raw: object, feeder: Feeder | None, series: dict[str, Series], paths: dict[str, Path]
+) -> ProcurementRequest:
+    """Read the request, leaving out the faults that only echo those of another file."""
+    if isinstance(raw, dict):
+        raw = {key: value for key, value in raw.items() if key != "feeder_id"}
+    missing = {at: name for at, name in series_references(raw).items() if name not in series}
+    try:
+        return read_request(raw, feeder, series)
+    except InputError as error:
+        own = [f for f in error.faults if f.pointer != "#/feeder_id" and f.pointer not in missing]
+        own += [
+            Fault(pointer=at, detail=f"Series {name} has no file. Add --series {name}=FILE.")
+            for at, name in missing.items()
+            if name not in paths
+        ]
+        raise InputError(own) from None
+
+
+def _check_writable(path: Path, inputs: list[Path]) -> None:
+    if path.is_dir():
+        raise refusal("This is a directory. --report needs a file's name.")
+    if not path.parent.is_dir():
+        raise refusal(f"The report cannot be written: there is no directory {path.parent}.")
+    if path.is_file() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise refusal("The report would overwrite this input.")
+    if not os.path.lexists(path):
+        path.touch()
+        path.unlink()
+    elif not os.access(path, os.W_OK):
+        raise refusal("The report cannot be written: permission denied.")

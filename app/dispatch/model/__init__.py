@@ -1,0 +1,1 @@
+"""What is optimised: the fleet, the limits and one interval's problem."""

@@ -1,0 +1,150 @@
+"""The voltage and loading limits, as bounds on the magnitudes of linear functions of the state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from app.grid.arrays import Complexes, Floats, Mask, Sparse
+from app.grid.feeder.document import Feeder
+from app.grid.feeder.topology import BranchKind, branch_elements, source_buses
+from app.grid.network.builder import Meters
+from app.procurement.result import Violation
+from app.procurement.terms import Limits
+
+# A limit is violated when it is passed by more than this.
+TOLERANCE_PU = 1e-5
+# What full loading reads as, so that its tolerance of 0.01 points is TOLERANCE_PU too.
+FULL_LOADING = 0.1
+
+
+def voltage_limits_pu(feeder: Feeder, limits: Limits) -> dict[str, tuple[float, float]]:
+    """Return the lowest and highest allowed voltage of every bus but the sources'."""
+    exempt = source_buses(feeder)
+    return {
+        bus.id: (
+            limits.v_min_pu or bus.v_min_pu or feeder.v_min_pu,
+            limits.v_max_pu or bus.v_max_pu or feeder.v_max_pu,
+        )
+        for bus in feeder.buses
+        if bus.id not in exempt
+    }
+
+
+def loading_limits_percent(feeder: Feeder, limits: Limits) -> dict[tuple[BranchKind, str], float]:
+    return {
+        (kind, branch.id): limits.max_loading_percent or branch.max_loading_percent or 100.0
+        for kind, branch in branch_elements(feeder)
+    }
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """low ≤ |rows @ state| ≤ high. A loading has no lower limit, and its `low` is −1.
+
+    Arrays over the *sides* have all the upper limits, then all the lower ones.
+    """
+
+    rows: Sparse
+    low: Floats
+    high: Floats
+
+    @property
+    def is_voltage(self) -> Mask:
+        return self.low > -1
+
+    def excess(self, magnitudes: Floats) -> Floats:
+        """Return by how much each side (rows) is passed in each sample (columns)."""
+        return np.concatenate([magnitudes - self.high[:, None], self.low[:, None] - magnitudes])
+
+    def excess_at(self, state: Complexes) -> Floats:
+        return self.excess(np.abs(self.rows @ state)[:, None])[:, 0]
+
+    def worst_excess(self, magnitudes: Floats) -> Floats:
+        """Return the most that any side is passed by in each sample; NaN in one that diverged."""
+        # The distance from the middle of a range, less half its width, covers both sides.
+        excess = magnitudes - ((self.high + self.low) / 2)[:, None]
+        np.abs(excess, out=excess)
+        excess -= ((self.high - self.low) / 2)[:, None]
+        return np.asarray(excess.max(axis=0, initial=-np.inf))
+
+    def tightened(self, margins: Floats) -> "Envelope":
+        upper, lower = np.split(margins, 2)
+        return Envelope(
+            self.rows, np.where(self.is_voltage, self.low + lower, -1), self.high - upper
+        )
+
+
+class FeederLimits:
+    """A request's limits on a feeder's own buses and branches."""
+
+    def __init__(self, feeder: Feeder, limits: Limits, meters: Meters) -> None:
+        by_bus = voltage_limits_pu(feeder, limits)
+        self._meters = meters
+        by_branch = loading_limits_percent(feeder, limits)
+        self._max_loading_percent = np.array([by_branch[branch] for branch in meters.branches])
+        self._limited = np.flatnonzero([bus in by_bus for bus, _ in meters.buses])
+        bounds = [by_bus[meters.buses[row][0]] for row in self._limited]
+        self._v_min_pu, self._v_max_pu = np.array(bounds).reshape(-1, 2).T
+        loadings = self._max_loading_percent[meters.loading_branch] / 100
+        self.envelope = _without_repeats(
+            sp.vstack([meters.voltage[self._limited], FULL_LOADING * meters.loading], format="csr"),
+            np.concatenate([self._v_min_pu, -np.ones(len(loadings))]),
+            np.concatenate([self._v_max_pu, FULL_LOADING * loadings]),
+        )
+
+    def v_range_pu(self, state: Complexes | None) -> tuple[float, float] | tuple[None, None]:
+        if state is None or not len(self._limited):
+            return None, None
+        v_pu = self._meters.v_pu(state)[self._limited]
+        return float(v_pu.min()), float(v_pu.max())
+
+    def violations(self, state: Complexes) -> list[Violation]:
+        """Return the limits that a state violates, worst first."""
+        found: list[tuple[float, Violation]] = []
+        v_pu = self._meters.v_pu(state)[self._limited]
+        excess = np.maximum(v_pu - self._v_max_pu, self._v_min_pu - v_pu)
+        for at in np.flatnonzero(excess > TOLERANCE_PU):
+            bus, phase = self._meters.buses[self._limited[at]]
+            over = v_pu[at] > self._v_max_pu[at]
+            violation = Violation(
+                element=bus,
+                phase=phase,
+                kind="overvoltage" if over else "undervoltage",
+                value=v_pu[at],
+                limit=(self._v_max_pu if over else self._v_min_pu)[at],
+            )
+            found.append((excess[at], violation))
+        loading, limit = self._meters.loading_percent(state), self._max_loading_percent
+        excess = (loading - limit) / 100 * FULL_LOADING
+        for at in np.flatnonzero(excess > TOLERANCE_PU):
+            branch = self._meters.branches[at][1]
+            violation = Violation(
+                element=branch, kind="overload", value=loading[at], limit=limit[at]
+            )
+            found.append((excess[at], violation))
+        return [violation for _, violation in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> Envelope:
+    """Keep one row for each quantity: dead ends repeat a voltage, and lines in series a current."""
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    kept: dict[bytes, int] = {}
+    sizes = np.zeros(len(low))
+    for row, (start, stop) in enumerate(zip(rows.indptr, rows.indptr[1:], strict=False)):
+        weights = rows.data[start:stop]
+        if low[row] < 0:
+            if not len(weights):
+                continue
+            # Of loadings that are multiples of one current, the one first at its limit is kept.
+            sizes[row] = abs(weights[0]) / high[row]
+            weights = np.round(weights / weights[0], 14) + 0j
+        key = bytes([int(low[row] < 0)]) + rows.indices[start:stop].tobytes() + weights.tobytes()
+        first = kept.setdefault(key, row)
+        if sizes[row] > sizes[first]:
+            kept[key] = row
+        elif low[row] > 0:
+            low[first], high[first] = max(low[first], low[row]), min(high[first], high[row])
+    order = np.array(sorted(kept.values()), dtype=int)
+    return Envelope(rows[order], low[order], high[order])

@@ -1,0 +1,171 @@
+"""One interval's procurement problem, and the AC evaluation of a dispatch for it.
+
+Costs here are per hour. The engine scales them to the interval when it publishes them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.limits import Envelope
+from app.dispatch.model.surplus import Surplus
+from app.grid.arrays import Complexes, Floats, Mask
+from app.procurement.terms import Prices
+
+# A dispatch counts as feasible within a tenth of what would be published as a violation.
+FEASIBLE_PU = 1e-6
+# Less than this share of a rating is a solver's rounding, and is published as an exact zero.
+NEGLIGIBLE_SHARE = 2e-5
+
+
+@dataclass(frozen=True)
+class Point:
+    """A dispatch with its AC power flow."""
+
+    setpoints: Setpoints
+    state: Complexes
+    cost: float
+    excess: Floats  # by how much it passes each side of the problem's envelope
+    # What one more kW (real part) or kvar (imaginary part) at each port adds to the cost.
+    port_prices: Complexes | None = None
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.excess.max(initial=0.0) <= FEASIBLE_PU)
+
+    @property
+    def violation(self) -> float:
+        """What a least-violating dispatch minimises: the worst excess plus the sum of them all."""
+        passed = np.maximum(self.excess, 0)
+        return float(passed.max(initial=0.0) + passed.sum())
+
+    def beats(self, other: "Point") -> bool:
+        if self.feasible or other.feasible:
+            return self.feasible and (not other.feasible or self.cost < other.cost)
+        return self.violation < other.violation
+
+
+@dataclass(frozen=True)
+class Problem:
+    grid: GridModel
+    prices: Prices
+    envelope: Envelope
+    base: Setpoints  # nothing bought, at the least sun and the most load that may be presumed
+    allowed: Mask  # the inverters that may be selected
+    # Under CVaR: how much more sun, and how much less load, may be presumed.
+    sun_room_kw: Floats
+    load_room_kw: Floats
+    surplus: Surplus | None = None
+
+    @classmethod
+    def certain(cls, grid: GridModel, prices: Prices, base: Setpoints) -> "Problem":
+        no_room = np.zeros(len(base.presumed_kw)), np.zeros(len(base.load_kw))
+        return cls(grid, prices, grid.limits.envelope, base, grid.fleet.available, *no_room)
+
+    @cached_property
+    def most_curtailment_kw(self) -> Floats:
+        top_kw = self.base.presumed_kw + self.sun_room_kw
+        return self.grid.fleet.most_curtailment_kw(top_kw) * self.allowed
+
+    @cached_property
+    def least_output_kw(self) -> Floats:
+        return np.maximum(self.base.presumed_kw - self.most_curtailment_kw, 0.0)
+
+    @cached_property
+    def most_reactive_kvar(self) -> Floats:
+        top_kw = self.base.presumed_kw + self.sun_room_kw
+        return self.grid.fleet.most_reactive_kvar(self.least_output_kw, top_kw) * self.allowed
+
+    @cached_property
+    def controllable(self) -> Mask:
+        reach_kva = self.most_curtailment_kw + self.most_reactive_kvar
+        return reach_kva > NEGLIGIBLE_SHARE * self.grid.fleet.rating_kva
+
+    @property
+    def presumption_is_free(self) -> bool:
+        return bool(self.sun_room_kw.any() or self.load_room_kw.any())
+
+    @property
+    def has_choice(self) -> bool:
+        return self.presumption_is_free or bool(self.controllable.any())
+
+    @cached_property
+    def load_kvar_per_kw(self) -> Floats:
+        """A presumed load keeps its forecast's power factor."""
+        kw, kvar = self.base.load_kw, self.base.load_kvar
+        return np.divide(kvar, kw, out=np.zeros(len(kw)), where=abs(kw) > 1e-9)
+
+    @cached_property
+    def unit_kw(self) -> float:
+        """A typical power. Solvers work in this unit, whether the feeder is in kW or in MW."""
+        ratings = self.grid.fleet.rating_kva
+        return float(ratings.mean() if len(ratings) else abs(self.base.load_kw).max(initial=1e-3))
+
+    @cached_property
+    def unit_price(self) -> float:
+        """A typical price, so that solvers see the same numbers in any currency."""
+        fleet = self.grid.fleet
+        bids = (fleet.curtailment_price + fleet.service_price)[fleet.available]
+        typical = float(np.median(bids)) if len(bids) else 0.0
+        fees = float(fleet.activation_fee.max(initial=0.0)) / self.unit_kw
+        return max(typical, self.prices.losses) or float(bids.max(initial=fees)) or 1.0
+
+    @cached_property
+    def price_range(self) -> tuple[float, float]:
+        """The lowest and the highest price per kWh that is not zero."""
+        fleet, risk_price = self.grid.fleet, self.surplus.price if self.surplus else 0.0
+        bids = fleet.curtailment_price[fleet.available], fleet.service_price[fleet.available]
+        prices = np.concatenate([*bids, [self.prices.losses, self.prices.fairness, risk_price]])
+        prices = np.append(prices[prices > 0], self.unit_price)
+        return float(prices.min()), float(prices.max())
+
+    def within(self, selected: Mask) -> "Problem":
+        """Return the problem in which, of the inverters that charge a fee, only these take part."""
+        free = self.grid.fleet.activation_fee == 0
+        return replace(self, allowed=self.allowed & (selected | free))
+
+    def cost(self, setpoints: Setpoints, losses_kw: float) -> float:
+        curtailment_kw = setpoints.curtailment_kw
+        cost = self.prices.losses * losses_kw + self.grid.fleet.payments_per_hour(setpoints).sum()
+        if self.prices.fairness and len(curtailment_kw):
+            cost += self.prices.fairness * np.linalg.norm(curtailment_kw - curtailment_kw.mean())
+        if self.surplus:
+            cost += self.surplus.price * self.surplus.var_and_cvar_kw(setpoints)[1]
+        return float(cost)
+
+    def evaluate(self, setpoints: Setpoints) -> Point | None:
+        """Run the AC power flow of a dispatch. Return None if it diverges."""
+        state = self.grid.state(setpoints)
+        if state is None:
+            return None
+        cost = self.cost(setpoints, float(self.grid.network.circuit.losses_kw(state)))
+        return Point(setpoints, state, cost, self.envelope.excess_at(state))
+
+    def admissible(self, wanted: Setpoints, negligible: float = NEGLIGIBLE_SHARE) -> Setpoints:
+        """Return the nearby dispatch that holds every inverter's own limits exactly."""
+        base, fleet = self.base, self.grid.fleet
+        more_sun_kw = _within(wanted.presumed_kw - base.presumed_kw, self.sun_room_kw)
+        less_load_kw = _within(base.load_kw - wanted.load_kw, self.load_room_kw)
+        presumed_kw = base.presumed_kw + more_sun_kw
+        used = self.controllable & (wanted.service_kva > negligible * fleet.rating_kva)
+        most_kw = fleet.most_curtailment_kw(presumed_kw) * used
+        curtailment_kw = _within(wanted.curtailment_kw, most_kw)
+        output_kw = presumed_kw - curtailment_kw
+        most_kvar = fleet.most_reactive_kvar(output_kw, output_kw) * used
+        return replace(
+            base,
+            presumed_kw=presumed_kw,
+            curtailment_kw=curtailment_kw,
+            # Adding zero turns −0.0 into 0.0.
+            reactive_kvar=np.clip(wanted.reactive_kvar, -most_kvar, most_kvar) + 0.0,
+            load_kw=base.load_kw - less_load_kw,
+            load_kvar=base.load_kvar - less_load_kw * self.load_kvar_per_kw,
+        )
+
+
+def _within(values: Floats, most: Floats) -> Floats:
+    """Clip to [0, most], and close the gap that an interior-point solver leaves at either end."""
+    return np.where(values <= 1e-7 * most, 0.0, np.where(values >= (1 - 1e-7) * most, most, values))

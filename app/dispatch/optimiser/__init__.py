@@ -1,0 +1,1 @@
+"""Finds a dispatch that holds in AC."""

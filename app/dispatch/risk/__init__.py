@@ -1,0 +1,1 @@
+"""Samples a dispatch's risk, and holds it to a price or a target."""

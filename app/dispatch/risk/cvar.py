@@ -1,0 +1,44 @@
+"""The paper's mode: the optimiser chooses what to presume, at a price on the surplus beyond it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from app.dispatch.model.limits import TOLERANCE_PU
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.model.surplus import Surplus
+from app.dispatch.optimiser.selection import optimise
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.risk.measure import excess_at
+from app.dispatch.risk.sampling import Sampler
+from app.procurement.terms import CvarRisk
+
+MOST_TIGHTENINGS = 4
+
+
+def optimise_cvar(
+    certain: Problem, risk: CvarRisk, sampler: Sampler, solvers: Solvers
+) -> tuple[Problem, TailModel, Point]:
+    """Return the problem that was solved in the end, its working set and its optimum.
+
+    Presuming more sun and less load also lifts a low voltage, on paper. So any limit that the
+    dispatch would pass at the forecast is tightened, and at the last nothing more is presumed.
+    """
+    surplus = Surplus.of(
+        certain.grid.feeder, certain.base, sampler.for_cvar(), risk.beta, risk.price
+    )
+    fixed, tail = replace(certain, surplus=surplus), TailModel(surplus)
+    problem = replace(fixed, sun_room_kw=sampler.sun_room_kw, load_room_kw=sampler.load_room_kw)
+    margins = np.zeros(2 * len(certain.envelope.high))
+    for _ in range(MOST_TIGHTENINGS):
+        point = optimise(problem, solvers, tail)
+        excess = excess_at(certain.grid, point.setpoints, certain.base)
+        if not point.feasible or excess.max(initial=0.0) <= TOLERANCE_PU:
+            break
+        margins = np.where(excess > 0, excess - (point.excess - margins), margins)
+        problem = replace(problem, envelope=certain.envelope.tightened(margins))
+        tail.restart()
+    if point.feasible and excess.max(initial=0.0) <= TOLERANCE_PU:
+        return problem, tail, point
+    return fixed, tail, optimise(fixed, solvers, tail)

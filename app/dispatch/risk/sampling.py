@@ -1,0 +1,110 @@
+"""Which samples serve which purpose, so that those that steer a dispatch never judge it.
+
+Draws are seeded by (seed, interval, stream, block): they do not depend on who solves what.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from app.forecast.samples import Distribution, Outlook, Samples
+from app.grid.arrays import Floats
+from app.procurement.certificate import scenarios_held_out
+from app.procurement.terms import GuaranteeRisk
+
+BLOCK_SAMPLES = 2000
+# Search samples are used again and again, and are kept where they take less room than this.
+MOST_KEPT_VALUES = 50_000_000
+CVAR_STREAM, SEARCH_STREAM, SPLIT_STREAM, FIRST_CHECK_STREAM = range(4)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A number of samples, handed out a block at a time so that memory stays flat."""
+
+    source: Distribution | Samples
+    count: int
+    key: tuple[int, ...]
+
+    def __iter__(self) -> Iterator[Samples]:
+        for block, start in enumerate(range(0, self.count, BLOCK_SAMPLES)):
+            size = min(BLOCK_SAMPLES, self.count - start)
+            if isinstance(self.source, Samples):
+                yield self.source.take(slice(start, start + size))
+            else:
+                yield self.source.draw(np.random.default_rng([*self.key, block]), size)
+
+
+def _without_false_scarcity(
+    outlook: Outlook, spread: Distribution | Samples
+) -> Distribution | Samples:
+    """Scenarios that all equal the forecast say that it is certain, however few they are."""
+    if isinstance(spread, Distribution):
+        return spread
+    forecast = outlook.pv_kw[:, None], outlook.load_kw[:, None], outlook.load_kvar[:, None]
+    outcomes = spread.pv_kw, spread.load_kw, spread.load_kvar
+    if any(np.any(abs(a - b) > 1e-9) for a, b in zip(outcomes, forecast, strict=True)):
+        return spread
+
+    def draw(_: np.random.Generator, count: int) -> Samples:
+        return Samples(np.broadcast_to(forecast[0], (len(outlook.pv_kw), count)), *forecast[1:])
+
+    return Distribution(draw, outlook.pv_kw, outlook.load_kw, cvar_samples=1)
+
+
+class Sampler:
+    def __init__(self, outlook: Outlook, spread: Distribution | Samples, interval: int) -> None:
+        self.outlook, self.spread = outlook, _without_false_scarcity(outlook, spread)
+        self._key = (outlook.seed, interval)
+
+    @cached_property
+    def sun_room_kw(self) -> Floats:
+        """How far above its forecast each inverter's available power can be."""
+        spread = self.spread
+        top_kw = spread.pv_kw.max(axis=1) if isinstance(spread, Samples) else spread.pv_top_kw
+        return np.maximum(top_kw - self.outlook.pv_kw, 0.0)
+
+    @cached_property
+    def load_room_kw(self) -> Floats:
+        """How far below its forecast each load can be."""
+        spread = self.spread
+        low_kw = (
+            spread.load_kw.min(axis=1) if isinstance(spread, Samples) else spread.load_bottom_kw
+        )
+        return np.maximum(self.outlook.load_kw - low_kw, 0.0)
+
+    def _fresh(self, stream: int, count: int) -> Batch:
+        return Batch(self.spread, count, (*self._key, stream))
+
+    def for_cvar(self) -> Samples:
+        if isinstance(self.spread, Samples):
+            return self.spread
+        generator = np.random.default_rng([*self._key, CVAR_STREAM])
+        return self.spread.draw(generator, self.spread.cvar_samples)
+
+    def for_check(self, check_samples: int) -> Batch:
+        """Return fresh samples, or all of the user's scenarios."""
+        count = self.spread.count if isinstance(self.spread, Samples) else check_samples
+        return self._fresh(FIRST_CHECK_STREAM, count)
+
+    def _split(self, scenarios: Samples, risk: GuaranteeRisk) -> list[Samples]:
+        """Deal the user's scenarios at random into those that certify and those that search."""
+        order = np.random.default_rng([*self._key, SPLIT_STREAM]).permutation(scenarios.count)
+        parts = np.split(order, [scenarios_held_out(risk, scenarios.count)])
+        return [scenarios.take(part) for part in parts]
+
+    def for_certificate(self, risk: GuaranteeRisk, attempt: int) -> Batch:
+        if isinstance(self.spread, Samples):
+            held_out = self._split(self.spread, risk)[0]
+            return Batch(held_out, held_out.count, ())
+        return self._fresh(FIRST_CHECK_STREAM + attempt, risk.check_samples)
+
+    def for_search(self, risk: GuaranteeRisk) -> Batch | list[Samples]:
+        if isinstance(self.spread, Samples):
+            steering = self._split(self.spread, risk)[1]
+            return list(Batch(steering, steering.count, ()))
+        batch = self._fresh(SEARCH_STREAM, max(risk.check_samples, BLOCK_SAMPLES))
+        values = batch.count * (len(self.outlook.pv_kw) + 2 * len(self.outlook.load_kw))
+        return list(batch) if values <= MOST_KEPT_VALUES else batch

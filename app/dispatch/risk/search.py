@@ -1,0 +1,235 @@
+"""Searches for the cheapest dispatch whose risk, on the search's own samples, is within an aim.
+
+The search has two handles. The *level* raises every presumed power, and lowers every uncertain
+load, along its own quantiles. *Margins* tighten each limit by whatever the level does not cover:
+undervoltage on a dull day, an overload by demand, a phase that rises when another phase is shaded.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.limits import TOLERANCE_PU
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.optimiser.recovery import recover
+from app.dispatch.optimiser.selection import optimise
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.risk.measure import count_violations, excess_at, readings
+from app.dispatch.risk.stress import Stress, measure_stress
+from app.forecast.samples import Samples
+from app.grid.arrays import Floats, Mask
+
+# A fallback presumes this many times the search's largest surplus: the rating, then twice it.
+FALLBACK_STRETCHES = (1e6, 2.0)
+MOST_ROUNDS = 10
+# For these first rounds the level and margins follow the stress freely, and activation fees choose
+# the set anew. Then the search closes in between a safe plan and an unsafe one.
+FREE_ROUNDS = 3
+CLOSED_IN_SHARE = 0.004  # of the cost
+# The levels, as the share of samples that is sunnier, and how many blocks they are taken from.
+SUNNIER_SHARES = np.append(np.geomspace(0.5, 1e-4, 30), 0.0)
+LEVEL_BLOCKS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A dispatch, with the problem that it is the optimum of."""
+
+    problem: Problem
+    point: Point
+    margins: Floats
+    level: float = 0.0
+
+    @property
+    def binding(self) -> Mask:
+        return np.asarray(self.point.excess > -TOLERANCE_PU)
+
+    @property
+    def stuck(self) -> Mask:
+        """The sides that no dispatch could bring within their margins."""
+        return np.asarray(self.point.excess > TOLERANCE_PU)
+
+    @property
+    def holds_limits(self) -> bool:
+        """Whether the presumed point is within the limits themselves."""
+        return bool(np.all(self.point.excess - self.margins <= TOLERANCE_PU))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    plan: Plan
+    stress: Stress
+
+    @property
+    def cost(self) -> float:
+        return self.plan.point.cost
+
+
+class Search:
+    def __init__(self, problem: Problem, blocks: Iterable[Samples], solvers: Solvers) -> None:
+        self.problem, self.grid, self.solvers, self.blocks = problem, problem.grid, solvers, blocks
+
+    def at_forecast(self) -> Plan:
+        no_margins = np.zeros(2 * len(self.problem.envelope.high))
+        return Plan(self.problem, optimise(self.problem, self.solvers, None), no_margins)
+
+    def fallbacks(self, plan: Plan) -> list[Plan]:
+        """Return safer plans, safest first, for outliers beyond all of the search's samples."""
+        base, found = self.problem.base, []
+        more_sun_kw = self.ladder.pv_kw[:, -1] - base.presumed_kw
+        less_load_kw = 2 * (base.load_kw - self.ladder.load_kw[:, -1])
+        # Demand is not presumed to turn into generation, unless a sample shows that it can.
+        less_load_kw = np.minimum(less_load_kw, np.maximum(base.load_kw, less_load_kw / 2))
+        for stretch in FALLBACK_STRETCHES:
+            beyond = Setpoints.idle(
+                np.minimum(base.presumed_kw + stretch * more_sun_kw, self.top_kw),
+                base.load_kw - less_load_kw,
+                base.load_kvar - less_load_kw * self.problem.load_kvar_per_kw,
+            )
+            # What a brighter presumed point takes off a limit is put back as a margin.
+            relief = (
+                plan.point.excess
+                - plan.margins
+                - excess_at(self.grid, plan.point.setpoints, beyond)
+            )
+            margins = 1.5 * plan.margins + np.maximum(relief, 0)
+            safer = self.solved_at(beyond, margins, plan, choose_anew=False)
+            if safer.point.feasible and self.violations(safer) <= self.violations(plan):
+                found.append(safer)
+        return found
+
+    def violations(self, plan: Plan) -> int:
+        return sum(count_violations(self.grid, plan.point.setpoints, b) for b in self.blocks)
+
+    @property
+    def top_kw(self) -> Floats:
+        return np.maximum(self.grid.fleet.rating_kva, self.problem.base.presumed_kw)
+
+    def reach(self, aim: float, plan: Plan) -> Plan:
+        """Return the cheapest plan found whose risk on the search samples is within `aim`."""
+        first_block = list(islice(self.blocks, 1))
+        if not len(self.problem.envelope.high) or all(b.all_alike for b in self.blocks):
+            return plan
+        safe, unsafe = None, None
+        if plan.problem is self.problem and plan.binding.any():
+            # The first move is a long one, and a few samples tell its direction.
+            pilot = self.tried(plan, aim, first_block)
+            if not pilot.stress.is_safe:
+                unsafe, plan = pilot, self.following(pilot, free=True)
+        for round_number in range(1, MOST_ROUNDS + 1):
+            trial, free = self.tried(plan, aim, self.blocks), round_number < FREE_ROUNDS
+            if trial.stress.is_safe and plan.holds_limits:
+                safe = trial if safe is None or trial.cost < safe.cost else safe
+                if trial.stress.is_tight or plan.problem is self.problem:
+                    break
+            elif safe is None or trial.cost < safe.cost:
+                unsafe = trial
+            if safe and unsafe and (not free or abs(trial.stress.shortfall) < 0.1):
+                if abs(safe.cost - unsafe.cost) <= CLOSED_IN_SHARE * safe.cost:
+                    break
+                plan = self.between(safe, unsafe)
+            else:
+                plan = self.following(trial, free or safe is not None)
+            if self.is_unchanged(trial.plan, plan):
+                break
+        return safe.plan if safe else plan
+
+    def tried(self, plan: Plan, aim: float, blocks: Iterable[Samples]) -> _Trial:
+        self.solvers.seconds_left()
+        setpoints = plan.point.setpoints
+        stress = measure_stress(self.grid, setpoints, blocks, aim, plan.binding, plan.stuck)
+        return _Trial(plan, stress)
+
+    def is_unchanged(self, previous: Plan, plan: Plan) -> bool:
+        old, new = previous.point.setpoints, plan.point.setpoints
+        caps_kw = (old.output_kw - new.output_kw)[new.selected]
+        moves_kw = abs(np.append(caps_kw, old.reactive_kvar - new.reactive_kvar))
+        same_set = np.array_equal(old.selected, new.selected)
+        return same_set and bool(moves_kw.max(initial=0.0) < 1e-4 * self.problem.unit_kw)
+
+    @cached_property
+    def ladder(self) -> Samples:
+        """The presumed powers at each level. Level 0 is the forecast."""
+        base, blocks = self.problem.base, list(islice(self.blocks, LEVEL_BLOCKS))
+        sun_kw = _quantiles(np.hstack([block.pv_kw for block in blocks]), 1 - SUNNIER_SHARES)
+        load_kw = _quantiles(np.hstack([block.load_kw for block in blocks]), SUNNIER_SHARES)
+        more_sun_kw = np.maximum(sun_kw - base.presumed_kw[:, None], 0)
+        less_load_kw = np.maximum(base.load_kw[:, None] - load_kw, 0)
+        more_sun_kw[:, 0] = less_load_kw[:, 0] = 0
+        # Samples in single precision can be a hair above the rating.
+        return Samples(
+            np.minimum(base.presumed_kw[:, None] + more_sun_kw, self.top_kw[:, None]),
+            base.load_kw[:, None] - less_load_kw,
+            base.load_kvar[:, None] - less_load_kw * self.problem.load_kvar_per_kw[:, None],
+        )
+
+    def following(self, trial: _Trial, free: bool) -> Plan:
+        """Solve with the level and margins at which the presumed point bears a trial's stress."""
+        plan, stress = trial.plan, trial.stress
+        magnitudes = np.hstack(list(readings(self.grid, plan.point.setpoints, self.ladder)))
+        by_level = self.problem.envelope.excess(magnitudes)
+        # A side that cannot be helped is presumed no further than its limit, so that the dispatch
+        # stands if the risk is met all the same.
+        presumed = np.where(plan.stuck, -TOLERANCE_PU, stress.excess)
+        level = _level_for(by_level, presumed, plan.binding, plan.level)
+        margins = np.fmax(stress.excess - _at_level(by_level, level), 0)
+        margins = np.maximum(margins, (plan.margins + plan.point.excess) * plan.stuck)
+        if not free:
+            # Margins that only grow, with a little to spare, cannot go round in circles.
+            passed = np.maximum(stress.excess, 0)
+            margins = np.maximum(margins + passed / 2, plan.margins * (level <= plan.level))
+        return self.solved(level, margins, plan, choose_anew=free)
+
+    def between(self, safe: _Trial, unsafe: _Trial) -> Plan:
+        """Solve between two plans, where the logarithm of the risk should cross its aim."""
+        share = 0.5
+        low, high = (trial.stress.violations / trial.stress.allowed for trial in (safe, unsafe))
+        if 0 < low < 0.95 < high:
+            share = float(np.clip(np.log(0.95 / low) / np.log(high / low), 0.1, 0.9))
+        level = safe.plan.level + share * (unsafe.plan.level - safe.plan.level)
+        margins = safe.plan.margins + share * (unsafe.plan.margins - safe.plan.margins)
+        return self.solved(level, margins, safe.plan, choose_anew=False)
+
+    def solved(self, level: float, margins: Floats, near: Plan, choose_anew: bool) -> Plan:
+        parts = self.ladder.pv_kw, self.ladder.load_kw, self.ladder.load_kvar
+        base = Setpoints.idle(*(_at_level(part, level) for part in parts))
+        return replace(self.solved_at(base, margins, near, choose_anew), level=level)
+
+    def solved_at(self, base: Setpoints, margins: Floats, near: Plan, choose_anew: bool) -> Plan:
+        problem = replace(
+            self.problem, base=base, envelope=self.problem.envelope.tightened(margins)
+        )
+        last = near.point.setpoints
+        same_caps_kw = (base.presumed_kw - last.output_kw) * last.selected
+        start = replace(base, curtailment_kw=same_caps_kw, reactive_kvar=last.reactive_kvar)
+        if not choose_anew and self.grid.fleet.activation_fee.any():
+            point = recover(problem.within(last.selected), self.solvers, None, start)
+            if point.feasible:
+                return Plan(problem, point, margins)
+        return Plan(problem, optimise(problem, self.solvers, None, start), margins)
+
+
+def _quantiles(values: Floats, shares: Floats) -> Floats:
+    ranks = np.round(shares * (values.shape[1] - 1)).astype(int)
+    return np.sort(values, axis=1)[:, ranks].astype(float)
+
+
+def _at_level(by_level: Floats, level: float) -> Floats:
+    below = min(int(level), by_level.shape[1] - 2)
+    return by_level[:, below] + (level - below) * (by_level[:, below + 1] - by_level[:, below])
+
+
+def _level_for(by_level: Floats, excess: Floats, binding: Mask, present: float) -> float:
+    """Return the lowest level at which a limit that matters is stressed as much as it must be."""
+    needed = excess - by_level[:, 0]
+    rise = np.fmax.accumulate(by_level - by_level[:, :1], axis=1)
+    # A side that the level hardly moves is left to its margin.
+    follows = (needed > TOLERANCE_PU) & (rise[:, -1] > needed / 2)
+    sides = follows & binding if (follows & binding).any() else follows & (excess > 0)
+    rungs = np.arange(by_level.shape[1])
+    levels = (np.interp(needed[side], rise[side], rungs) for side in np.flatnonzero(sides))
+    return float(min(levels, default=present))

@@ -1,0 +1,126 @@
+"""How far each limit is stressed in the bad samples that a guarantee must still cover.
+
+Every side of the envelope gets its own tail: an onset (its 95% quantile) and a scale (the mean
+excess beyond that). A sample's depth is how many scales it reaches into the tail of any side that
+matters. One depth is then found which leaves just the allowed share of samples deeper. That shares
+the risk among the limits, and counts a sample that passes several of them once.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.limits import TOLERANCE_PU, Envelope
+from app.dispatch.risk.measure import readings
+from app.forecast.samples import Samples
+from app.grid.arrays import Floats, Mask
+from app.grid.flow.batch_flow import ROUGH_PU
+
+TAIL_SHARE = 0.05
+# Above the power flow's own noise, for a side whose tail the output caps have cut off.
+SMALLEST_SCALE_PU = ROUGH_PU
+# With fewer samples than this beyond the depth, it is extrapolated from the deepest few.
+FEWEST_RANKED = 5
+DEEPEST_FEW = 10
+NEGLIGIBLE_DEPTH = -1e3
+
+
+@dataclass(frozen=True)
+class Stress:
+    excess: Floats  # by how much each side is passed at the depth that must be covered
+    # How many scales the worst side that can be helped is passed by. The risk goes as e to this.
+    shortfall: float
+    violations: int
+    allowed: float  # the violations that these samples would show at the risk aimed for
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the risk is within its aim: by count, and by the tails where counts are few."""
+        counted = self.allowed >= FEWEST_RANKED
+        return self.violations <= 1.04 * self.allowed and (counted or self.shortfall <= 0.3)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether a safe dispatch uses nearly all of the risk that it may."""
+        if self.allowed >= FEWEST_RANKED:
+            return self.violations >= 0.85 * self.allowed - 1
+        return self.shortfall >= -0.3
+
+
+def _excess(grid: GridModel, envelope: Envelope, setpoints: Setpoints, samples: Samples) -> Floats:
+    chunks = readings(grid, setpoints, samples, rough=True)
+    return np.hstack([envelope.excess(chunk).astype(np.float32) for chunk in chunks])
+
+
+def _tails(excess: Floats) -> tuple[Floats, Floats]:
+    converged = ~np.isnan(excess[0])
+    if not converged.any():
+        return np.zeros(len(excess)), np.full(len(excess), SMALLEST_SCALE_PU)
+    excess = excess if converged.all() else excess[:, converged]
+    beyond = min(max(DEEPEST_FEW, round(TAIL_SHARE * excess.shape[1])), excess.shape[1])
+    tail = np.partition(excess, -beyond, axis=1)[:, -beyond:].astype(float)
+    return tail[:, 0], np.maximum(tail.mean(axis=1) - tail[:, 0], SMALLEST_SCALE_PU)
+
+
+def measure_stress(
+    grid: GridModel,
+    setpoints: Setpoints,
+    blocks: Iterable[Samples],
+    risk: float,
+    binding: Mask,
+    stuck: Mask,
+) -> Stress:
+    """Return the stress that all but the share `risk` of the samples stay within.
+
+    A `binding` side will move to that stress, so it matters in every sample; any other matters
+    where it is violated. A sample that diverges, or violates a `stuck` side, is lost anyway.
+    """
+    depths: list[Floats] = []
+    exposed: list[Floats] = []
+    highest, violations = np.full(len(binding), -np.inf), 0
+    for samples in blocks:
+        excess = _excess(grid, grid.limits.envelope, setpoints, samples)
+        if not depths:
+            onset, scale = _tails(excess)
+            # An exponential tail would reach the limit: these may be violated in unseen samples.
+            at_risk = onset + scale * math.log(max(TAIL_SHARE / risk, 1)) > 0
+        worst = np.fmax.reduce(excess, axis=1)
+        sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
+        depth = (excess[sides] - onset[sides, None]) / scale[sides, None]
+        violated = excess[sides] > TOLERANCE_PU
+        diverged = np.isnan(excess[0])
+        lost = diverged | violated[stuck[sides]].any(axis=0)
+        violations += int((diverged | violated.any(axis=0)).sum())
+        highest = np.fmax(highest, worst)
+        for found, always in ((depths, binding), (exposed, binding | at_risk)):
+            counted = (violated | always[sides, None]) & ~stuck[sides, None]
+            deepest = depth.max(axis=0, where=counted, initial=NEGLIGIBLE_DEPTH)
+            found.append(np.where(lost, np.inf, deepest))
+    allowed = risk * sum(map(len, depths))
+    covered = _depth_to_cover(np.concatenate(depths), np.concatenate(exposed), allowed)
+    # A side with a thin body and rare outliers can make the depth huge. No other need follow it
+    # beyond where its own tail leads.
+    reach = highest + scale * math.log(max(1 / allowed, 1))
+    stressed = np.minimum(onset + covered * scale, reach)
+    shortfall = (stressed / np.maximum(scale, 3 * TOLERANCE_PU))[~stuck].max(initial=-np.inf)
+    return Stress(stressed, float(shortfall), violations, allowed)
+
+
+def _depth_to_cover(depths: Floats, exposed: Floats, allowed: float) -> float:
+    lost = int(np.isinf(depths).sum())
+    if lost == len(depths):
+        return NEGLIGIBLE_DEPTH
+    # Where the lost samples alone use up the allowance, the rest still get a tenth of it.
+    left = max(allowed - lost, allowed / 10)
+    if left >= FEWEST_RANKED:
+        deepest_first = np.sort(depths)[::-1][lost:]
+        return float(deepest_first[min(int(left), len(deepest_first) - 1)])
+    deepest = np.sort(exposed)[::-1][lost:][: DEEPEST_FEW + 1]
+    deepest = deepest[deepest > NEGLIGIBLE_DEPTH]
+    if not len(deepest):
+        return NEGLIGIBLE_DEPTH
+    return float(deepest[-1] + np.mean(deepest - deepest[-1]) * math.log(len(deepest) / left))

@@ -1,0 +1,1 @@
+"""Point forecasts: their documents, their checks and the powers that they give."""

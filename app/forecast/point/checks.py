@@ -1,0 +1,258 @@
+"""Check the horizon and the point forecasts against the feeder and the stored series."""
+
+from collections.abc import Mapping
+from datetime import UTC, timedelta
+
+import numpy as np
+
+from app.documents.validation import Path, dotted
+from app.documents.wording import listed, short
+from app.forecast.columns import covers, resample
+from app.forecast.horizon import Horizon
+from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.point.powers import (
+    load_powers,
+    nominal_loads_kw,
+    peaks_kw,
+    scalable_loads,
+    shares,
+)
+from app.forecast.review import ROUNDING, Review, numbers, unit_hint
+from app.forecast.series import Series
+from app.grid.arrays import Floats
+from app.grid.feeder.document import Feeder, Inverter
+
+_IMPLAUSIBLE_LOAD_FACTOR = 20
+
+
+def check_horizon(review: Review, horizon: Horizon | None) -> None:
+    """Check the horizon, and tell `review` as much of it as the other checks can rely on."""
+    if horizon is None:
+        return
+    review.intervals = horizon.intervals
+    if any(part is None for part in (horizon.start, horizon.interval_minutes, horizon.intervals)):
+        return
+    try:
+        for moment in (horizon.start, horizon.start_of(horizon.intervals)):
+            moment.astimezone(UTC)
+    except OverflowError:
+        review.fault(
+            ("horizon", "start"),
+            f"The horizon from {horizon.start.isoformat()} runs outside the years 1 to 9999.",
+        )
+    else:
+        review.horizon = horizon
+
+
+def check_pv(
+    review: Review, path: Path, forecast: PvForecast | None, suffix: str = ""
+) -> list[str]:
+    """Check a PV forecast. Return the inverters that it is known to leave out."""
+    if forecast is None:
+        return []
+    own = forecast.kw or {}
+    _check_inline(review, path, forecast, "kw", "inverter")
+    review.check_length((*path, "profile"), forecast.profile)
+    columns = _check_series(review, path, forecast, "inverter", suffix)
+    if review.feeder is None:
+        return []
+    inverters = review.feeder.inverters
+    for inverter in inverters:
+        if values := own.get(inverter.id):
+            review.check_rating((*path, "kw", inverter.id), inverter, numbers(values), indexed=True)
+    if columns is None:
+        return []
+    columns = {index: name for index, name in columns.items() if inverters[index].id not in own}
+    _check_pv_columns(review, path, forecast, review.feeder, columns)
+    rest = [unit for at, unit in enumerate(inverters) if at not in columns and unit.id not in own]
+    if forecast.profile is not None:
+        _check_profile(review, (*path, "profile"), forecast.profile, rest)
+        return []
+    # A misspelt field or an unreadable one may be what was meant to cover them.
+    legible = review.was_read(*path) or (bool(own) and review.was_read(*path, "profile"))
+    return [inverter.id for inverter in rest] if legible else []
+
+
+def report_uncovered(review: Review, path: Path, inverters: list[str]) -> None:
+    if inverters:
+        subject = "Inverter {} has" if len(inverters) == 1 else "Inverters {} have"
+        review.fault(
+            path,
+            f"{subject.format(listed(inverters, 50))} no forecast in {dotted(path)}. Give a "
+            "profile, an entry in kw, or a series with a column of that id or name.",
+        )
+
+
+def check_loads(review: Review, forecast: LoadForecast | None) -> None:
+    if forecast is None:
+        return
+    path = ("load_forecast",)
+    _check_inline(review, path, forecast, "kw", "load")
+    _check_inline(review, path, forecast, "kvar", "load")
+    review.check_length((*path, "profile"), forecast.profile)
+    columns = _check_series(review, path, forecast, "load", "")
+    if review.feeder is None or columns is None or not review.sound(*path):
+        return
+    loads = review.feeder.loads
+    if forecast.series_id is not None and loads and not columns:
+        report_no_match(review, (*path, "series_id"), forecast.series_id, "load")
+    given = [load for at, load in enumerate(loads) if at in columns or load.id in forecast.kw]
+    if forecast.series_id is not None and forecast.profile is None:
+        covered = {load.id for load in given}
+        if rest := [load.id for load in loads if load.id not in covered and not load.fixed]:
+            review.warnings.append(
+                f"Loads with no column in series {forecast.series_id} stay at the feeder's own "
+                f"power: {listed(rest)}."
+            )
+    idle = (load for load in given if load.p_kw == 0 and load.q_kvar != 0)
+    if unscaled := [load.id for load in idle if load.id not in forecast.kvar]:
+        review.warnings.append(
+            "Loads with p_kw 0 on the feeder have no power factor to keep, so their reactive power "
+            f"does not follow the forecast kW: {listed(unscaled)}. Give load_forecast.kvar."
+        )
+
+
+def load_size_warnings(
+    feeder: Feeder, horizon: Horizon, forecast: LoadForecast, series: Mapping[str, Series]
+) -> list[str]:
+    """Point out a likely slip of unit. Loads have no rating, so it cannot be a fault."""
+    powers, _ = load_powers(feeder, horizon, forecast, series)
+    peak_kw = (np.abs(powers.shapes).max(axis=1)[powers.shape_of] * np.abs(powers.scale)).sum()
+    nominal_kw = np.abs(nominal_loads_kw(feeder)).sum()
+    if not 0 < _IMPLAUSIBLE_LOAD_FACTOR * nominal_kw < peak_kw:
+        return []
+    return [
+        f"The loads' forecast peaks add up to {peak_kw:g} kW, against {nominal_kw:g} kW on the "
+        "feeder. Check that they are not in W, nor a profile in percent."
+    ]
+
+
+def report_no_match(review: Review, path: Path, series_id: str, kind: str) -> None:
+    review.fault(
+        path,
+        f"No column of series {series_id} is the id or name of any {kind}. It has "
+        f"{listed(list(review.series[series_id].columns))}. If one is a total, name it as "
+        "total_column.",
+    )
+
+
+def check_shareable(review: Review, path: Path, kind: str) -> None:
+    """Check that there are weights by which to share out the total at `path`."""
+    if (feeder := review.feeder) is None:
+        return
+    if kind == "inverter":
+        weights, basis = peaks_kw(feeder), "the inverters' peak_kw"
+    else:
+        weights, basis = nominal_loads_kw(feeder) * scalable_loads(feeder), "the loads' p_kw"
+    if not shares(weights).any():
+        review.fault(path, f"{dotted(path)} cannot be shared out, because {basis} sum to zero.")
+
+
+def _check_inline(
+    review: Review, path: Path, forecast: PvForecast | LoadForecast, name: str, kind: str
+) -> None:
+    own = getattr(forecast, name) or {}
+    review.check_ids((*path, name), own, kind)
+    for key, values in own.items():
+        review.check_length((*path, name, key), values)
+
+
+def _check_series(
+    review: Review, path: Path, forecast: PvForecast | LoadForecast, kind: str, suffix: str
+) -> dict[int, str] | None:
+    """Return the column that each device follows, or None if that cannot be told."""
+    at_id, at_total = (*path, "series_id"), (*path, "total_column")
+    series = review.stored(at_id, forecast.series_id)
+    if series is not None and forecast.series_id is not None and review.horizon is not None:
+        _check_coverage(review, at_id, forecast.series_id, series, review.horizon)
+    if not review.was_read(*at_id) or not review.was_read(*at_total):
+        return None
+    if forecast.series_id is None:
+        if forecast.total_column is None:
+            return {}
+        review.fault(at_total, f"{dotted(at_total)} needs a series_id to take the column from.")
+    if series is None or forecast.series_id is None:
+        return None
+    if forecast.total_column is None:
+        return review.match_columns(at_id, forecast.series_id, kind, suffix)
+    if not review.has_column(at_total, forecast.series_id, forecast.total_column, kind):
+        return None
+    check_shareable(review, at_total, kind)
+    if forecast.profile is not None:
+        review.warnings.append(
+            f"{dotted(path)}.profile is unused: total_column covers every {kind}."
+        )
+    devices = enumerate(review.devices(kind))
+    return {at: forecast.total_column for at, unit in devices if not getattr(unit, "fixed", False)}
+
+
+def _check_coverage(
+    review: Review, path: Path, series_id: str, series: Series, horizon: Horizon
+) -> None:
+    if not covers(series, horizon):
+        end = series.start + timedelta(minutes=series.intervals * series.interval_minutes)
+        moments = (series.start, end, horizon.start, horizon.start_of(horizon.intervals))
+        stamps = [moment.astimezone(UTC).isoformat() for moment in moments]
+        review.fault(
+            path,
+            f"Series {series_id} runs from {stamps[0]} to {stamps[1]}, and so does not cover the "
+            f"horizon from {stamps[2]} to {stamps[3]}.",
+        )
+
+
+def _check_pv_columns(
+    review: Review, path: Path, forecast: PvForecast, feeder: Feeder, columns: dict[int, str]
+) -> None:
+    if forecast.series_id is None or review.horizon is None:
+        return
+    series, at_id = review.series[forecast.series_id], (*path, "series_id")
+    if not covers(series, review.horizon):
+        return
+    names = list(dict.fromkeys(columns.values()))
+    means = dict(zip(names, resample(series, names, review.horizon), strict=True))
+    for name, kw in means.items():
+        if (negative := np.flatnonzero(kw < 0)).size:
+            review.fault(
+                at_id,
+                f"Column {short(name)} of series {forecast.series_id} is {kw[negative[0]]:g} kW in "
+                f"interval {negative[0]}, and negative in {negative.size} in all. Available PV "
+                "power cannot be negative.",
+            )
+    if forecast.total_column is None:
+        for index, name in columns.items():
+            review.check_rating(at_id, feeder.inverters[index], means[name], indexed=False)
+    elif columns and (peak_kw := peaks_kw(feeder).sum()) > 0:
+        fractions = means[forecast.total_column] / peak_kw
+        sharing = [feeder.inverters[index] for index in columns]
+        if found := _over_rating(fractions, sharing):
+            k, consequence = found
+            review.fault(
+                (*path, "total_column"),
+                f"Column {short(forecast.total_column)} is {fractions[k] * peak_kw:.8g} kW in "
+                f"interval {k}, {consequence} {unit_hint(fractions.max(), 1)}",
+            )
+
+
+def _check_profile(
+    review: Review, path: Path, profile: list[float], inverters: list[Inverter]
+) -> None:
+    if found := _over_rating(numbers(profile), inverters):
+        k, consequence = found
+        review.fault(
+            (*path, k),
+            f"{dotted((*path, k))} is {profile[k]:g}, {consequence} A profile is a fraction of "
+            "peak_kw, not a percentage, kW or W.",
+        )
+
+
+def _over_rating(fractions: Floats, inverters: list[Inverter]) -> tuple[int, str] | None:
+    """Return the highest interval and whom it puts above their rating: one fault for them all."""
+    if np.isnan(fractions).all():
+        return None
+    k = int(np.nanargmax(fractions))
+    over = [
+        f"{unit.id} ({fractions[k] * unit.peak_kw:.6g} kW on {unit.rating_kva:.6g} kVA)"
+        for unit in inverters
+        if fractions[k] * unit.peak_kw > unit.rating_kva * ROUNDING
+    ]
+    return (k, f"which is above the rating of inverter {listed(over, 20)}.") if over else None

@@ -1,0 +1,149 @@
+"""What can be wrong with one element of a feeder, given the feeder around it."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from app.grid.feeder.document import PHASES, Bus, Device, Line, Load, Source, Switch, Transformer
+from app.grid.network.two_ports import line_impedance_ohm_per_km
+
+# The field at fault (or None for the whole element), and the rest of a sentence about the element.
+Complaint = tuple[str | None, str]
+
+# A winding this far from its bus's voltage is on the wrong bus, or in the wrong unit.
+WINDING_MISMATCH = 1.5
+_MATRICES = ("r_matrix_ohm_per_km", "x_matrix_ohm_per_km", "c_matrix_nf_per_km")
+_SEQUENCE_IMPEDANCES = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km")
+
+
+def bus_complaints(bus: Bus, v_min_pu: float | None, v_max_pu: float | None) -> Iterator[Complaint]:
+    for one, other in (("x_m", "y_m"), ("latitude", "longitude")):
+        if (getattr(bus, one) is None) != (getattr(bus, other) is None):
+            yield None, f"has only one of {one} and {other}. Give both, or neither"
+    if bus.x_m is not None and bus.latitude is not None:
+        yield None, "has both x_m and latitude. Give its position in one way"
+    low, high = bus.v_min_pu or v_min_pu, bus.v_max_pu or v_max_pu
+    if (bus.v_min_pu or bus.v_max_pu) and low and high and low >= high:
+        field = "v_min_pu" if bus.v_min_pu else "v_max_pu"
+        yield field, f"has v_min_pu {low:g}, which is not below its v_max_pu {high:g}"
+
+
+def source_complaints(source: Source, unbalanced: bool) -> Iterator[Complaint]:
+    positive = bool(source.r_ohm or source.x_ohm)
+    zero = bool(
+        (source.r_ohm if source.r0_ohm is None else source.r0_ohm)
+        or (source.x_ohm if source.x0_ohm is None else source.x0_ohm)
+    )
+    if unbalanced and positive != zero:
+        yield None, "has an impedance in only one of the two sequences. Give both, or neither"
+
+
+def _phase_complaints(element: Line | Transformer) -> Iterator[Complaint]:
+    if element.phases and len(set(element.phases)) < len(element.phases):
+        yield "phases", "lists a phase twice"
+
+
+def voltage_level_complaints(
+    one: str, other: str, nominal_kv: Mapping[str, float]
+) -> Iterator[Complaint]:
+    """Check the two buses that a line or a switch joins."""
+    levels = nominal_kv.get(one), nominal_kv.get(other)
+    if levels[0] and levels[1] and not np.isclose(levels[0], levels[1], rtol=1e-6, atol=0):
+        joined = f"bus {one} at {levels[0]:g} kV to bus {other} at {levels[1]:g} kV"
+        yield None, f"joins {joined}. Only a transformer can join two voltage levels"
+
+
+def line_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
+    by_matrix = any(getattr(line, field) is not None for field in _MATRICES[:2])
+    complaints = [
+        *_phase_complaints(line),
+        *(_matrix_complaints(line) if by_matrix else _sequence_complaints(line, unbalanced)),
+    ]
+    yield from complaints
+    if line.max_loading_percent and not line.max_current_a:
+        yield (
+            "max_loading_percent",
+            "has a loading limit, but no max_current_a that it is a share of",
+        )
+    if not complaints:
+        yield from _impedance_complaints(line, unbalanced or by_matrix)
+
+
+def _sequence_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
+    for field in _SEQUENCE_IMPEDANCES[:2]:
+        if getattr(line, field) is None:
+            yield field, f"has no {field}"
+    if unbalanced and (line.r0_ohm_per_km is None or line.x0_ohm_per_km is None):
+        need = "r0_ohm_per_km and x0_ohm_per_km, or phase matrices"
+        yield "r0_ohm_per_km", f"needs {need}, because this feeder has per-phase elements"
+    if line.c_matrix_nf_per_km is not None:
+        yield _MATRICES[2], "has a capacitance matrix, but no resistance and reactance matrices"
+
+
+def _matrix_complaints(line: Line) -> Iterator[Complaint]:
+    size = len(line.phases or PHASES)
+    for field in _MATRICES:
+        matrix = getattr(line, field)
+        if matrix is None:
+            if field != _MATRICES[2]:
+                yield field, f"has one impedance matrix, but no {field}"
+        elif len(matrix) != size or any(len(row) != size for row in matrix):
+            yield field, f"has {size} phase(s), so {field} must be {size} by {size}"
+        elif not np.allclose(matrix, np.transpose(matrix), rtol=1e-6, atol=0):
+            yield field, f"has a {field} that is not symmetric"
+    doubled = [field for field in _SEQUENCE_IMPEDANCES if getattr(line, field) is not None]
+    if line.c_matrix_nf_per_km is not None:
+        doubled += [field for field in ("c_nf_per_km", "c0_nf_per_km") if getattr(line, field)]
+    if doubled:
+        yield doubled[0], f"has both phase matrices and {', '.join(doubled)}. Give one form"
+
+
+def _impedance_complaints(line: Line, per_phase: bool) -> Iterator[Complaint]:
+    impedance = line_impedance_ohm_per_km(line, 3 if per_phase else 1)
+    if not impedance.any():
+        yield None, "has zero impedance. Join its buses with a closed switch instead"
+    elif per_phase and np.linalg.cond(impedance) > 1e9:
+        yield None, "has zero impedance in one sequence: its phase matrix is singular"
+    elif per_phase and np.linalg.eigvalsh(impedance.real)[0] < -1e-9 * np.abs(impedance).max():
+        yield _MATRICES[0], "has a resistance matrix that would generate power. Check its entries"
+
+
+def transformer_complaints(
+    transformer: Transformer, nominal_kv: Mapping[str, float], unbalanced: bool
+) -> Iterator[Complaint]:
+    yield from _phase_complaints(transformer)
+    if transformer.vkr_percent > transformer.vk_percent:
+        yield "vkr_percent", "has a vkr_percent above its vk_percent, of which it is a part"
+    if (transformer.vkr0_percent or 0) > (transformer.vk0_percent or transformer.vk_percent):
+        yield "vkr0_percent", "has a vkr0_percent above its vk0_percent, of which it is a part"
+    sides = (
+        ("hv", transformer.hv_bus, transformer.hv_kv, transformer.hv_winding),
+        ("lv", transformer.lv_bus, transformer.lv_kv, transformer.lv_winding),
+    )
+    partial = len(transformer.phases or PHASES) < 3
+    for side, bus, rated_kv, winding in sides:
+        bus_kv = nominal_kv.get(bus, rated_kv)
+        if not bus_kv / WINDING_MISMATCH < rated_kv < bus_kv * WINDING_MISMATCH:
+            found = f"has {side}_kv {rated_kv:g}, but bus {bus} is at {bus_kv:g} kV"
+            yield f"{side}_kv", f"{found}. Are its sides swapped, or is it not line to line?"
+        if partial and winding not in (None, "wye"):
+            yield f"{side}_winding", "has fewer than three phases, so both windings must be wye"
+        if unbalanced and not partial and winding is None:
+            yield f"{side}_winding", f"needs {side}_winding: this feeder has per-phase elements"
+    if partial and transformer.shift_deg % 180:
+        yield "shift_deg", "has fewer than three phases, so it cannot shift them"
+
+
+def switch_complaints(switch: Switch) -> Iterator[Complaint]:
+    if [switch.to_bus, switch.line, switch.transformer].count(None) != 2:
+        yield None, "needs exactly one of to_bus, line and transformer"
+
+
+def device_complaints(device: Device) -> Iterator[Complaint]:
+    if device.connection == "delta" and device.phase in PHASES:
+        yield "phase", "is connected in delta, so its phase must be a pair, such as ab"
+    if isinstance(device, Load):
+        for field, shares in (("zip", device.zip), ("zip_reactive", device.zip_reactive)):
+            total = 1.0 if shares is None else shares.impedance + shares.current + shares.power
+            if abs(total - 1) > 1e-6:
+                yield field, f"has {field} shares that sum to {total:.7g}. They must sum to 1"

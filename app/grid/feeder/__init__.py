@@ -1,0 +1,1 @@
+"""The feeder as users send it, and what is connected to what."""

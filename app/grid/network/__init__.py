@@ -1,0 +1,1 @@
+"""The feeder in per unit: its circuit, and the ports where devices meet it."""

@@ -1,0 +1,192 @@
+"""Lines, transformers and source impedances in per unit, all in one form.
+
+    v_to = ratio·v_from − impedance·i,  with a shunt admittance at each end
+
+The power base is 1 kVA per node, so a per-unit power is in kW. A balanced feeder has one
+conductor per element, which carries the total of the phases.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.grid.arrays import Complexes
+from app.grid.feeder.document import PHASES, Feeder, Line, Source, Transformer
+
+PHASORS = np.exp(-2j * np.pi / 3 * np.arange(3))
+_POSITIVE = np.outer(PHASORS, PHASORS.conj()) / 3
+# An unearthed winding passes no zero-sequence current. A finite impedance, per unit of the
+# transformer's rating, stands in for that and keeps the floating side's voltages defined.
+UNEARTHED_PU = 1e6
+# That ruins a convex solver's conditioning, so linearisations take this instead. It only bends the
+# slope of the floating side's common voltage, and each step is checked on the true circuit.
+LOOSELY_EARTHED_PU = 1e2
+
+
+@dataclass(frozen=True)
+class TwoPort:
+    ratio: Complexes
+    impedance: Complexes
+    shunt_from: Complexes
+    shunt_to: Complexes
+
+
+@dataclass(frozen=True)
+class Bases:
+    """Converts engineering units to per unit."""
+
+    frequency_hz: float
+    three_phase: bool
+    conductors: int  # of a full element: 3 where the phases are solved apart, otherwise 1
+
+    @classmethod
+    def of(cls, feeder: Feeder) -> "Bases":
+        return cls(
+            feeder.frequency_hz, feeder.system == "three_phase", 3 if feeder.unbalanced else 1
+        )
+
+    def impedance_ohm(self, nominal_kv: float) -> float:
+        return 1000 * nominal_kv**2 / self.conductors
+
+    def current_a(self, nominal_kv: float) -> float:
+        return self.conductors / (nominal_kv * (math.sqrt(3) if self.three_phase else 1))
+
+
+def _from_sequences(zero: complex, positive: complex, count: int) -> Complexes:
+    """Return the phase matrix: (zero + 2·positive)/3 on the diagonal, (zero − positive)/3 off."""
+    return np.asarray((zero - positive) / 3 + positive * np.eye(count), dtype=complex)
+
+
+def _single(value: complex) -> Complexes:
+    return np.array([[value]], dtype=complex)
+
+
+def line_impedance_ohm_per_km(line: Line, conductors: int) -> Complexes:
+    """Return the series impedance, its rows in the order of `line.phases`."""
+    if line.r_matrix_ohm_per_km is not None:
+        resistance = np.array(line.r_matrix_ohm_per_km)
+        return np.asarray(resistance + 1j * np.array(line.x_matrix_ohm_per_km))
+    positive = complex(line.r_ohm_per_km or 0, line.x_ohm_per_km or 0)
+    if conductors == 1:
+        return _single(positive)
+    zero = complex(line.r0_ohm_per_km or 0, line.x0_ohm_per_km or 0)
+    return _from_sequences(zero, positive, len(line.phases or PHASES))
+
+
+def _line_capacitance_nf_per_km(line: Line, conductors: int) -> Complexes:
+    if conductors == 1:
+        return _single(line.c_nf_per_km)
+    if line.c_matrix_nf_per_km is not None:
+        return np.array(line.c_matrix_nf_per_km, dtype=complex)
+    zero = line.c_nf_per_km if line.c0_nf_per_km is None else line.c0_nf_per_km
+    return _from_sequences(zero, line.c_nf_per_km, len(line.phases or PHASES))
+
+
+def line_two_port(line: Line, nominal_kv: float, bases: Bases) -> TwoPort:
+    series = line_impedance_ohm_per_km(line, bases.conductors)
+    identity = np.eye(len(series), dtype=complex)
+    capacitance_f = 1e-9 * _line_capacitance_nf_per_km(line, bases.conductors)
+    shunt = 2j * math.pi * bases.frequency_hz * capacitance_f + 1e-6 * line.g_us_per_km * identity
+    if line.phases:
+        order = np.ix_(*[np.argsort(line.phases)] * 2)
+        series, shunt = series[order], shunt[order]
+    base_ohm = bases.impedance_ohm(nominal_kv)
+    half_shunt = np.asarray(shunt * (line.length_km * line.parallel * base_ohm / 2), dtype=complex)
+    impedance = series * (line.length_km / line.parallel / base_ohm)
+    return TwoPort(identity, impedance, half_shunt, half_shunt)
+
+
+def source_two_port(source: Source, nominal_kv: float, bases: Bases) -> TwoPort | None:
+    """Return the upstream grid's impedance, or None for an ideal source."""
+    positive = complex(source.r_ohm, source.x_ohm)
+    if not positive:
+        return None
+    zero = complex(
+        source.r_ohm if source.r0_ohm is None else source.r0_ohm,
+        source.x_ohm if source.x0_ohm is None else source.x0_ohm,
+    )
+    ohm = _single(positive) if bases.conductors == 1 else _from_sequences(zero, positive, 3)
+    none = np.zeros_like(ohm)
+    return TwoPort(
+        np.eye(len(ohm), dtype=complex), ohm / bases.impedance_ohm(nominal_kv), none, none
+    )
+
+
+def conductor_rating_kva(transformer: Transformer, bases: Bases) -> float:
+    conductors = len(transformer.phases or PHASES) if bases.conductors == 3 else 1
+    return transformer.rating_kva * transformer.parallel / conductors
+
+
+def _leakage_pu(vk_percent: float, vkr_percent: float) -> complex:
+    return complex(vkr_percent, math.sqrt(vk_percent**2 - vkr_percent**2)) / 100
+
+
+def _as_pi(transformer: Transformer, leakage: complex) -> tuple[complex, complex, complex]:
+    """Return the series impedance and the primary and secondary shunts, per unit of the rating."""
+    conductance = transformer.iron_loss_kw / transformer.rating_kva
+    magnetising_sq = (transformer.no_load_current_percent / 100) ** 2 - conductance**2
+    core = complex(conductance, -math.sqrt(max(magnetising_sq, 0.0)))
+    if transformer.core_at == "lv":
+        return leakage, 0j, core
+    star_to_delta = 1 + leakage * core / 4
+    return leakage * star_to_delta, core / 2 / star_to_delta, core / 2 / star_to_delta
+
+
+def _zero_sequence(
+    transformer: Transformer, unearthed_pu: float
+) -> tuple[complex, complex, complex, complex]:
+    """Return the zero-sequence ratio, series impedance and two shunts, per unit of the rating."""
+    vk0 = transformer.vk0_percent or transformer.vk_percent
+    vkr0 = transformer.vkr0_percent
+    if vkr0 is None:
+        vkr0 = transformer.vkr_percent / transformer.vk_percent * vk0
+    leakage = _leakage_pu(vk0, vkr0)
+    series, primary, secondary = _as_pi(transformer, leakage)
+    match transformer.hv_winding, transformer.lv_winding:
+        case "wye", "wye":
+            reversed_polarity = transformer.shift_deg % 120 == 60
+            return -1 if reversed_polarity else 1, series, primary, secondary
+        case "delta", "wye":
+            return 0, series, 0, secondary
+        case "wye_ungrounded", "wye" if transformer.vk0_percent:
+            return 0, leakage, 0, 0
+        case "wye", "delta":
+            return 0, -1j * unearthed_pu, 1 / leakage, 0
+        case "delta" | "wye_ungrounded", _:
+            # The primary may be the side that floats, when the source is on the secondary.
+            return 0, -1j * unearthed_pu, 1j / unearthed_pu, 0
+    return 0, -1j * unearthed_pu, 0, 0
+
+
+def transformer_two_port(
+    transformer: Transformer,
+    hv_nominal_kv: float,
+    lv_nominal_kv: float,
+    bases: Bases,
+    unearthed_pu: float = UNEARTHED_PU,
+) -> TwoPort:
+    """Return the transformer, its impedance referred to the secondary at its present tap."""
+    hv_turns = transformer.hv_kv * transformer.hv_tap_pu / hv_nominal_kv
+    lv_turns = transformer.lv_kv * transformer.lv_tap_pu / lv_nominal_kv
+    rating_kva = conductor_rating_kva(transformer, bases)
+    turn = cmath.exp(-1j * math.radians(transformer.shift_deg))
+    positive = _as_pi(transformer, _leakage_pu(transformer.vk_percent, transformer.vkr_percent))
+    count = len(transformer.phases or PHASES) if bases.conductors == 3 else 1
+    if count == 3:
+        zero_ratio, *zero = _zero_sequence(transformer, unearthed_pu)
+        ratio = (zero_ratio / 3 + 2 * (turn * _POSITIVE).real).astype(complex)
+        series, primary, secondary = (
+            _from_sequences(*pair, 3) for pair in zip(zero, positive, strict=True)
+        )
+    else:
+        ratio, series, primary, secondary = (
+            value * np.eye(count, dtype=complex) for value in (turn, *positive)
+        )
+    return TwoPort(
+        ratio * (lv_turns / hv_turns),
+        series * (lv_turns**2 / rating_kva),
+        primary * (rating_kva / hv_turns**2),
+        secondary * (rating_kva / lv_turns**2),
+    )

@@ -1,0 +1,183 @@
+"""Reads a feeder from JSON, and finds every fault in it at once."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from app.documents.faults import Fault, InputError, pointer
+from app.documents.validation import Reading, capped, salvage
+from app.documents.wording import suggestion
+from app.grid.checks import elements as element_checks
+from app.grid.checks.elements import Complaint
+from app.grid.checks.wiring import Placed, wiring_faults
+from app.grid.feeder.document import Bus, Device, Feeder, Line, Source, Switch, Transformer
+from app.grid.feeder.topology import end_buses
+from app.grid.flow.power_flow import PowerFlow
+from app.grid.network.builder import build_network
+
+# Each list of a feeder, and the fields of its elements that name a bus.
+BUS_FIELDS = {
+    "sources": ("bus",),
+    "buses": (),
+    "lines": ("from_bus", "to_bus"),
+    "transformers": ("hv_bus", "lv_bus"),
+    "switches": ("bus", "to_bus"),
+    "shunts": ("bus",),
+    "loads": ("bus",),
+    "inverters": ("bus",),
+}
+# Each suggestion compares against every id, so only the first few faults get one.
+MOST_SUGGESTIONS = 20
+
+
+def read_feeder(raw: object) -> Feeder:
+    """Return the feeder, or raise an InputError with all of its faults."""
+    reading = salvage(Feeder, raw)
+    if reading.value is None:
+        raise InputError(reading.faults)
+    faults = capped([*reading.faults, *capped(_Inspection(reading, reading.value).faults())])
+    if faults:
+        raise InputError(faults)
+    _require_solvable(reading.value)
+    return reading.value
+
+
+def _require_solvable(feeder: Feeder) -> None:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            flow = PowerFlow(build_network(feeder))
+            parts = flow.no_load_state, flow.network.circuit.admittance.data
+            solvable = all(np.isfinite(part).all() for part in parts)
+    except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
+        solvable = False
+    if not solvable:
+        detail = (
+            "This network's equations are singular even with no load. "
+            "Check the units of its voltages, ratings and impedances."
+        )
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
+
+
+class _Inspection:
+    """The checks across elements. Whatever could not be read is None, and is passed over."""
+
+    def __init__(self, reading: Reading[Feeder], feeder: Feeder) -> None:
+        self.reading, self.feeder = reading, feeder
+        self.elements: dict[str, list[Any]] = {kind: [] for kind in BUS_FIELDS}
+        self.places: dict[int, Placed] = {}
+        for kind in BUS_FIELDS:
+            for index, element in enumerate(getattr(feeder, kind) or []):
+                if element is not None:
+                    self.elements[kind].append(element)
+                    self.places[id(element)] = (kind, index)
+        self.by_id = {
+            kind: {element.id: element for element in reversed(elements) if element.id}
+            for kind, elements in self.elements.items()
+            if kind != "sources"
+        }
+        self.nominal_kv = {b.id: b.nominal_kv for b in self.elements["buses"] if b.nominal_kv}
+        self.unbalanced = feeder.model_copy(update=self.elements).unbalanced
+        self.suggestions_left = MOST_SUGGESTIONS
+
+    def faults(self) -> Iterator[Fault]:
+        yield from self.feeder_faults()
+        for kind, elements in self.elements.items():
+            for element in elements:
+                yield from self.told(element, self.reference_complaints(kind, element))
+                if self.reading.sound(*self.places[id(element)]):
+                    yield from self.told(element, self.own_complaints(element))
+        yield from self.wiring_faults()
+
+    def told(self, element: Any, complaints: Iterable[Complaint]) -> Iterator[Fault]:
+        place = self.places[id(element)]
+        name = f"at bus {element.bus}" if isinstance(element, Source) else element.id
+        for field, predicate in complaints:
+            detail = f"{type(element).__name__} {name or f'at index {place[1]}'} {predicate}"
+            yield Fault(
+                pointer=pointer(*place, field) if field else pointer(*place),
+                detail=detail if detail[-1] in ".?" else f"{detail}.",
+            )
+
+    def feeder_faults(self) -> Iterator[Fault]:
+        low, high = self.feeder.v_min_pu, self.feeder.v_max_pu
+        if low and high and low >= high:
+            detail = f"v_min_pu {low:g} is not below v_max_pu {high:g}."
+            yield Fault(pointer=pointer("v_min_pu"), detail=detail)
+        if self.unbalanced and self.feeder.system == "single_phase":
+            detail = (
+                "A single_phase feeder has two wires, so its elements cannot name phases. "
+                "Remove them, or make it three_phase."
+            )
+            yield Fault(pointer=pointer("system"), detail=detail)
+            self.unbalanced = False
+
+    def unknown(self, kind: str, noun: str, name: str) -> str:
+        self.suggestions_left -= 1
+        hint = suggestion(name, self.by_id[kind]) if self.suggestions_left >= 0 else ""
+        return f"names {noun} {name}, which this feeder does not define.{hint}"
+
+    def reference_complaints(self, kind: str, element: Any) -> Iterator[Complaint]:
+        if kind != "sources" and element.id and self.by_id[kind][element.id] is not element:
+            first = self.places[id(self.by_id[kind][element.id])][1]
+            yield "id", f"has a duplicate id: it is already used at {pointer(kind, first)}"
+        buses = {field: bus for field in BUS_FIELDS[kind] if (bus := getattr(element, field))}
+        for field, bus in buses.items():
+            if bus not in self.by_id["buses"] and self.elements["buses"]:
+                yield field, self.unknown("buses", "bus", bus)
+        if len(buses) == 2:
+            (_, one), (field, other) = buses.items()
+            if one == other:
+                yield field, f"has both of its ends at bus {one}"
+            if kind == "lines" or (kind == "switches" and element.closed):
+                yield from element_checks.voltage_level_complaints(one, other, self.nominal_kv)
+        if isinstance(element, Switch):
+            yield from self.switched_branch_complaints(element)
+
+    def switched_branch_complaints(self, switch: Switch) -> Iterator[Complaint]:
+        for field, name in (("line", switch.line), ("transformer", switch.transformer)):
+            if name is None:
+                continue
+            if (branch := self.by_id[f"{field}s"].get(name)) is None:
+                yield field, self.unknown(f"{field}s", field, name)
+            elif switch.bus and all(end_buses(branch)) and switch.bus not in end_buses(branch):
+                yield "bus", f"is at bus {switch.bus}, where {field} {name} does not end"
+
+    def own_complaints(self, element: object) -> Iterable[Complaint]:
+        match element:
+            case Bus():
+                limits = self.feeder.v_min_pu, self.feeder.v_max_pu
+                return element_checks.bus_complaints(element, *limits)
+            case Source():
+                return element_checks.source_complaints(element, self.unbalanced)
+            case Line():
+                return element_checks.line_complaints(element, self.unbalanced)
+            case Transformer():
+                levels = self.nominal_kv
+                return element_checks.transformer_complaints(element, levels, self.unbalanced)
+            case Switch():
+                return element_checks.switch_complaints(element)
+        assert isinstance(element, Device)
+        return element_checks.device_complaints(element)
+
+    def is_attached(self, kind: str, element: Any) -> bool:
+        if kind == "buses":
+            return self.by_id[kind].get(element.id) is element
+        on_branch = kind == "switches" and element.to_bus is None
+        fields = ("bus",) if on_branch else BUS_FIELDS[kind]
+        return all(getattr(element, field) in self.by_id["buses"] for field in fields)
+
+    def wiring_faults(self) -> Iterator[Fault]:
+        attached = {
+            kind: [element for element in elements if self.is_attached(kind, element)]
+            for kind, elements in self.elements.items()
+        }
+        if not attached["sources"]:
+            return
+        complete = attached == self.elements and not self.reading.faults
+        if not complete:
+            # A phase that could not be read must not make its bus look cut off.
+            for kind in ("lines", "transformers"):
+                attached[kind] = [e.model_copy(update={"phases": None}) for e in attached[kind]]
+        wired = self.feeder.model_copy(update=attached)
+        yield from wiring_faults(wired, self.places, complete and self.unbalanced)

@@ -1,0 +1,59 @@
+"""The statistics of a guarantee: how many samples certify a risk, and what each try costs."""
+
+import math
+
+from scipy.special import bdtr, betaincinv
+
+from app.procurement.terms import GuaranteeRisk
+
+# Each try gets a share of 1 − confidence. They sum to 1, so by the union bound the chance that any
+# try certifies wrongly stays within 1 − confidence.
+TRY_SHARES = (0.8, 0.15, 0.05)
+FEWEST_SEARCH_SCENARIOS = 100
+
+
+def upper_bound(violations: int, samples: int, error: float) -> float:
+    """Return the one-sided Clopper–Pearson bound, which is wrong with probability `error`."""
+    if violations >= samples:
+        return 1.0
+    return float(betaincinv(violations + 1, samples - violations, 1 - error))
+
+
+def violations_allowed(samples: int, target: float, error: float) -> int:
+    """Return the most violations whose bound is within `target`, or −1 if even none is too many."""
+    low, high = -1, samples
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if bdtr(middle, samples, target) <= error else (low, middle)
+    return low
+
+
+def risk_that_passes(allowed: int, samples: int, chance: float) -> float:
+    """Return the true risk at which `samples` draws show at most `allowed` with this chance."""
+    return upper_bound(allowed, samples, chance)
+
+
+def try_errors(risk: GuaranteeRisk, samples: int) -> list[float]:
+    """Split 1 − confidence over as many tries as this many samples can each certify."""
+    for tries in range(len(TRY_SHARES), 1, -1):
+        shares = TRY_SHARES[:tries]
+        errors = [(1 - risk.confidence) * share / sum(shares) for share in shares]
+        if violations_allowed(samples, risk.max_violation_probability, errors[-1]) >= 0:
+            return errors
+    return [1 - risk.confidence]
+
+
+def check_samples_needed(risk: GuaranteeRisk) -> int:
+    """Return the fewest samples that can certify the target: (1 − ε)ⁿ ≤ 1 − confidence."""
+    needed = math.log1p(-risk.confidence) / math.log1p(-risk.max_violation_probability)
+    return max(1, math.ceil(min(needed, 1e18)))
+
+
+def scenarios_needed(risk: GuaranteeRisk) -> int:
+    """Return the fewest scenarios: those that certify, and others that steer the search."""
+    return check_samples_needed(risk) + FEWEST_SEARCH_SCENARIOS
+
+
+def scenarios_held_out(risk: GuaranteeRisk, scenarios: int) -> int:
+    """Return how many of the user's scenarios are kept from the search, to certify its result."""
+    return max(check_samples_needed(risk), scenarios // 2)

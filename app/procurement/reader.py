@@ -1,0 +1,214 @@
+"""Read a request against its feeder and series, finding all of its faults at once."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from app.documents.faults import InputError, pointer
+from app.documents.validation import MOST_FAULTS, Path, capped, salvage
+from app.documents.wording import listed, short
+from app.forecast.outcome_checks import check_history, check_scenarios
+from app.forecast.parametric_checks import (
+    check_parametric,
+    check_quantiles,
+    check_weather,
+    correlation_warnings,
+)
+from app.forecast.point.checks import (
+    check_horizon,
+    check_loads,
+    check_pv,
+    load_size_warnings,
+    report_uncovered,
+)
+from app.forecast.review import Review
+from app.forecast.sample_counts import check_history_count, check_scenario_count, point_forecaster
+from app.forecast.series import Series
+from app.forecast.uncertainty import (
+    HistoryUncertainty,
+    NoUncertainty,
+    ParametricUncertainty,
+    QuantileUncertainty,
+    ScenarioUncertainty,
+    WeatherUncertainty,
+)
+from app.forecast.weather import site_of
+from app.grid.feeder.document import Feeder
+from app.grid.feeder.topology import is_radial, source_buses
+from app.procurement.certificate import check_samples_needed, scenarios_needed
+from app.procurement.request import ProcurementRequest
+from app.procurement.terms import CvarRisk, GuaranteeRisk, Limits
+
+_MOST_LEVELS = 200
+
+
+def read_request(
+    raw: object, feeder: Feeder | None, series: Mapping[str, Series]
+) -> ProcurementRequest:
+    """Return the request with every default filled in, or raise InputError with every fault.
+
+    `feeder` is None where the request names none, or one that does not exist.
+    """
+    reading = salvage(ProcurementRequest, _with_defaults(raw))
+    if reading.value is None or len(reading.faults) >= MOST_FAULTS:
+        raise InputError(reading.faults)
+    review = Review(feeder, series, reading.sound, faults=list(reading.faults))
+    if feeder is None and reading.sound("feeder_id"):
+        named = reading.value.feeder_id
+        detail = f"Feeder {named} does not exist." if named else "feeder_id is missing."
+        review.fault(("feeder_id",), f"{detail} Give the id that posting the feeder returned.")
+    _check(review, reading.value)
+    if review.faults or feeder is None:
+        raise InputError(capped(review.faults))
+    weather = reading.value.uncertainty
+    if isinstance(weather, WeatherUncertainty) and (site := site_of(feeder, weather)):
+        weather.latitude, weather.longitude = site
+    return reading.value
+
+
+def request_warnings(
+    request: ProcurementRequest, feeder: Feeder, series: Mapping[str, Series]
+) -> list[str]:
+    """Return what the user should know of how a sound request was understood."""
+    review = Review(feeder, series, lambda *_: True)
+    _check(review, request)
+    review.warn_of_unused_columns()
+    review.warnings += load_size_warnings(feeder, request.horizon, request.load_forecast, series)
+    uncertainty = request.uncertainty
+    if isinstance(uncertainty, ParametricUncertainty) and uncertainty.correlation_length_m:
+        review.warnings += correlation_warnings(feeder, uncertainty.correlation_length_m)
+    if isinstance(uncertainty, NoUncertainty) and isinstance(
+        request.risk, GuaranteeRisk | CvarRisk
+    ):
+        review.warnings.append(
+            f"The risk kind is {request.risk.kind}, but there is no uncertainty: the forecast is "
+            "taken as certain, and no risk is measured."
+        )
+    return review.warnings
+
+
+def series_references(raw: object) -> dict[str, str]:
+    """Return the series ids in a request that may be malformed, by their pointers."""
+    if not isinstance(raw, dict):
+        return {}
+    parts: dict[Path, object] = {
+        (name,): raw.get(name) for name in ("pv_forecast", "load_forecast", "uncertainty")
+    }
+    uncertainty = raw.get("uncertainty")
+    if isinstance(uncertainty, dict) and isinstance(levels := uncertainty.get("quantiles"), list):
+        parts |= {("uncertainty", "quantiles", at): q for at, q in enumerate(levels[:_MOST_LEVELS])}
+    found = {}
+    for path, part in parts.items():
+        value = part.get("series_id") if isinstance(part, dict) else None
+        # Only what could be an id is worth looking up; the rest is a fault of its own.
+        text = str(value) if type(value) in (str, int) else ""
+        if text and short(text) == text and "\x00" not in text:
+            found[pointer(*path, "series_id")] = text
+    return found
+
+
+def _with_defaults(raw: object) -> object:
+    """Read a null part as one left out, and a `risk` with no kind as a guarantee."""
+    if not isinstance(raw, dict):
+        return raw
+    fields = ProcurementRequest.model_fields
+    body: dict[str, Any] = {
+        name: part for name, part in raw.items() if part is not None or name not in fields
+    }
+    if isinstance(body.get("risk"), dict):
+        body["risk"] = {"kind": "guarantee", **body["risk"]}
+    return body
+
+
+def _check(review: Review, request: ProcurementRequest) -> None:
+    check_horizon(review, request.horizon)
+    unforecast = check_pv(review, ("pv_forecast",), request.pv_forecast)
+    uncertainty = request.uncertainty
+    # These two kinds stand in for the forecast, and one that could not be read may be either.
+    if uncertainty and not isinstance(uncertainty, QuantileUncertainty | WeatherUncertainty):
+        report_uncovered(review, ("pv_forecast",), unforecast)
+    check_loads(review, request.load_forecast)
+    _check_uncertainty(review, request, unforecast)
+    review.check_ids(("offers",), request.offers, "inverter")
+    if request.limits is not None:
+        _check_limits(review, request.limits)
+    if review.feeder is not None and request.solver and request.solver.relaxation == "socp":
+        _check_cone_form(review, review.feeder)
+
+
+def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: list[str]) -> None:
+    uncertainty, guarantee = request.uncertainty, _guarantee(request)
+    if isinstance(uncertainty, ParametricUncertainty):
+        check_parametric(review, uncertainty)
+        if isinstance(uncertainty, QuantileUncertainty):
+            check_quantiles(review, uncertainty, unforecast)
+        if isinstance(uncertainty, WeatherUncertainty):
+            check_weather(review, uncertainty, unforecast)
+        if guarantee:
+            _check_sample_count(review, guarantee)
+    elif isinstance(uncertainty, ScenarioUncertainty | HistoryUncertainty):
+        forecaster = point_forecaster(review, request.pv_forecast, request.load_forecast)
+        needed = scenarios_needed(guarantee) if guarantee else 1
+        if isinstance(uncertainty, ScenarioUncertainty):
+            check_scenarios(review, uncertainty)
+            check_scenario_count(review, uncertainty, forecaster, needed)
+        else:
+            check_history(review, uncertainty)
+            check_history_count(review, uncertainty, forecaster, needed)
+
+
+def _guarantee(request: ProcurementRequest) -> GuaranteeRisk | None:
+    """Return the guarantee asked for, if its target could be read."""
+    risk = request.risk
+    readable = (
+        isinstance(risk, GuaranteeRisk) and risk.max_violation_probability and risk.confidence
+    )
+    return risk if isinstance(risk, GuaranteeRisk) and readable else None
+
+
+def _check_sample_count(review: Review, risk: GuaranteeRisk) -> None:
+    needed = check_samples_needed(risk)
+    if risk.check_samples is not None and risk.check_samples < needed:
+        review.fault(
+            ("risk", "check_samples"),
+            f"risk.check_samples is {risk.check_samples}, but certifying a probability of "
+            f"{risk.max_violation_probability:g} at a confidence of {risk.confidence:g} needs at "
+            f"least {needed} samples.",
+        )
+
+
+def _check_limits(review: Review, limits: Limits) -> None:
+    low, high = limits.v_min_pu, limits.v_max_pu
+    if low is not None and high is not None:
+        if low >= high:
+            detail = f"limits.v_min_pu ({low:g}) must be below limits.v_max_pu ({high:g})."
+            review.fault(("limits", "v_min_pu"), detail)
+        return
+    read = review.was_read("limits", "v_min_pu") and review.was_read("limits", "v_max_pu")
+    if (feeder := review.feeder) is None or not read or (low is None and high is None):
+        return
+    exempt = source_buses(feeder)
+    bands = {
+        bus.id: (low or bus.v_min_pu or feeder.v_min_pu, high or bus.v_max_pu or feeder.v_max_pu)
+        for bus in feeder.buses
+        if bus.id not in exempt
+    }
+    if empty := {bus: band for bus, band in bands.items() if band[0] >= band[1]}:
+        name, (floor, ceiling) = (
+            "v_min_pu" if low else "v_max_pu",
+            Counter(empty.values()).most_common(1)[0][0],
+        )
+        review.fault(
+            ("limits", name),
+            f"limits.{name} leaves no allowed voltage at bus {listed(list(empty))}: v_min_pu "
+            f"({floor:g}) must be below v_max_pu ({ceiling:g}). Set both limits.",
+        )
+
+
+def _check_cone_form(review: Review, feeder: Feeder) -> None:
+    if feeder.unbalanced or not is_radial(feeder):
+        review.fault(
+            ("solver", "relaxation"),
+            "solver.relaxation socp needs a balanced radial feeder, and this one is "
+            f"{'unbalanced' if feeder.unbalanced else 'meshed'}. Use auto or sdp.",
+        )

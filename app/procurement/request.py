@@ -1,0 +1,64 @@
+"""A procurement request as users send it."""
+
+from typing import Any
+
+from pydantic import ConfigDict, Field
+
+from app.documents.document import Document, Id
+from app.forecast.horizon import Horizon
+from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
+from app.forecast.uncertainty import NoUncertainty, Uncertainty
+from app.procurement.terms import (
+    GuaranteeRisk,
+    Limits,
+    NoRisk,
+    Offer,
+    Prices,
+    Risk,
+    Services,
+    SolverOptions,
+)
+
+EXAMPLE: dict[str, Any] = {
+    "feeder_id": "the id that POST /v1/feeders returned",
+    "horizon": {"start": "2026-07-15T12:00:00-05:00", "interval_minutes": 60, "intervals": 2},
+    "pv_forecast": {"profile": [0.8, 0.85]},
+    "uncertainty": {"kind": "truncated_gaussian", "relative_std": 0.1, "correlation_length_m": 300},
+    "risk": {"kind": "guarantee", "max_violation_probability": 0.01},
+    "prices": {"losses": 1.0, "curtailment": 0.5, "service": 0.9},
+}
+
+
+def _default_risk(fields: dict[str, Any]) -> GuaranteeRisk | NoRisk:
+    if isinstance(fields.get("uncertainty"), NoUncertainty):
+        return NoRisk(kind="none")
+    return GuaranteeRisk(kind="guarantee")
+
+
+class ProcurementRequest(Document):
+    """What to procure for: a horizon, its forecasts and their uncertainty, and the terms."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [EXAMPLE]})
+
+    feeder_id: Id | None = None
+    """The stored feeder. The API needs it; `voltreserve solve` ignores it."""
+    horizon: Horizon
+    """The intervals to procure for."""
+    pv_forecast: PvForecast = Field(default_factory=PvForecast)
+    """Every inverter's available power. `quantiles` and `weather` can stand in for it."""
+    load_forecast: LoadForecast = Field(default_factory=LoadForecast)
+    """The loads. Default: the feeder's own."""
+    uncertainty: Uncertainty = Field(default_factory=lambda: NoUncertainty(kind="none"))
+    """How far reality may be from the forecasts. Default: they are certain."""
+    risk: Risk = Field(default_factory=_default_risk)
+    """How the uncertainty is covered. Default: `guarantee` where there is any, else `none`."""
+    prices: Prices
+    """What the operator pays."""
+    offers: dict[Id, Offer] = Field(default_factory=dict, max_length=MOST_DEVICES)
+    """Per inverter id, its own terms in place of `prices`."""
+    services: Services = "both"
+    """What may be bought: curtailment, reactive power, or both."""
+    limits: Limits = Field(default_factory=Limits)
+    """Voltage and loading limits, in place of the feeder's."""
+    solver: SolverOptions = Field(default_factory=SolverOptions)
+    """How the convex programs are solved."""

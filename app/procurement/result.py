@@ -1,0 +1,206 @@
+"""The result document. Every physical figure in it comes from an AC power flow."""
+
+from typing import Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict
+
+from app.grid.feeder.document import Phase
+
+
+class Published(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class Award(Published):
+    """What is bought from one inverter in one interval."""
+
+    inverter: str
+    """The inverter's id."""
+    selected: bool
+    """Whether it is contracted. If not, its curtailment, reactive power and payment are 0."""
+    presumed_kw: float
+    """The available power that the procurement plans for, in kW. Never below the forecast."""
+    curtailment_kw: float
+    """The curtailment reserved, in kW below `presumed_kw`."""
+    reactive_kvar: float
+    """The reactive power to hold, in kvar. Negative absorbs, and lowers the voltage."""
+    output_cap_kw: float | None
+    """The cap on its output in kW. Null if it is not selected, or only reactive power is bought."""
+    payment: float
+    """What it is paid for the interval, as bid, in the prices' currency."""
+    price_per_kwh: float | None
+    """What one more kWh injected at its bus adds to the cost. Null unless `solved`."""
+    price_per_kvarh: float | None
+    """What one more kvarh injected at its bus adds to the cost. Null unless `solved`."""
+
+
+class PresumedLoad(Published):
+    """The demand that the procurement plans for, at a load that is uncertain."""
+
+    load: str
+    """The load's id."""
+    p_kw: float
+    """Active power consumed, in kW."""
+    q_kvar: float
+    """Reactive power consumed, in kvar."""
+
+
+class Violation(Published):
+    """A limit that the dispatch does not hold."""
+
+    element: str
+    """The id of the bus, line or transformer; `feeder` for a risk above its target."""
+    kind: Literal["overvoltage", "undervoltage", "overload", "risk"]
+    """Which limit."""
+    value: float
+    """What was reached: per unit for a voltage, percent for a loading, 0 to 1 for a risk."""
+    limit: float
+    """The limit, in the unit of `value`."""
+    phase: Phase | None = None
+    """The phase, on an unbalanced feeder."""
+
+
+class MeasuredRisk(Published):
+    """The activation rule, run through an AC power flow on each sample."""
+
+    violation_probability: float
+    """The share (0 to 1) of samples that violate a limit, or whose power flow diverges."""
+    upper_bound: float
+    """The one-sided Clopper–Pearson bound (0 to 1) on that probability."""
+    confidence: float
+    """The confidence level (0 to 1) of `upper_bound`, after paying for a guarantee's retries."""
+    bound_level: float | None = None
+    """The level (0 to 1) that `upper_bound` is worked out at: `confidence`, more with retries."""
+    samples: int
+    """Number of samples."""
+    out_of_sample: bool
+    """Whether these samples played no part in choosing the dispatch."""
+    without_dispatch: float
+    """The share (0 to 1) of the same samples that violate a limit if nothing is bought."""
+    expected_curtailment_kw: float
+    """The mean power that the caps really cut, in kW."""
+
+
+class RelaxationReport(Published):
+    """The convex relaxation behind the lower bound."""
+
+    kind: Literal["socp", "sdp"]
+    """Its form: second-order cone or semidefinite."""
+    exact: bool
+    """Whether its own solution was AC-feasible as it stood, which proves a global optimum."""
+    solver: str | None = None
+    """The solver that solved it. Null where none did."""
+    status: str | None = None
+    """That solver's verdict: `optimal`, `optimal_inaccurate` ("almost solved") or `infeasible`."""
+
+
+class IntervalResult(Published):
+    """The procurement for one interval. Figures are null where it `failed`."""
+
+    start: AwareDatetime
+    """When the interval starts, with the UTC offset of the horizon's start."""
+    status: Literal["solved", "infeasible", "failed"]
+    """`infeasible`: this is the least-violating dispatch found. `failed`: there is none."""
+    reason: str | None = None
+    """Why it is not `solved`, and what to try."""
+    cost: float | None = None
+    """The objective over the interval, in the prices' currency."""
+    lower_bound: float | None = None
+    """A cost that a relaxation proves no dispatch can beat, in the prices' currency, or null."""
+    gap: float | None = None
+    """(cost − lower_bound) / cost, from 0 to 1."""
+    relaxation: RelaxationReport
+    """The relaxation behind the lower bound."""
+    losses_kw: float | None = None
+    """Losses in lines and transformers, in kW."""
+    v_min_pu: float | None = None
+    """The lowest voltage of any bus but the sources', per unit."""
+    v_max_pu: float | None = None
+    """The highest voltage of any bus but the sources', per unit."""
+    max_loading_percent: float | None = None
+    """The highest loading of a line or transformer, in percent. Null if none has a rating."""
+    v_min_without_dispatch_pu: float | None = None
+    """The lowest voltage at the forecast if nothing is bought, per unit."""
+    v_max_without_dispatch_pu: float | None = None
+    """The highest voltage at the forecast if nothing is bought, per unit."""
+    var_kw: float | None = None
+    """The value at risk of the surplus over the presumed power, in kW. Only under `cvar`."""
+    cvar_kw: float | None = None
+    """The conditional value at risk of that surplus, in kW. Only under `cvar`."""
+    risk: MeasuredRisk | None = None
+    """The risk that remains. Null with no uncertainty."""
+    violations: list[Violation] = []
+    """The limits that are not held, worst first."""
+    warnings: list[str] = []
+    """What else a reader should know about this interval."""
+    dispatch: list[Award]
+    """Every inverter, in the feeder's order."""
+    presumed_loads: list[PresumedLoad] = []
+    """The loads that are planned for at other than their forecast."""
+
+
+class Totals(Published):
+    """Sums over the intervals that have a dispatch."""
+
+    cost: float
+    """The objective, in the prices' currency."""
+    payments: float
+    """What the inverters are paid, in the prices' currency."""
+    curtailment_kwh: float
+    """Curtailment reserved, in kWh."""
+    reactive_kvarh: float
+    """Reactive energy in kvarh, as a sum of magnitudes."""
+    selections: int
+    """Number of inverter-intervals selected."""
+    infeasible_intervals: int
+    """Number of intervals that are `infeasible`."""
+    failed_intervals: int
+    """Number of intervals that `failed`, and so add nothing to these sums."""
+
+
+class Result(Published):
+    """A whole procurement."""
+
+    totals: Totals
+    """Sums over the horizon."""
+    warnings: list[str]
+    """What a reader should know before acting on it."""
+    versions: dict[str, str]
+    """The version of each package that made it."""
+    intervals: list[IntervalResult]
+    """The intervals, in order."""
+
+
+class BusVoltage(Published):
+    """The voltage of one bus, or of one of its phases."""
+
+    bus: str
+    """The bus's id."""
+    phase: Phase | None
+    """The phase. Null on a balanced feeder."""
+    v_pu: float | None
+    """With the dispatch, at the presumed power, per unit. Null if there is no dispatch."""
+    v_without_dispatch_pu: float | None
+    """At the forecast with nothing bought, per unit. Null if that power flow diverges."""
+
+
+class BranchLoading(Published):
+    """The loading of one line or transformer that has a rating, at its worse end and phase."""
+
+    branch: str
+    """The line's or transformer's id."""
+    kind: Literal["line", "transformer"]
+    """Which of the two it is."""
+    loading_percent: float | None
+    """With the dispatch, at the presumed power, in percent. Null if there is no dispatch."""
+    loading_without_dispatch_percent: float | None
+    """At the forecast with nothing bought, in percent. Null if that power flow diverges."""
+
+
+class IntervalDetail(IntervalResult):
+    """An interval with the state of the whole network."""
+
+    buses: list[BusVoltage]
+    """Every bus and phase, in the feeder's order."""
+    branches: list[BranchLoading]
+    """Every line and transformer that has a rating."""

@@ -1,0 +1,107 @@
+"""The parts of a request that say what to buy, at what prices and at what risk."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from app.documents.document import (
+    Count,
+    Document,
+    Flag,
+    NonNegative,
+    Positive,
+    Probability,
+    VoltagePu,
+)
+
+Services = Literal["both", "curtailment", "reactive"]
+SolverName = Literal["auto", "clarabel", "qoco", "scs"]
+
+
+class Prices(Document):
+    """What the operator pays, in one currency of its choice."""
+
+    losses: NonNegative
+    """Per kWh lost in lines and transformers."""
+    curtailment: NonNegative
+    """Per kWh curtailed."""
+    service: NonNegative
+    """Per kVAh of the norm of (curtailment, reactive power). It keeps the selection small."""
+    activation: NonNegative = 0.0
+    """Per selected inverter and hour."""
+    fairness: NonNegative = 0.0
+    """Per kWh of the norm of (curtailment − its mean). A weight: it is paid to nobody."""
+
+
+class Offer(Document):
+    """One inverter's own terms. What it leaves out comes from `prices`."""
+
+    curtailment: NonNegative | None = None
+    """Per kWh curtailed."""
+    service: NonNegative | None = None
+    """Per kVAh of the norm of (curtailment, reactive power)."""
+    activation: NonNegative | None = None
+    """Per hour in which it is selected."""
+    max_curtailment_kw: NonNegative | None = None
+    """The most, in kW, that its output is ever cut by."""
+    available: Flag = True
+    """False if it takes no part. It still generates."""
+
+
+class Limits(Document):
+    """Limits for this procurement, in place of those of the feeder and its elements."""
+
+    v_min_pu: VoltagePu | None = None
+    """Lowest allowed voltage at every bus, per unit."""
+    v_max_pu: VoltagePu | None = None
+    """Highest allowed voltage at every bus, per unit."""
+    max_loading_percent: Positive | None = None
+    """Highest allowed current in every branch, in percent of its rating. Default: 100."""
+
+
+class SolverOptions(Document):
+    """How the convex programs are solved."""
+
+    relaxation: Literal["auto", "socp", "sdp"] = "auto"
+    """The form of the lower bound. `socp` needs a balanced radial feeder; `auto` uses it there."""
+    name: SolverName = "auto"
+    """The solver. `auto` starts with the quickest and falls back on another when it fails."""
+    time_limit_s: Annotated[float, Field(strict=True, gt=0, le=86_400)] = 300.0
+    """Seconds that one interval may take. Past it the interval is `failed`."""
+
+
+class CheckedRisk(Document):
+    check_samples: Count = 10_000
+    """Number of fresh samples on which the risk is measured by AC power flow."""
+
+
+class GuaranteeRisk(CheckedRisk):
+    """The cheapest procurement found whose risk is certified to be within a target."""
+
+    kind: Literal["guarantee"]
+    """The risk mode."""
+    max_violation_probability: Probability = 0.01
+    """The highest accepted probability (0 to 1), per interval, that any limit is violated."""
+    confidence: Probability = 0.99
+    """The confidence level (0 to 1) of the certificate."""
+
+
+class CvarRisk(CheckedRisk):
+    """The paper's mode: a price on the conditional value at risk of the PV surplus."""
+
+    kind: Literal["cvar"]
+    """The risk mode."""
+    beta: Probability = 0.95
+    """The CVaR's level (0 to 1). It is not the probability of staying within limits."""
+    price: NonNegative = 1.0
+    """Per kWh of CVaR of the surplus."""
+
+
+class NoRisk(CheckedRisk):
+    """Procure for the forecast alone, and still measure the risk."""
+
+    kind: Literal["none"]
+    """The risk mode."""
+
+
+Risk = Annotated[GuaranteeRisk | CvarRisk | NoRisk, Field(discriminator="kind")]

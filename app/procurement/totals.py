@@ -1,0 +1,82 @@
+"""Puts the intervals together into the result document. It needs no solver."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+from importlib.metadata import version
+from math import fsum
+
+from app.documents.wording import listed
+from app.grid.feeder.document import Feeder
+from app.grid.feeder.topology import is_radial
+from app.procurement.relaxation_kind import relaxation_kind
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import Award, IntervalResult, RelaxationReport, Result, Totals
+
+PACKAGES = ("voltreserve", "cvxpy", "clarabel", "qoco", "scs", "numpy", "scipy", "pvlib")
+# Outside a guarantee, a measured risk above this is pointed out.
+NOTABLE_RISK = 0.05
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {package: version(package) for package in PACKAGES}
+
+
+def failed_interval(
+    feeder: Feeder, request: ProcurementRequest, interval: int, reason: str
+) -> IntervalResult:
+    """Return an interval in which nothing is bought, because it has no answer."""
+    nothing = {"presumed_kw": 0.0, "curtailment_kw": 0.0, "reactive_kvar": 0.0, "payment": 0.0}
+    unknown = {"output_cap_kw": None, "price_per_kwh": None, "price_per_kvarh": None}
+    kind = relaxation_kind(is_radial(feeder), feeder.unbalanced, request.solver)
+    return IntervalResult(
+        start=request.horizon.start_of(interval),
+        status="failed",
+        reason=reason,
+        relaxation=RelaxationReport(kind=kind, exact=False),
+        dispatch=[
+            Award.model_validate({"inverter": inverter.id, "selected": False, **nothing, **unknown})
+            for inverter in feeder.inverters
+        ],
+    )
+
+
+def assemble(
+    feeder: Feeder, request: ProcurementRequest, intervals: list[IntervalResult]
+) -> Result:
+    hours = request.horizon.hours
+    bought = [award for interval in intervals for award in interval.dispatch if award.selected]
+    statuses = [interval.status for interval in intervals]
+    totals = Totals(
+        cost=fsum(interval.cost or 0.0 for interval in intervals),
+        payments=fsum(award.payment for award in bought),
+        curtailment_kwh=hours * fsum(award.curtailment_kw for award in bought),
+        reactive_kvarh=hours * fsum(abs(award.reactive_kvar) for award in bought),
+        selections=len(bought),
+        infeasible_intervals=statuses.count("infeasible"),
+        failed_intervals=statuses.count("failed"),
+    )
+    warnings = list(_warnings(request, intervals))
+    return Result(totals=totals, warnings=warnings, versions=versions(), intervals=intervals)
+
+
+def _warnings(request: ProcurementRequest, intervals: list[IntervalResult]) -> Iterator[str]:
+    """Say each thing once, with the intervals that it concerns."""
+    concerns: dict[str, list[int]] = defaultdict(list)
+    for number, interval in enumerate(intervals):
+        notes = list(interval.warnings)
+        if interval.status == "infeasible":
+            notes.append("The limits are not met, and the least-violating dispatch is given.")
+        if interval.status == "failed":
+            notes.append(f"There is no dispatch. {interval.reason}")
+        risky = interval.risk and interval.risk.violation_probability > NOTABLE_RISK
+        if risky and request.risk.kind != "guarantee":
+            notes.append(
+                f"The measured risk of a violation is above {NOTABLE_RISK:.0%}. "
+                "To hold it to a target, use risk.kind guarantee."
+            )
+        for note in notes:
+            concerns[note].append(number)
+    for note, numbers in concerns.items():
+        yield f"Interval{'s' if len(numbers) > 1 else ''} {listed(numbers)}: {note}"

@@ -1,0 +1,237 @@
+"""The bound is valid, is tight where it can be, and says why where there is none."""
+
+import gc
+import weakref
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from app.dispatch.errors import SolverFailedError, TimeLimitError
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.relaxation import chordal
+from app.dispatch.relaxation.bound import lower_bound
+from app.dispatch.relaxation.duality import dual_floor
+from app.dispatch.relaxation.forms import lift
+from app.dispatch.relaxation.program import RelaxedProgram
+from app.procurement.relaxation_kind import relaxation_kind
+from app.procurement.terms import SolverOptions
+from tests.dispatch.relaxation import circuits
+from tests.dispatch.relaxation.problems import pose, sampled_points, uncertain
+from tests.feeders import random_feeder, request
+
+CHEAP = {"losses": 1.0, "curtailment": 0.0, "service": 0.01}
+FORMS = [circuits.tapped_transformer, circuits.rings, circuits.single_phase_houses]
+
+
+@pytest.mark.parametrize(
+    ("radial", "unbalanced", "asked", "kind"),
+    [
+        (True, False, "auto", "socp"),
+        (True, False, "socp", "socp"),
+        (True, False, "sdp", "sdp"),
+        (False, False, "auto", "sdp"),
+        (True, True, "auto", "sdp"),
+    ],
+)
+def test_the_form_follows_the_feeder(radial, unbalanced, asked, kind):
+    assert relaxation_kind(radial, unbalanced, SolverOptions(relaxation=asked)) == kind
+
+
+@pytest.mark.parametrize("circuit", circuits.EVERY)
+def test_it_is_exact_where_curtailing_is_cheaper_than_losses(circuit):
+    posed = pose(circuit(), request(prices=CHEAP))
+    incumbent = posed.recover()
+    bound = posed.bound(incumbent)
+    assert bound.report.exact
+    assert bound.point.feasible
+    assert bound.value == pytest.approx(bound.point.cost, rel=1e-4)
+    assert bound.value == pytest.approx(incumbent.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("circuit", circuits.EVERY)
+def test_the_gap_is_small_at_the_papers_prices(circuit):
+    posed = pose(circuit(), request())
+    incumbent = posed.recover()
+    assert incumbent.setpoints.selected.any()
+    assert 0.99 * incumbent.cost <= posed.bound(incumbent).value < incumbent.cost
+
+
+@pytest.mark.parametrize("circuit", FORMS)
+def test_it_follows_presumed_loads_that_depend_on_the_voltage(circuit):
+    posed = pose(circuit(), uncertain(prices=CHEAP))
+    incumbent = posed.recover()
+    assert (incumbent.setpoints.load_kw < 0.9 * posed.problem.base.load_kw).any()
+    assert posed.bound(incumbent).value == pytest.approx(incumbent.cost, rel=2e-3)
+
+
+def random_problem(seed):
+    rng = np.random.default_rng(seed)
+    features = {name: rng.random() < 0.4 for name in ("transformer", "zip_loads", "unbalanced")}
+    feeder = random_feeder(seed, houses=5, ties=rng.choice([0, 0, 2]), **features)
+    prices = {
+        "losses": rng.choice([0, 0.1, 1.0]),
+        "curtailment": rng.choice([0, 0.5, 5.0]),
+        "service": rng.choice([0, 0.05, 0.9]),
+        "activation": rng.choice([0, 0, 0, 1.0]),
+        "fairness": rng.choice([0, 0.5]),
+    }
+    offers = {"pv-1": {"curtailment": 0.1, "service": 0.0}, "pv-2": {"service": 2.0}}
+    services = rng.choice(["both", "both", "curtailment"]).item()
+    ask = uncertain if rng.random() < 0.3 else request
+    return pose(feeder, ask(rng.uniform(0.6, 1), prices=prices, offers=offers, services=services))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_feasible_dispatch_costs_less_than_the_bound(seed):
+    posed = random_problem(seed)
+    best = posed.recover()
+    others = [p for p in sampled_points(posed.problem, best.setpoints, 40) if p.feasible]
+    assert best.feasible
+    # A poor incumbent, or none, must not lift the bound over the best dispatch.
+    for incumbent in (best, max(others, key=lambda point: point.cost), None):
+        bound = posed.relax(incumbent)
+        assert bound.warnings == []
+        assert bound.value <= min(point.cost for point in (best, *others)) * (1 + 1e-5) + 1e-7
+
+
+@pytest.mark.parametrize("circuit", FORMS)
+def test_it_bounds_the_limits_as_a_guarantee_tightens_them(circuit):
+    posed = pose(circuit(), request())
+    loose_cost, envelope = posed.recover().cost, posed.problem.envelope
+    margins = np.tile(0.004 * envelope.is_voltage, 2)
+    posed.problem = replace(posed.problem, envelope=envelope.tightened(margins))
+    incumbent = posed.recover()
+    assert loose_cost < 0.99 * incumbent.cost <= posed.bound(incumbent).value < incumbent.cost
+
+
+@pytest.mark.parametrize("circuit", FORMS)
+def test_the_result_does_not_depend_on_what_was_bounded_before(circuit):
+    fresh, used = pose(circuit(), request()), pose(circuit(), request())
+    for sun in (0.1, 1.0):
+        other = pose(circuit(), request(sun))
+        other.problem = replace(other.problem, grid=used.problem.grid)
+        assert other.bound(other.recover()).value > 0
+    incumbent = fresh.recover()
+    assert used.bound(incumbent).value == fresh.bound(incumbent).value
+
+
+@pytest.mark.parametrize("circuit", FORMS)
+def test_what_is_kept_of_a_grid_goes_with_it(circuit):
+    posed = pose(circuit(), request())
+    posed.relax()
+    grid = weakref.ref(posed.problem.grid)
+    del posed
+    gc.collect()
+    assert grid() is None
+
+
+@pytest.mark.parametrize("circuit", FORMS)
+def test_it_proves_that_an_interval_cannot_be_met(circuit):
+    limits = {"v_max_pu": 1.02}
+    posed = pose(circuit(), request(1.0, services="reactive", limits=limits))
+    incumbent = posed.recover()
+    bound = posed.bound(incumbent)
+    assert not incumbent.feasible
+    assert (bound.value, bound.report.status, bound.warnings) == (None, "infeasible", [])
+
+
+def test_the_solver_proves_it_where_the_ranges_cannot():
+    """Either limit can be held, but the inverter cannot lift one bus without the other."""
+    feeder = random_feeder(0, houses=1) | {"v_max_pu": 1.2, "loads": []}
+    feeder["buses"][1]["v_max_pu"] = 1.035
+    feeder["buses"].append({"id": "end", "nominal_kv": 0.4, "v_min_pu": 1.045})
+    first = {**feeder["lines"][0], "length_km": 0.5}
+    feeder["lines"] = [first, {**first, "id": "on", "from_bus": "bus-0", "to_bus": "end"}]
+    feeder["inverters"][0].update(bus="end", peak_kw=10, rating_kva=11)
+    posed = pose(feeder, request())
+    report = posed.bound(posed.recover()).report
+    assert report.status == "infeasible"
+    assert report.solver is not None
+
+
+@pytest.mark.parametrize("circuit", circuits.EVERY)
+def test_the_narrow_ranges_of_a_dull_hour_leave_the_solver_room(circuit):
+    posed = pose(circuit(), request(0.1))
+    incumbent = posed.recover()
+    assert posed.relax(incumbent).value == pytest.approx(incumbent.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize(("sun", "status"), [(0.1, None), (1.0, "infeasible")])
+def test_with_nothing_on_offer_no_solver_is_needed(sun, status):
+    feeder = random_feeder(0)
+    offers = {inverter["id"]: {"available": False} for inverter in feeder["inverters"]}
+    posed = pose(feeder, request(sun, offers=offers))
+    only = posed.recover()
+    bound = posed.bound(only)
+    assert (bound.report.solver, bound.report.status) == (None, status)
+    assert bound.value == (None if status else only.cost)
+
+
+@pytest.mark.parametrize("phase", [None, "a"])
+@pytest.mark.parametrize("r_ohm", [0, 0.1])
+def test_a_feeder_of_one_bus_costs_only_its_risk(phase, r_ohm):
+    inverter = {"id": "pv", "bus": "only", "peak_kw": 5, "rating_kva": 5, "min_power_factor": 0.9}
+    feeder = {
+        "sources": [{"bus": "only", "r_ohm": r_ohm}],
+        "buses": [{"id": "only", "nominal_kv": 0.4}],
+        "inverters": [{**inverter, "phase": phase}],
+    }
+    bound = pose(feeder, request()).relax()
+    assert bound.report.exact
+    assert bound.value == pytest.approx(0, abs=1e-6)
+
+
+def test_a_claim_above_a_feasible_cost_is_withheld():
+    posed = pose(circuits.tapped_transformer(), request(prices=CHEAP))
+    incumbent = posed.recover()
+    bound = posed.bound(replace(incumbent, cost=0.99 * incumbent.cost))
+    assert bound.value is None
+    assert "cannot be trusted" in bound.warnings[0]
+
+
+def test_an_infeasible_relaxation_is_not_believed_against_a_feasible_dispatch():
+    posed = pose(circuits.tapped_transformer(), request())
+    bound = posed.bound(replace(posed.recover(), cost=0.01))
+    assert (bound.value, bound.report.status) == (None, None)
+    assert "although a dispatch holds the limits" in bound.warnings[0]
+
+
+class BrokenSolvers(Solvers):
+    def solve(self, *_, **__):
+        raise SolverFailedError("clarabel: numerical trouble")
+
+
+def test_a_solver_failure_leaves_no_bound_and_a_time_limit_fails_the_interval():
+    posed = pose(circuits.tapped_transformer(), request())
+    incumbent = posed.recover()
+    bound = lower_bound(posed.problem, BrokenSolvers(SolverOptions()), None, incumbent)
+    assert bound.value is None
+    assert "could not be solved" in bound.warnings[0]
+    with pytest.raises(TimeLimitError):
+        lower_bound(posed.problem, Solvers(SolverOptions(time_limit_s=1e-9)), None, incumbent)
+
+
+@pytest.mark.parametrize("limit", ["MOST_GAINS", "MOST_WORK"])
+def test_a_network_that_is_too_large_has_no_bound(limit, monkeypatch):
+    monkeypatch.setattr(chordal, limit, 100)
+    posed = pose(circuits.rings(), request())
+    bound = posed.bound(posed.recover())
+    assert (bound.value, bound.report.kind) == (None, "sdp")
+    assert "too large" in bound.warnings[0]
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("name", ["clarabel", "qoco", "scs"])
+def test_a_rough_solve_lowers_the_bound_and_never_raises_it(name, accuracy):
+    posed = pose(circuits.tapped_transformer(), request())
+    relaxed = RelaxedProgram(posed.problem, None, lift(posed.problem, None, "socp", cuts=True))
+    optimum = relaxed.program.solve(solver=cp.CLARABEL)
+    rough = {
+        "clarabel": dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy),
+        "qoco": dict.fromkeys(("abstol", "reltol"), accuracy),
+        "scs": dict.fromkeys(("eps_abs", "eps_rel"), accuracy),
+    }
+    verdict = Solvers(SolverOptions(name=name)).solve(relaxed.program, tuning=rough)
+    assert optimum - 1000 * accuracy < dual_floor(relaxed.program, verdict) < optimum

@@ -1,0 +1,173 @@
+import random
+from datetime import UTC, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+from lxml import etree
+
+from app.documents.faults import InputError
+from app.formats.exports.uftp import UftpOptions, uftp_requests
+from tests.formats.exports.procurements import DAYS, procurement, whole_day
+from tests.inputs import shared
+
+NORTH, SOUTH = "ean.871685900012636543", "ea1.2026-01.example.grid:<south & east>"
+CREATED_AT = datetime(2026, 1, 5, 9, tzinfo=UTC)
+ADDRESSED = {
+    "congestion_points": {"pv-1": NORTH},
+    "congestion_point": SOUTH,
+    "sender_domain": "grid.example",
+    "recipient_domain": "flex.example",
+    "timezone": "Europe/Amsterdam",
+}
+
+
+def export(inputs, job="job-1", **options):
+    return uftp_requests(*inputs, job, UftpOptions(**options), CREATED_AT)
+
+
+def requested(message):
+    """Return the requested ISPs' bounds, after the checks that the schema does not make."""
+    isps = list(etree.fromstring(message.xml))
+    assert [int(isp.get("Start")) for isp in isps] == list(range(1, message.isps + 1))
+    assert {isp.get("Duration") for isp in isps} == {"1"}
+    assert all(0 <= int(isp.get("MinPower")) <= int(isp.get("MaxPower")) for isp in isps)
+    return {
+        int(isp.get("Start")): (int(isp.get("MinPower")), int(isp.get("MaxPower")))
+        for isp in isps
+        if isp.get("Disposition") == "Requested"
+    }
+
+
+def least(message):
+    return {number: watts[0] for number, watts in requested(message).items()}
+
+
+@pytest.mark.parametrize("day", DAYS)
+@pytest.mark.parametrize("options", [{}, ADDRESSED | {"contract_id": '"<ü>&', "service_type": "x"}])
+def test_messages_validate_against_the_schema(day, options):
+    schema = etree.XMLSchema(file=str(shared("public/uftp/UFTP-dso.xsd")))
+    messages = export(whole_day(day), **options).messages
+    assert len(messages) == (2 if options else 1)
+    for message in messages:
+        root = etree.fromstring(message.xml)
+        schema.assertValid(root)
+        assert root.get("ContractID") == options.get("contract_id")
+
+
+@pytest.mark.parametrize("day", DAYS)
+def test_isps_count_from_one_to_the_days_length(day):
+    start, quarters = DAYS[day]
+    south, north = export(whole_day(day), **ADDRESSED).messages
+    assert (north.congestion_point, north.period.isoformat()) == (NORTH, start[:10])
+    assert requested(north) == {n: (n, 8000) for n in range(1, quarters + 1)}
+    assert (south.congestion_point, south.isps, south.inverters) == (SOUTH, quarters, ["pv-2"])
+
+
+def test_curtailment_is_summed_in_whole_watts_and_never_short():
+    bought = [{"pv-1": (0.1, -1), "pv-2": (0.2, 0)}, {"pv-2": (1.0001, 0)}, {"pv-3": (0, -2)}]
+    found = export(procurement(bought, offers={"pv-2": {"max_curtailment_kw": 3}}))
+    assert requested(found.messages[0]) == {49: (300, 8000 + 3000), 50: (1001, 3000)}
+    assert etree.fromstring(found.messages[0].xml).get("ExpirationDateTime") == (
+        "2026-07-15T12:00:00+02:00"
+    )
+    assert any("0.75 kvarh" in warning for warning in found.warnings)
+    assert "Reactive power" in found.cannot_carry[0]
+
+
+def test_an_hour_is_four_isps_and_midnight_starts_a_new_message():
+    inputs = procurement([{"pv-1": (1, 0)}, {"pv-1": (2, 0)}], "2026-07-15T21:00:00Z", 60)
+    found = export(inputs, **ADDRESSED)
+    assert [(message.period.day, least(message)) for message in found.messages] == [
+        (15, dict.fromkeys([93, 94, 95, 96], 1000)),
+        (16, dict.fromkeys([1, 2, 3, 4], 2000)),
+    ]
+    assert found.warnings == []
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_each_isp_asks_for_the_most_that_any_of_its_minutes_needs(seed):
+    draw = random.Random(seed)
+    zone, eve = draw.choice(
+        [("Europe/Amsterdam", "10-24"), ("America/Chicago", "03-07"), ("America/Santiago", "09-05")]
+    )
+    minutes, isp = draw.choice([5, 20, 45, 90]), draw.choice([5, 15, 30])
+    start = datetime.fromisoformat(f"2026-{eve}T23:07:00Z")
+    watts = [draw.randrange(1, 5000) for _ in range(600 // minutes)]
+    inputs = procurement([{"pv-1": (w / 1000, 0)} for w in watts], start.isoformat(), minutes)
+    expected = {}
+    for minute in range(minutes * len(watts)):
+        moment = start + timedelta(minutes=minute)
+        day = moment.astimezone(ZoneInfo(zone)).date()
+        midnight = datetime.combine(day, time(), ZoneInfo(zone))
+        number = int(moment.timestamp() - midnight.timestamp()) // (60 * isp) + 1
+        expected[day, number] = max(expected.get((day, number), 0), watts[minute // minutes])
+    found = export(inputs, timezone=zone, isp_minutes=isp)
+    assert {(m.period, n): w for m in found.messages for n, w in least(m).items()} == expected
+    assert any("do not line up" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("start", "zone", "isp"),
+    [
+        ("2026-07-15T12:00:00-05:00", "America/Chicago", 49),
+        ("2026-01-15T12:00:00+01:00", "Europe/Amsterdam", 49),
+        ("2026-07-15T12:00:00+05:30", "Europe/Amsterdam", 35),
+    ],
+)
+def test_what_is_left_out_is_named_in_a_warning(start, zone, isp):
+    found = export(procurement([{"pv-1": (1, 0)}], start))
+    assert (found.timezone, least(found.messages[0])) == (zone, {isp: 1000})
+    assert zone in found.warnings[0]
+    assert "`sender_domain`, `recipient_domain`, `congestion_point`" in found.warnings[1]
+
+
+def test_ids_repeat_with_the_content_and_only_with_it():
+    inputs = procurement([{"pv-1": (1, 0), "pv-2": (1, 0)}])
+
+    def ids(**changes):
+        roots = [etree.fromstring(m.xml) for m in export(inputs, **ADDRESSED, **changes).messages]
+        return [{root.get(name) for root in roots} for name in ("MessageID", "ConversationID")]
+
+    assert export(inputs, **ADDRESSED) == export(inputs, **ADDRESSED)
+    (messages, conversations), revised, other = ids(), ids(revision=2), ids(job="job-2")
+    assert len(messages | revised[0] | other[0]) == 6
+    assert revised[1] == conversations
+    assert len(conversations | other[1]) == 4
+
+
+def test_unsolved_intervals_are_flagged_and_no_curtailment_gives_no_message():
+    inputs = procurement([None, {"pv-1": (0, -1)}])
+    inputs[3].intervals[1].status = "infeasible"
+    found = export(inputs)
+    assert (found.messages, found.failed_intervals, found.infeasible_intervals) == ([], [0], [1])
+    assert any(warning.startswith("Nothing is curtailed") for warning in found.warnings)
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "UTC", "Europe/Atlantis", "../Europe", ""])
+def test_every_bad_option_is_listed(zone):
+    with pytest.raises(InputError) as error:
+        export(
+            procurement([{"pv-1": (1, 0), "pv-2": (1, 0)}]),
+            congestion_points={"pv-1": "north", "pv-9": NORTH},
+            sender_domain="Grid Co",
+            contract_id="\x1b",
+            isp_minutes=25,
+            timezone=zone,
+        )
+    faults = {fault.pointer: fault.detail for fault in error.value.faults}
+    assert faults.keys() == {
+        "#/congestion_points/pv-1",
+        "#/congestion_points/pv-9",
+        "#/congestion_points",
+        "#/sender_domain",
+        "#/contract_id",
+        "#/isp_minutes",
+        "#/timezone",
+    }
+    assert "pv-2" in faults["#/congestion_points"]
+
+
+@pytest.mark.parametrize("start", ["0001-01-01T01:00:00Z", "9999-12-31T20:00:00Z"])
+def test_a_horizon_at_the_calendars_edge_is_refused(start):
+    with pytest.raises(InputError, match="within the years"):
+        export(procurement([{"pv-1": (1, 0)}], start))

@@ -1,0 +1,127 @@
+"""Networks for the tests, and pandapower's own power flow as the judge."""
+
+import copy
+from functools import cache
+
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+
+from app.documents.faults import InputError
+from app.formats.pandapower.reader import read_pandapower
+from app.grid.flow.state import feeder_state
+
+
+def _case33bw_closed():
+    net = network("case33bw")
+    net.line["in_service"] = True
+    return net
+
+
+def _simbench(code):
+    import simbench
+
+    return simbench.get_simbench_net(code)
+
+
+PUBLISHED = {
+    "cigre-lv": pn.create_cigre_network_lv,
+    "cigre-mv": lambda: pn.create_cigre_network_mv(with_der="all"),
+    "dorfnetz": pn.create_kerber_dorfnetz,
+    "oberrhein": pn.mv_oberrhein,
+    "case33bw": pn.case33bw,
+    "case33bw-closed": _case33bw_closed,
+    "rural1": lambda: _simbench("1-LV-rural1--2-sw"),
+    "rural3": lambda: _simbench("1-LV-rural3--2-sw"),
+}
+
+
+def _street():
+    """20 kV bus-0, a transformer to bus-1, and cables on to bus-2, bus-3 and bus-4."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4])
+    pp.create_ext_grid(net, 0, 1.02, s_sc_max_mva=1e5, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 0.25, 20.5, 0.41, 1.2, 4, 0.9, 1.5, shift_degree=150,
+        tap_side="hv", tap_neutral=0, tap_pos=0, tap_step_percent=2.5, tap_changer_type="Ratio",
+        vector_group="Dyn", vk0_percent=3.6, vkr0_percent=1.1,
+        mag0_percent=500, mag0_rx=0.1, si0_hv_partial=0.9,
+    )  # fmt: skip
+    for bus in (1, 2, 3):
+        add_cable(net, bus, bus + 1)
+    pp.create_load(net, 2, 0.04, 0.01)
+    pp.create_load(net, 4, 0.02, 0.005)
+    pp.create_sgen(net, 3, 0.03, sn_mva=0.033, name="Barn roof", type="wye")
+    net.std_types = {}
+    return net
+
+
+def add_cable(net, one, other, length_km=0.15):
+    # The capacitance is far above a real cable's, so that losing it would show.
+    return pp.create_line_from_parameters(
+        net, one, other, length_km, 0.32, 0.08, 90_000, 0.2,
+        r0_ohm_per_km=1.2, x0_ohm_per_km=0.3, c0_nf_per_km=50_000,
+    )  # fmt: skip
+
+
+@cache
+def _built(name):
+    return _street() if name == "street" else PUBLISHED[name]()
+
+
+def network(name="street"):
+    return copy.deepcopy(_built(name))
+
+
+def change(table, index=0, **cells):
+    for column, value in cells.items():
+        if column not in table:
+            table[column] = None if isinstance(value, str) else float("nan")
+        table.loc[index, column] = value
+
+
+def imported(net):
+    """Return the feeder, and its warnings as one text."""
+    feeder, warnings = read_pandapower(pp.to_json(net).encode())
+    return feeder, " ".join(warnings)
+
+
+def faults(net):
+    with pytest.raises(InputError) as caught:
+        read_pandapower(net if isinstance(net, bytes) else pp.to_json(net).encode())
+    return {fault.pointer: fault.detail for fault in caught.value.faults}
+
+
+def solve(net):
+    pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
+
+
+def differences(feeder, net):
+    """Return how far the voltages (pu) and the loadings (points) are from pandapower's."""
+    state = feeder_state(feeder)
+    if feeder.unbalanced:
+        pp.runpp_3ph(net, numba=False, max_iteration=100)
+        theirs = {
+            (f"bus-{index}", phase): v_pu
+            for phase in "abc"
+            for index, v_pu in net.res_bus_3ph[f"vm_{phase}_pu"].dropna().items()
+        }
+    else:
+        solve(net)
+        theirs = {(f"bus-{k}", None): v_pu for k, v_pu in net.res_bus.vm_pu.dropna().items()}
+    assert state.v_pu.keys() == theirs.keys()
+    points = []
+    for (_, name), percent in state.loading_percent.items():
+        table, index = name.split("-")
+        results = net[f"res_{table}_3ph" if feeder.unbalanced else f"res_{table}"]
+        points.append(abs(percent - results.loading_percent[int(index)]))
+    return max(abs(state.v_pu[key] - theirs[key]) for key in theirs), max(points)
+
+
+def agreeing(net, v_pu=1e-7, points=1e-3):
+    """Import a network, check it against pandapower, and return the feeder and its warnings."""
+    feeder, warnings = imported(net)
+    voltage, loading = differences(feeder, net)
+    assert voltage < v_pu
+    assert loading < points
+    return feeder, warnings
