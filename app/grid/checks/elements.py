@@ -1,10 +1,21 @@
 """What can be wrong with one element of a feeder, given the feeder around it."""
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
-from app.grid.feeder.document import PHASES, Bus, Device, Line, Load, Source, Switch, Transformer
+from app.grid.feeder.document import (
+    PHASES,
+    Bus,
+    Device,
+    Inverter,
+    Line,
+    Load,
+    Source,
+    Switch,
+    Transformer,
+)
 from app.grid.network.two_ports import line_impedance_ohm_per_km
 
 # The field at fault (or None for the whole element), and the rest of a sentence about the element.
@@ -36,6 +47,10 @@ def source_complaints(source: Source, unbalanced: bool) -> Iterator[Complaint]:
     )
     if unbalanced and positive != zero:
         yield None, "has an impedance in only one of the two sequences. Give both, or neither"
+    export_kw, import_kw = source.max_export_kw, source.max_import_kw
+    if export_kw is not None and import_kw is not None and export_kw + import_kw < 0:
+        both = f"max_export_kw {export_kw:g} and max_import_kw {import_kw:g}"
+        yield "max_export_kw", f"has {both}, which no power can meet together"
 
 
 def _phase_complaints(element: Line | Transformer) -> Iterator[Complaint]:
@@ -147,3 +162,19 @@ def device_complaints(device: Device) -> Iterator[Complaint]:
             total = 1.0 if shares is None else shares.impedance + shares.current + shares.power
             if abs(total - 1) > 1e-6:
                 yield field, f"has {field} shares that sum to {total:.7g}. They must sum to 1"
+    if isinstance(device, Inverter):
+        yield from _stated_limit_complaints(device)
+
+
+def _stated_limit_complaints(inverter: Inverter) -> Iterator[Complaint]:
+    if inverter.min_output_kw > inverter.rating_kva:
+        least = f"min_output_kw {inverter.min_output_kw:g}"
+        yield "min_output_kw", f"has {least}, above its rating_kva {inverter.rating_kva:g}"
+    field, points = "reactive_capability", inverter.reactive_capability or []
+    if any(one[0] >= other[0] for one, other in pairwise(points)):
+        yield field, f"has a {field} whose outputs do not rise from each point to the next"
+    for p_kw, least_kvar, most_kvar in points:
+        if not least_kvar <= 0 <= most_kvar:
+            found = f"has a {field} from {least_kvar:g} to {most_kvar:g} kvar at {p_kw:g} kW"
+            yield field, f"{found}. Each point needs least ≤ 0 ≤ most, where negative absorbs"
+            break

@@ -25,6 +25,8 @@ Phase = Literal["a", "b", "c"]
 PHASES: tuple[Phase, ...] = ("a", "b", "c")
 Phases = Annotated[list[Phase], Field(min_length=1, max_length=3)]
 Matrix = list[list[Number]]
+CapabilityPoint = Annotated[list[Number], Field(min_length=3, max_length=3)]
+CapabilityCurve = Annotated[list[CapabilityPoint], Field(min_length=1, max_length=100)]
 Winding = Literal["wye", "delta", "wye_ungrounded"]
 
 
@@ -52,6 +54,10 @@ class Source(Document):
     """Zero-sequence resistance in ohms. Default: `r_ohm`."""
     x0_ohm: Number | None = None
     """Zero-sequence reactance in ohms. Default: `x_ohm`."""
+    max_export_kw: Number | None = None
+    """The most active power that may flow from its bus into it, in kW. Default: no limit."""
+    max_import_kw: Number | None = None
+    """The most active power that it may supply to its bus, in kW. Default: no limit."""
 
 
 class Bus(Element):
@@ -242,6 +248,14 @@ class Inverter(Device):
     """Apparent power rating in kVA."""
     min_power_factor: Share
     """Lowest power factor (0 to 1) that it may run at. 0 means no limit."""
+    max_inject_kvar: NonNegative | None = None
+    """The most reactive power that it can inject, in kvar. Default: what the rating leaves."""
+    max_absorb_kvar: NonNegative | None = None
+    """The most that it can absorb, in kvar, as a magnitude. Default: what the rating leaves."""
+    min_output_kw: NonNegative = 0.0
+    """The output, in kW, below which it is never curtailed."""
+    reactive_capability: CapabilityCurve | None = None
+    """Points [output in kW, least kvar, most kvar]: linear between them, and level beyond."""
     array: PvArray | None = None
     """Its panels. Only `weather` uncertainty needs them."""
 
