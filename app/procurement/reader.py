@@ -7,13 +7,6 @@ from typing import Any
 from app.documents.faults import InputError, pointer
 from app.documents.validation import MOST_FAULTS, Path, capped, salvage
 from app.documents.wording import listed, short
-from app.forecast.outcome_checks import check_history, check_scenarios
-from app.forecast.parametric_checks import (
-    check_parametric,
-    check_quantiles,
-    check_weather,
-    correlation_warnings,
-)
 from app.forecast.point.checks import (
     check_horizon,
     check_loads,
@@ -21,18 +14,10 @@ from app.forecast.point.checks import (
     load_size_warnings,
     report_uncovered,
 )
+from app.forecast.point.forecasts import PointForecasts
 from app.forecast.review import Review
-from app.forecast.sample_counts import check_history_count, check_scenario_count, point_forecaster
 from app.forecast.series import Series
-from app.forecast.uncertainty import (
-    HistoryUncertainty,
-    NoUncertainty,
-    ParametricUncertainty,
-    QuantileUncertainty,
-    ScenarioUncertainty,
-    WeatherUncertainty,
-)
-from app.forecast.weather import site_of
+from app.forecast.uncertainty.kind import Context
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import is_radial, source_buses
 from app.procurement.certificate import check_samples_needed, scenarios_needed
@@ -60,9 +45,7 @@ def read_request(
     _check(review, reading.value)
     if review.faults or feeder is None:
         raise InputError(capped(review.faults))
-    weather = reading.value.uncertainty
-    if isinstance(weather, WeatherUncertainty) and (site := site_of(feeder, weather)):
-        weather.latitude, weather.longitude = site
+    reading.value.uncertainty.complete(feeder)
     return reading.value
 
 
@@ -74,12 +57,10 @@ def request_warnings(
     _check(review, request)
     review.warn_of_unused_columns()
     review.warnings += load_size_warnings(feeder, request.horizon, request.load_forecast, series)
-    uncertainty = request.uncertainty
-    if isinstance(uncertainty, ParametricUncertainty) and uncertainty.correlation_length_m:
-        review.warnings += correlation_warnings(feeder, uncertainty.correlation_length_m)
-    if isinstance(uncertainty, NoUncertainty) and isinstance(
-        request.risk, GuaranteeRisk | CvarRisk
-    ):
+    forecasts = _point_forecasts(review, request)
+    assert forecasts is not None
+    review.warnings += request.uncertainty.warnings(forecasts)
+    if not request.uncertainty.uncertain and isinstance(request.risk, GuaranteeRisk | CvarRisk):
         review.warnings.append(
             f"The risk kind is {request.risk.kind}, but there is no uncertainty: the forecast is "
             "taken as certain, and no risk is measured."
@@ -124,8 +105,8 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     check_horizon(review, request.horizon)
     unforecast = check_pv(review, ("pv_forecast",), request.pv_forecast)
     uncertainty = request.uncertainty
-    # These two kinds stand in for the forecast, and one that could not be read may be either.
-    if uncertainty and not isinstance(uncertainty, QuantileUncertainty | WeatherUncertainty):
+    # A kind that could not be read may be one that stands in for the forecast.
+    if uncertainty and not uncertainty.stands_in_for_forecast:
         report_uncovered(review, ("pv_forecast",), unforecast)
     check_loads(review, request.load_forecast)
     _check_uncertainty(review, request, unforecast)
@@ -138,23 +119,22 @@ def _check(review: Review, request: ProcurementRequest) -> None:
 
 def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: list[str]) -> None:
     uncertainty, guarantee = request.uncertainty, _guarantee(request)
-    if isinstance(uncertainty, ParametricUncertainty):
-        check_parametric(review, uncertainty)
-        if isinstance(uncertainty, QuantileUncertainty):
-            check_quantiles(review, uncertainty, unforecast)
-        if isinstance(uncertainty, WeatherUncertainty):
-            check_weather(review, uncertainty, unforecast)
-        if guarantee:
-            _check_sample_count(review, guarantee)
-    elif isinstance(uncertainty, ScenarioUncertainty | HistoryUncertainty):
-        forecaster = point_forecaster(review, request.pv_forecast, request.load_forecast)
-        needed = scenarios_needed(guarantee) if guarantee else 1
-        if isinstance(uncertainty, ScenarioUncertainty):
-            check_scenarios(review, uncertainty)
-            check_scenario_count(review, uncertainty, forecaster, needed)
-        else:
-            check_history(review, uncertainty)
-            check_history_count(review, uncertainty, forecaster, needed)
+    if uncertainty is None:
+        return
+    needed = scenarios_needed(guarantee) if guarantee else 1
+    uncertainty.check(review, Context(unforecast, needed, _point_forecasts(review, request)))
+    if guarantee and uncertainty.draws_samples:
+        _check_sample_count(review, guarantee)
+
+
+def _point_forecasts(review: Review, request: ProcurementRequest) -> PointForecasts | None:
+    """Return the point forecasts, if they are sound."""
+    sound = review.sound("pv_forecast") and review.sound("load_forecast")
+    if review.feeder is None or review.horizon is None or not sound:
+        return None
+    return PointForecasts(
+        review.feeder, review.horizon, request.pv_forecast, request.load_forecast, review.series
+    )
 
 
 def _guarantee(request: ProcurementRequest) -> GuaranteeRisk | None:

@@ -7,7 +7,8 @@ from pydantic import ConfigDict, Field
 from app.documents.document import Document, Id
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
-from app.forecast.uncertainty import NoUncertainty, Uncertainty
+from app.forecast.uncertainty.none import NoUncertainty
+from app.forecast.uncertainty.union import Uncertainty
 from app.procurement.terms import (
     GuaranteeRisk,
     Limits,

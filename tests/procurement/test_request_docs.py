@@ -9,7 +9,8 @@ from app.dispatch.engine import Engine
 from app.documents.faults import InputError
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import LoadForecast, PvForecast
-from app.forecast.uncertainty import Quantile, Uncertainty
+from app.forecast.uncertainty.quantiles import Quantile
+from app.forecast.uncertainty.union import Uncertainty
 from app.grid.feeder.document import Feeder
 from app.procurement.reader import read_request
 from app.procurement.request import ProcurementRequest

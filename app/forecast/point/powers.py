@@ -8,6 +8,7 @@ import numpy as np
 from app.forecast.columns import claims, resample
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.samples import Outlook
 from app.forecast.series import Series
 from app.grid.arrays import Floats, Indices, Mask
 from app.grid.feeder.document import Device, Feeder
@@ -67,6 +68,15 @@ def kvar_per_kw(kw: Floats, kvar: Floats, otherwise: Floats | float = 0.0) -> Fl
     """Return the ratio that keeps a power factor, or `otherwise` where there is no active power."""
     powered = np.abs(kw) > _NO_POWER_KW
     return np.where(powered, kvar / np.where(powered, kw, 1), otherwise)
+
+
+def following_kvar(feeder: Feeder, forecast: Outlook, load_kw: Floats) -> Floats:
+    """Keep the forecast's power factor, or the feeder's where the forecast has no active power."""
+    nominal = kvar_per_kw(
+        nominal_loads_kw(feeder), np.array([load.q_kvar for load in feeder.loads])
+    )
+    ratio = kvar_per_kw(forecast.load_kw, forecast.load_kvar, nominal)
+    return forecast.load_kvar[:, None] + ratio[:, None] * (load_kw - forecast.load_kw[:, None])
 
 
 def in_interval(values: float | list[float], k: int) -> float:

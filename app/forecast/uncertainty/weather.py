@@ -6,21 +6,95 @@ Davies' transposition; Fresnel reflection; Faiman's cell temperature; PVWatts' p
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
+from app.documents.document import Share
+from app.documents.wording import listed
 from app.forecast.horizon import Horizon
-from app.forecast.parametric import PvModel, Sampler
+from app.forecast.point.forecasts import PointForecasts
 from app.forecast.point.powers import in_interval
+from app.forecast.review import Review, numbers
 from app.forecast.scores.normal import row_blocks, standard_normals
-from app.forecast.uncertainty import WeatherUncertainty
+from app.forecast.uncertainty.kind import HERE, Context, example
+from app.forecast.uncertainty.parametric import (
+    ParametricUncertainty,
+    PvModel,
+    PvModels,
+    RelativeStd,
+    Sampler,
+    warn_of_two_forecasts,
+)
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder
+
+Irradiance = Annotated[float, Field(strict=True, ge=0, le=1600)]
+Celsius = Annotated[float, Field(strict=True, ge=-90, le=65)]
+CelsiusStd = Annotated[float, Field(strict=True, ge=0, le=20)]
+WindSpeed = Annotated[float, Field(strict=True, ge=0, le=100)]
 
 # The light on each orientation is worked out at this many steps of the irradiance's error and
 # interpolated, so that only the last, cheap models run on every sample. Even, so 0 is a node.
 _STEPS = 512
+_DAYLIGHT_W_PER_M2 = 50  # far above any twilight
+_SUN_YEARS = range(1900, 2200)
+
+
+class WeatherUncertainty(ParametricUncertainty):
+    """A weather forecast with its errors, turned into power from each inverter's `array`."""
+
+    model_config = example(
+        kind="weather",
+        latitude=48.1,
+        longitude=11.6,
+        ghi_w_per_m2=[780],
+        air_temperature_c=24,
+        irradiance_relative_std=0.12,
+    )
+
+    kind: Literal["weather"]
+    """The kind of uncertainty."""
+    ghi_w_per_m2: list[Irradiance]
+    """Per interval, the mean global horizontal irradiance in W/m²."""
+    dni_w_per_m2: list[Irradiance] | None = None
+    """Per interval, direct normal irradiance in W/m². Default: from the global, by Erbs' model."""
+    dhi_w_per_m2: list[Irradiance] | None = None
+    """Per interval, diffuse horizontal irradiance in W/m². It goes with `dni_w_per_m2`."""
+    air_temperature_c: Celsius | list[Celsius]
+    """Air temperature in °C; or one per interval."""
+    wind_speed_m_per_s: WindSpeed | list[WindSpeed] = 1.0
+    """Wind speed at the panels in m/s; or one per interval."""
+    irradiance_relative_std: RelativeStd | list[RelativeStd]
+    """Standard deviation of the irradiance, as a fraction of its forecast; or one per interval."""
+    temperature_std_c: CelsiusStd | list[CelsiusStd] = 0.0
+    """Standard deviation of the air temperature in °C; or one per interval."""
+    latitude: Annotated[float, Field(strict=True, ge=-90, le=90)] | None = None
+    """The site, in degrees north. Default: the middle of the buses that have a latitude."""
+    longitude: Annotated[float, Field(strict=True, ge=-180, le=180)] | None = None
+    """The site, in degrees east. Default: the middle of the buses that have a longitude."""
+    albedo: Share = 0.25
+    """The share (0 to 1) of light that the ground reflects."""
+    temperature_coefficient_per_c: Annotated[float, Field(strict=True, ge=-0.01, le=0)] = -0.0037
+    """Change of DC power per °C of cell temperature, as a fraction."""
+    system_loss_percent: Annotated[float, Field(strict=True, ge=0, lt=100)] = 14.0
+    """DC power lost to soiling, shading, mismatch and wiring, in percent."""
+    inverter_efficiency: Annotated[float, Field(strict=True, ge=0.5, le=1)] = 0.96
+    """The inverters' nominal efficiency (0.5 to 1)."""
+
+    stands_in_for_forecast: ClassVar[bool] = True
+
+    def check(self, review: Review, context: Context) -> None:
+        super().check(review, context)
+        _check_weather(review, self, context.unforecast)
+
+    def complete(self, feeder: Feeder) -> None:
+        if site := site_of(feeder, self):
+            self.latitude, self.longitude = site
+
+    def pv_models(self, forecasts: PointForecasts, sampler: Sampler) -> PvModels:
+        return WeatherModel(forecasts.feeder, forecasts.horizon, self, sampler).at
 
 
 def site_of(feeder: Feeder, weather: WeatherUncertainty) -> tuple[float, float] | None:
@@ -143,3 +217,75 @@ class WeatherModel:
         dc_kw = np.clip(dc_kw, 1e-6 * rating_kw, 2 * rating_kw / efficiency)
         ac_kw: Floats = inverter.pvwatts(dc_kw, rating_kw / efficiency, efficiency)
         return np.minimum(ac_kw, rating_kw)
+
+
+def _check_weather(review: Review, weather: WeatherUncertainty, unforecast: list[str]) -> None:
+    """Check the weather. `unforecast` are the inverters that `pv_forecast` leaves out."""
+    for pair in (("latitude", "longitude"), ("dni_w_per_m2", "dhi_w_per_m2")):
+        for given, missing in (pair, pair[::-1]):
+            absent = getattr(weather, missing) is None and review.was_read(HERE, missing)
+            if absent and getattr(weather, given) is not None:
+                review.fault((HERE, missing), f"uncertainty has {given} but no {missing}.")
+    if (feeder := review.feeder) is None:
+        return
+    _check_arrays(review, feeder, set(unforecast))
+    if not (review.sound(HERE, "latitude") and review.sound(HERE, "longitude")):
+        return
+    if (site := site_of(feeder, weather)) is None:
+        review.fault(
+            (HERE, "latitude"),
+            "The sun's position needs latitude and longitude, here or on the feeder's buses.",
+        )
+    elif review.horizon is not None:
+        _check_sun(review, review.horizon, site, weather)
+    modelled = {inverter.id for inverter in feeder.inverters if inverter.array}
+    if modelled - set(unforecast):
+        warn_of_two_forecasts(review, "weather")
+
+
+def _check_arrays(review: Review, feeder: Feeder, unforecast: set[str]) -> None:
+    bare = [inverter.id for inverter in feeder.inverters if inverter.array is None]
+    if lacking := [name for name in bare if name in unforecast]:
+        review.fault(
+            (HERE,),
+            f"Weather cannot be turned into power for inverter {listed(lacking, 50)}. Give each "
+            "an array (dc_kw, tilt_deg, azimuth_deg) on the feeder, or a pv_forecast.",
+        )
+    elif bare and len(bare) == len(feeder.inverters):
+        review.fault(
+            (HERE,),
+            "No inverter has an array (dc_kw, tilt_deg, azimuth_deg) on the feeder, so the weather "
+            "bears on none. Add them, or choose another kind of uncertainty.",
+        )
+    elif bare:
+        review.warnings.append(
+            f"Inverters with no array stay at their forecast in all weather: {listed(bare)}."
+        )
+
+
+def _check_sun(
+    review: Review, horizon: Horizon, site: tuple[float, float], weather: WeatherUncertainty
+) -> None:
+    if any(horizon.start_of(k).year not in _SUN_YEARS for k in (0, horizon.intervals)):
+        review.fault(("horizon", "start"), "Weather needs a horizon within the years 1900 to 2199.")
+        return
+    if horizon.interval_minutes > 60:
+        review.warnings.append(
+            "The sun is placed at the middle of each interval, which is coarse for intervals of "
+            "over an hour."
+        )
+    if not review.sound(HERE, "ghi_w_per_m2"):
+        return
+    bright = np.flatnonzero(numbers(weather.ghi_w_per_m2) > _DAYLIGHT_W_PER_M2).tolist()
+    if not bright:
+        return
+    looks = [timedelta(hours=horizon.hours * part) for part in (0, 0.25, 0.5, 0.75, 1)]
+    sun = sun_positions(site, [horizon.start_of(k) + look for k in bright for look in looks])
+    highest_deg = sun["apparent_elevation"].to_numpy().reshape(-1, len(looks)).max(axis=1)
+    if dark := [k for k, degrees in zip(bright, highest_deg, strict=True) if degrees < -1]:
+        review.fault(
+            (HERE, "ghi_w_per_m2", dark[0]),
+            f"There is daylight in interval {listed(dark)}, when the sun is down at latitude "
+            f"{site[0]:g}, longitude {site[1]:g}. Check the offset of horizon.start, and that "
+            "longitudes to the west are negative.",
+        )

@@ -1,0 +1,17 @@
+"""The kinds of uncertainty that a request may have."""
+
+from typing import Annotated, TypeAlias
+
+from pydantic import Field
+
+from app.forecast.uncertainty import error_history, gaussian, none, quantiles, scenarios, weather
+
+Uncertainty: TypeAlias = Annotated[
+    none.NoUncertainty
+    | gaussian.GaussianUncertainty
+    | scenarios.ScenarioUncertainty
+    | quantiles.QuantileUncertainty
+    | error_history.HistoryUncertainty
+    | weather.WeatherUncertainty,
+    Field(discriminator="kind"),
+]
