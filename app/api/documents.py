@@ -7,6 +7,7 @@ from fastapi import Path, Response
 from pydantic import AwareDatetime, BaseModel, Field
 
 from app.documents.document import Document
+from app.forecast.series import Column
 from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
 from app.procurement.result import Published, Totals
@@ -75,8 +76,8 @@ class SeriesEntry(Stored):
 class StoredSeries(SeriesEntry):
     """A stored series. It never changes."""
 
-    columns: dict[str, list[float]]
-    """Per column name, the mean power in kW over each interval."""
+    columns: dict[str, Column]
+    """Per column name, the mean power in kW over each interval. Null only with `gaps=keep`."""
 
 
 class Progress(Published):

@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from app.forecast.horizon import Horizon
-from app.forecast.series import Series
+from app.forecast.series import Quantity, Series
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Device
 
@@ -39,8 +39,13 @@ def covers(series: Series, horizon: Horizon) -> bool:
     return offset >= timedelta(0) and offset + length <= held
 
 
-def resample(series: Series, names: Sequence[str], horizon: Horizon) -> Floats:
-    """Return (column, interval) means that keep each interval's energy. The series must cover."""
+def resample(
+    series: Series, names: Sequence[str], horizon: Horizon, quantity: Quantity = "power_kw"
+) -> Floats:
+    """Return (column, interval) means that keep each interval's energy. The series must cover.
+
+    An interval that touches a gap is NaN.
+    """
     tick = timedelta(microseconds=1)
     old_step = timedelta(minutes=series.interval_minutes) // tick
     new_step = timedelta(minutes=horizon.interval_minutes) // tick
@@ -51,6 +56,6 @@ def resample(series: Series, names: Sequence[str], horizon: Horizon) -> Floats:
     starts = np.searchsorted(cuts, edges[:-1])
     means = np.empty((len(names), horizon.intervals))
     for mean, name in zip(means, names, strict=True):
-        values = np.array(series.columns[name][first:last])
+        values = series.values(name, quantity, slice(first, last))
         mean[:] = np.add.reduceat(values[rows] * weights, starts)
     return means

@@ -12,9 +12,9 @@ import numpy as np
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.validation import MOST_FAULTS, Path, capped, dotted
 from app.documents.wording import counted, listed, short, suggestion
-from app.forecast.columns import claims
+from app.forecast.columns import claims, covers, resample
 from app.forecast.horizon import Horizon
-from app.forecast.series import Series
+from app.forecast.series import Quantity, Series
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Device, Feeder, Inverter
 
@@ -111,14 +111,38 @@ class Review:
         self.used.setdefault(series_id, defaultdict(set))
         return self.series[series_id]
 
-    def has_column(self, path: Path, series_id: str, column: str, kind: str) -> bool:
-        columns = self.series[series_id].columns
+    def has_column(
+        self, path: Path, series_id: str, column: str, kind: str, quantity: Quantity = "power_kw"
+    ) -> bool:
+        columns = self.series[series_id].columns_of(quantity)
         if column in columns:
             self.used[series_id][column].add(kind)
             return True
-        hint = self.suggest(column, columns) or f" It has {listed(list(columns))}."
+        if held := self.series[series_id].quantities(column):
+            subject = f"Column {short(column)} of series {series_id}"
+            self.fault(path, f"{subject} holds {listed(held)}, where {quantity} is needed.")
+            return False
+        known = listed(list(columns)) or f"none that holds {quantity}"
+        hint = self.suggest(column, columns) or f" It has {known}."
         self.fault(path, f"Series {series_id} has no column {short(column)}.{hint}")
         return False
+
+    def check_no_gaps(
+        self, path: Path, series_id: str, columns: Iterable[str], quantity: Quantity = "power_kw"
+    ) -> None:
+        """Check that the columns have a value all through the horizon, if the series covers it."""
+        series, names = self.series[series_id], list(dict.fromkeys(columns))
+        if self.horizon is None or not covers(series, self.horizon):
+            return
+        for name, means in zip(names, resample(series, names, self.horizon, quantity), strict=True):
+            if gaps := np.flatnonzero(np.isnan(means)).tolist():
+                self.fault(
+                    path,
+                    f"Column {short(name)} of series {series_id} has a gap in interval {gaps[0]}, "
+                    f"from {self.horizon.start_of(gaps[0]).isoformat()}, and in {len(gaps)} in "
+                    "all. A forecast needs every value: post the file with `gaps=interpolate` or "
+                    "`gaps=zero`.",
+                )
 
     def match_columns(
         self, path: Path, series_id: str, kind: str, suffix: str = ""

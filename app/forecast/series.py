@@ -1,12 +1,24 @@
-"""A table of powers over time, as it is stored once a file has been read."""
+"""A table of values over time, as it is stored once a file has been read."""
 
-from pydantic import AwareDatetime
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import Literal
+
+import numpy as np
+from pydantic import AwareDatetime, Field
 
 from app.documents.document import Document
+from app.grid.arrays import Floats
+
+OtherQuantity = Literal[
+    "reactive_kvar", "voltage_pu", "irradiance_w_m2", "temperature_c", "wind_speed_m_s", "ratio"
+]
+Quantity = Literal["power_kw", OtherQuantity]
+Column = list[float | None]
 
 
 class Series(Document):
-    """Mean powers over consecutive intervals of one length."""
+    """Means over consecutive intervals of one length. Null is a gap that was kept."""
 
     start: AwareDatetime
     """When the first interval starts, in UTC."""
@@ -14,5 +26,24 @@ class Series(Document):
     """Length of each interval, in minutes."""
     intervals: int
     """Number of intervals."""
-    columns: dict[str, list[float]]
+    columns: dict[str, Column]
     """Per column name, the mean power in kW over each interval."""
+    other_columns: dict[OtherQuantity, dict[str, Column]] = Field(default_factory=dict)
+    """Per quantity other than active power, its columns by name."""
+
+    def start_of(self, row: int) -> datetime:
+        return self.start + row * timedelta(minutes=self.interval_minutes)
+
+    def columns_of(self, quantity: Quantity) -> Mapping[str, Column]:
+        return self.columns if quantity == "power_kw" else self.other_columns.get(quantity, {})
+
+    def quantities(self, name: str) -> list[Quantity]:
+        """Return what the columns of this name hold: a load may have both kW and kvar."""
+        every: list[Quantity] = ["power_kw", *self.other_columns]
+        return [quantity for quantity in every if name in self.columns_of(quantity)]
+
+    def values(
+        self, name: str, quantity: Quantity = "power_kw", rows: slice = slice(None)
+    ) -> Floats:
+        """Return a column, with NaN for each gap."""
+        return np.array(self.columns_of(quantity)[name][rows], dtype=float)

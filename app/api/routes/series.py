@@ -36,7 +36,7 @@ async def create_series(request: Request, service: Services, tenant: Tenant) -> 
             service.database,
             tables.series,
             tenant,
-            summary=series.model_dump(mode="json", exclude={"columns"}),
+            summary=series.model_dump(mode="json", exclude={"columns", "other_columns"}),
             warnings=warnings,
             body=pack(series.model_dump_json()),
         )

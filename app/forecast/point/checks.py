@@ -174,9 +174,14 @@ def _check_series(
     if series is None or forecast.series_id is None:
         return None
     if forecast.total_column is None:
-        return review.match_columns(at_id, forecast.series_id, kind, suffix)
+        columns = review.match_columns(at_id, forecast.series_id, kind, suffix)
+        units, own = review.devices(kind), forecast.kw or {}
+        followed = [name for at, name in columns.items() if units[at].id not in own]
+        review.check_no_gaps(at_id, forecast.series_id, followed)
+        return columns
     if not review.has_column(at_total, forecast.series_id, forecast.total_column, kind):
         return None
+    review.check_no_gaps(at_total, forecast.series_id, [forecast.total_column])
     check_shareable(review, at_total, kind)
     if forecast.profile is not None:
         review.warnings.append(

@@ -136,17 +136,19 @@ class History:
         self.load = self._errors(
             feeder.loads, history.load, load_total, scalable if self._relative else load_shares
         )
+        gaps = np.isnan(self.pv.records).any(axis=0) | np.isnan(self.load.records).any(axis=0)
+        self._whole_rows = np.flatnonzero(~gaps)
 
     def _errors(
         self,
         devices: Sequence[Device],
         own: Mapping[str, list[float]],
-        total: list[float] | None,
+        total: Sequence[float | None] | None,
         parts: Floats | Mask,
     ) -> Errors:
-        records = [[0.0] * self.count, total or [0.0] * self.count]
+        records: list[Sequence[float | None]] = [[0.0] * self.count, total or [0.0] * self.count]
         record_of, scale = np.full(len(devices), 1 if total else 0), parts.astype(float)
-        named = {
+        named: dict[int, Sequence[float | None]] = {
             owners[0]: self._columns[name]
             for name, owners in claims(devices, self._columns).items()
         }
@@ -154,11 +156,11 @@ class History:
         for index, record in named.items():
             record_of[index], scale[index] = len(records), 1.0
             records.append(record)
-        return Errors(np.array(records), record_of, scale)
+        return Errors(np.array(records, dtype=float), record_of, scale)
 
     def rows(self, k: int) -> Indices:
-        """Return the rows that stand for interval `k`: all, or those near its time of day."""
-        every = np.arange(self.count)
+        """Return the rows that stand for interval `k`: all with no gap, or near its time."""
+        every = self._whole_rows
         if self._series is None or self._window_minutes is None:
             return every
         lead_minutes = (self._series.start - self._horizon.start_of(k)) / timedelta(minutes=1)
@@ -242,7 +244,7 @@ def _check_errors(review: Review, history: HistoryUncertainty, kind: str) -> boo
     if total is not None and column is not None:
         review.fault(at_total, f"uncertainty has both {total_field} and {column_field}. Give one.")
     devices = review.devices(kind)
-    records: dict[int, tuple[Path, list[float]]] = {}
+    records: dict[int, tuple[Path, Sequence[float | None]]] = {}
     if history.series_id is not None and history.series_id in review.series:
         columns, at_id = review.series[history.series_id].columns, (HERE, "series_id")
         matched = review.match_columns(at_id, history.series_id, kind)
@@ -266,8 +268,8 @@ def _check_pv_errors(
     review: Review,
     feeder: Feeder,
     unit: str,
-    records: Mapping[int, tuple[Path, list[float]]],
-    total: tuple[Path, list[float] | None],
+    records: Mapping[int, tuple[Path, Sequence[float | None]]],
+    total: tuple[Path, Sequence[float | None] | None],
 ) -> None:
     inverters = feeder.inverters
     subjects = [
@@ -310,7 +312,7 @@ def _check_history_count(
     windowed = history.time_of_day_window_minutes is not None
     if not windowed:
         _warn_of_night_rows(review, table)
-    if not windowed and table.count >= needed:
+    if not windowed and table.rows(0).size >= needed:
         return
     short = {
         k: count

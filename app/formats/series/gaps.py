@@ -9,10 +9,12 @@ import numpy as np
 
 from app.documents.faults import Fault
 from app.documents.text import quoted
+from app.forecast.series import Column
 from app.formats.series.table import raise_any
 from app.formats.series.times import Clock
 
-_ADVICE = "Fill it in, or pass `gaps=interpolate` or `gaps=zero`."
+_ADVICE = "Fill it in, or pass `gaps=interpolate`, `gaps=zero` or `gaps=keep`."
+_DONE = {"zero": "set to 0", "interpolate": "interpolated", "keep": "kept as gaps"}
 
 
 @dataclass
@@ -41,26 +43,26 @@ class Grid:
         return moment.astimezone(zone).isoformat(" ", "minutes")
 
 
-def filled(
-    tracks: list[Track], grid: Grid, how: str, warnings: list[str]
-) -> dict[str, list[float]]:
+def filled(tracks: list[Track], grid: Grid, how: str, warnings: list[str]) -> dict[str, Column]:
     """Return each series without gaps, or refuse those that may not be filled."""
     holed = [track for track in tracks if None in track.values_kw]
-    if how != "zero":
+    if how in ("refuse", "interpolate"):
         raise_any(_once(fault for t in holed for fault in _faults(t, grid, how == "interpolate")))
     for track in holed[:20]:
         missing = [k for k, value in enumerate(track.values_kw) if value is None]
         first = grid.stamp(missing[0], next(iter(track.clocks.values())))
         warnings.append(
             f"In column {quoted(track.name)}, {len(missing)} of {grid.size} values were missing, "
-            f"the first at {first}. They were {'set to 0' if how == 'zero' else 'interpolated'}."
+            f"the first at {first}. They were {_DONE[how]}."
         )
     if len(holed) > 20:
-        warnings.append(f"Gaps in {len(holed) - 20} more columns were filled likewise.")
+        warnings.append(f"Gaps in {len(holed) - 20} more columns were treated likewise.")
     return {track.name: _complete(track.values_kw, how) for track in tracks}
 
 
-def _complete(values: list[float | None], how: str) -> list[float]:
+def _complete(values: list[float | None], how: str) -> Column:
+    if how == "keep":
+        return values
     known = {k: value for k, value in enumerate(values) if value is not None}
     if how == "interpolate" and len(known) < len(values):
         line = np.interp(np.arange(len(values)), list(known), list(known.values()))

@@ -81,8 +81,8 @@ class SeriesOptions(Document):
     """The decimal mark in numbers such as 1,234."""
     interval_minutes: Annotated[int, Field(ge=1, le=LONGEST_INTERVAL_MINUTES)] | None = None
     """Length of an interval in minutes, for a file that is too short to show it."""
-    gaps: Literal["refuse", "zero", "interpolate"] = "refuse"
-    """What to do about missing values and rows. Whatever is filled in is listed in `warnings`."""
+    gaps: Literal["refuse", "zero", "interpolate", "keep"] = "refuse"
+    """What to do about missing values and rows. `keep` stores null. `warnings` lists them."""
     encoding: Annotated[Text, AfterValidator(_known_encoding)] | None = None
     """The code page of a text file that is not Unicode, such as `cp1250`."""
     separator: (

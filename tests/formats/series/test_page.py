@@ -10,7 +10,9 @@ from tests.inputs import ROOT
 
 def test_the_example():
     series, warnings = read(blocks("series.md", "csv")[0], **BERLIN)
-    assert series.model_dump(mode="json") == json.loads(blocks("series.md", "json")[0])
+    assert series.model_dump(mode="json", exclude_defaults=True) == json.loads(
+        blocks("series.md", "json")[0]
+    )
     assert warnings == []
 
 
