@@ -20,6 +20,7 @@ from app.documents.document import (
     Text,
     VoltagePu,
 )
+from app.grid.feeder.controls import Compensator, InverterControl, Regulator, ShuntControl
 
 Phase = Literal["a", "b", "c"]
 PHASES: tuple[Phase, ...] = ("a", "b", "c")
@@ -258,6 +259,8 @@ class Inverter(Device):
     """Points [output in kW, least kvar, most kvar]: linear between them, and level beyond."""
     array: PvArray | None = None
     """Its panels. Only `weather` uncertainty needs them."""
+    control: InverterControl | None = None
+    """What it does when nothing is bought from it. Default: the feeder's `inverter_control`."""
 
 
 class Feeder(Document):
@@ -289,6 +292,14 @@ class Feeder(Document):
     """The loads."""
     inverters: list[Inverter] = Field(default_factory=list)
     """The PV inverters."""
+    inverter_control: InverterControl | None = None
+    """What inverters do when nothing is bought from them. Default: unity power factor."""
+    regulators: list[Regulator] = Field(default_factory=list)
+    """The on-load tap changers. A transformer with none stays at its tap."""
+    shunt_controls: list[ShuntControl] = Field(default_factory=list)
+    """The controls of switched shunts. A shunt with none is always in."""
+    compensators: list[Compensator] = Field(default_factory=list)
+    """What holds a voltage with reactive power, and is not for sale."""
 
     @property
     def unbalanced(self) -> bool:
