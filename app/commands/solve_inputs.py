@@ -12,6 +12,7 @@ from app.documents.json_body import read_json
 from app.documents.text import marked_encoding, refusal
 from app.documents.validation import validate
 from app.forecast.series import Series
+from app.formats.foreign import naming_foreign_format
 from app.formats.series.options import SeriesOptions
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
@@ -50,7 +51,9 @@ def read_inputs(
     warnings: list[str] = []
     feeder = request = None
     with _noting(feeder_path, faults):
-        feeder, warnings = _read_feeder(feeder_path, master)
+        data = feeder_path.read_bytes()
+        with naming_foreign_format(data):
+            feeder, warnings = _read_feeder(feeder_path, data, master)
     paths = _series_paths(series_arguments, faults)
     series = _read_series(paths, series_options, faults, warnings)
     with _noting(request_path, faults):
@@ -80,8 +83,7 @@ def _noting(path: Path, faults: list[str]) -> Iterator[None]:
         faults.append(f"{path}: {error.strerror or error}.")
 
 
-def _read_feeder(path: Path, master: str | None) -> tuple[Feeder, list[str]]:
-    data = path.read_bytes()
+def _read_feeder(path: Path, data: bytes, master: str | None) -> tuple[Feeder, list[str]]:
     is_zip = data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if master is not None and not is_zip:
         raise refusal("--master names a file inside a zip, and this is not a zip.")

@@ -21,6 +21,7 @@ from app.api.problems import problems
 from app.api.service import Service, Services
 from app.documents.document import Document, Text
 from app.documents.faults import Fault, InputError, pointer
+from app.formats.foreign import naming_foreign_format
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 from app.grid.summary import summarise
@@ -50,9 +51,11 @@ async def create_feeder(request: Request, service: Services, tenant: Tenant) -> 
     body = await inputs.read_body(request, service.settings)
 
     def work() -> Response:
-        raw = inputs.parse_json(body, service.settings)
-        check_feeder_size(raw, service.settings)
-        return _store(service, tenant, read_feeder(raw), [])
+        with naming_foreign_format(body):
+            raw = inputs.parse_json(body, service.settings)
+            check_feeder_size(raw, service.settings)
+            feeder = read_feeder(raw)
+        return _store(service, tenant, feeder, [])
 
     return await service.heavy(work)
 
@@ -99,14 +102,15 @@ def delete_feeder(feeder_id: ItemId, service: Services, tenant: Tenant) -> None:
 
 
 def _import(service: Service, tenant: str, query: ImportQuery, body: bytes) -> Response:
-    if query.format == "pandapower":
-        from app.formats.pandapower.reader import read_pandapower
+    with naming_foreign_format(body):
+        if query.format == "pandapower":
+            from app.formats.pandapower.reader import read_pandapower
 
-        feeder, warnings = read_pandapower(body)
-    else:
-        from app.formats.opendss.reader import read_opendss
+            feeder, warnings = read_pandapower(body)
+        else:
+            from app.formats.opendss.reader import read_opendss
 
-        feeder, warnings = read_opendss(body, query.master)
+            feeder, warnings = read_opendss(body, query.master)
     check_feeder_size(feeder, service.settings)
     return _store(service, tenant, feeder, warnings)
 
