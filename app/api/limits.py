@@ -56,7 +56,8 @@ def _request_measures(raw: object, feeder: Feeder | None) -> Iterator[Measure]:
 
 def _samples(raw: object) -> tuple[int, str]:
     """Return the largest number of samples that an interval takes at once, and who asks for it."""
-    if _at(raw, "uncertainty", "kind") in (None, "none"):
+    wanders = _at(raw, "uncertainty", "source_voltage_std_pu")
+    if _at(raw, "uncertainty", "kind") in (None, "none") and not wanders:
         return 0, pointer("uncertainty")
     asked = [
         (_count(_at(raw, *path)), pointer(*path))

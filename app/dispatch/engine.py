@@ -47,8 +47,7 @@ class Engine:
     ) -> None:
         self.request = request
         self.grid = GridModel(feeder, request)
-        forecasts = request.pv_forecast, request.load_forecast, request.uncertainty
-        self.forecaster = Forecaster(feeder, request.horizon, *forecasts, series)
+        self.forecaster = Forecaster(feeder, request, series)
 
     def solve(self, interval: int) -> IntervalResult:
         try:

@@ -31,6 +31,11 @@ def claims(
     return dict(found)
 
 
+def bare_quantity(series: Series, name: str, quantity: Quantity) -> Quantity:
+    """Return where a column of plain numbers is held: posted with no unit, they count as kW."""
+    return "power_kw" if series.quantities(name) == ["power_kw"] else quantity
+
+
 def covers(series: Series, horizon: Horizon) -> bool:
     """Whether the series holds every moment of the horizon."""
     offset = horizon.start - series.start

@@ -6,6 +6,8 @@ The request may be only partly read (see `Reading`): any value may be None, what
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC
+from typing import Any
 
 import numpy as np
 
@@ -111,12 +113,57 @@ class Review:
         self.used.setdefault(series_id, defaultdict(set))
         return self.series[series_id]
 
+    def covering(self, path: Path, part: Any, column_fields: Iterable[str]) -> Series | None:
+        """Return the series of the part at `path`, having checked that it covers the horizon."""
+        at_id = (*path, "series_id")
+        if part.series_id is None and self.was_read(*at_id):
+            for name in column_fields:
+                if getattr(part, name) is not None:
+                    at = (*path, name)
+                    self.fault(at, f"{dotted(at)} needs a series_id to take the column from.")
+        series, horizon = self.stored(at_id, part.series_id), self.horizon
+        if series is not None and horizon is not None and not covers(series, horizon):
+            moments = [series.start, series.start_of(series.intervals)]
+            moments += [horizon.start, horizon.start_of(horizon.intervals)]
+            stamps = [moment.astimezone(UTC).isoformat() for moment in moments]
+            self.fault(
+                at_id,
+                f"Series {part.series_id} runs from {stamps[0]} to {stamps[1]}, and so does not "
+                f"cover the horizon from {stamps[2]} to {stamps[3]}.",
+            )
+        return series
+
+    def check_column(
+        self,
+        path: Path,
+        series_id: str,
+        column: str,
+        quantity: Quantity,
+        bounds: tuple[float, float],
+        meaning: str,
+    ) -> None:
+        """Check that a column exists, and has a value within `bounds` in every interval."""
+        series = self.series[series_id]
+        if not self.has_column(path, series_id, column, "", quantity):
+            return
+        self.check_no_gaps(path, series_id, [column], quantity)
+        if self.horizon is None or not covers(series, self.horizon):
+            return
+        (means,), (low, high) = resample(series, [column], self.horizon, quantity), bounds
+        if outside := np.flatnonzero((means < low) | (means > high)).tolist():
+            self.fault(
+                path,
+                f"Column {short(column)} of series {series_id} is {means[outside[0]]:g} in "
+                f"interval {outside[0]}, which cannot be {meaning} ({low:g} to {high:g}). Check "
+                "the unit that it was posted with.",
+            )
+
     def has_column(
         self, path: Path, series_id: str, column: str, kind: str, quantity: Quantity = "power_kw"
     ) -> bool:
         columns = self.series[series_id].columns_of(quantity)
         if column in columns:
-            self.used[series_id][column].add(kind)
+            self.used[series_id][column].update(filter(None, [kind]))
             return True
         if held := self.series[series_id].quantities(column):
             subject = f"Column {short(column)} of series {series_id}"

@@ -1,10 +1,10 @@
 """What the dispatch knows of one interval: a forecast, and how reality may differ from it.
 
-Rows follow the feeder's order of inverters and of loads; columns are samples.
+Rows follow the feeder's order of inverters, of loads and of sources; columns are samples.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from app.grid.arrays import Floats, Indices
 
 @dataclass(frozen=True)
 class Samples:
-    """Equally likely outcomes. Loads that are certain have one column, shared by all samples."""
+    """Equally likely outcomes. Loads or sources that are certain have one column for all."""
 
     pv_kw: Floats
     load_kw: Floats
     load_kvar: Floats
+    source_pu: Floats
 
     @property
     def count(self) -> int:
@@ -26,14 +27,23 @@ class Samples:
     @property
     def all_alike(self) -> bool:
         """Whether there is no spread, as at night."""
-        parts = self.pv_kw, self.load_kw, self.load_kvar
+        parts = _parts(self)
         return all((p[:, :2] == p[:, :1]).all() and (p == p[:, :1]).all() for p in parts)
 
     def take(self, columns: Indices | slice) -> "Samples":
         def pick(values: Floats) -> Floats:
             return values[:, columns] if values.shape[1] == self.count else values
 
-        return Samples(pick(self.pv_kw), pick(self.load_kw), pick(self.load_kvar))
+        return Samples(*map(pick, _parts(self)))
+
+    def equal(self, forecast: "Outlook") -> bool:
+        """Whether every sample is the forecast."""
+        pairs = zip(_parts(self), _parts(forecast.as_sample()), strict=True)
+        return not any(np.any(abs(own - forecasted) > 1e-9) for own, forecasted in pairs)
+
+
+def _parts(samples: Samples) -> tuple[Floats, ...]:
+    return samples.pv_kw, samples.load_kw, samples.load_kvar, samples.source_pu
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,15 @@ class Distribution:
     pv_top_kw: Floats  # the top of each inverter's support, never above its rating
     load_bottom_kw: Floats  # the bottom of each load's support
     cvar_samples: int  # how many samples the CVaR is taken over
+
+    @staticmethod
+    def certain(forecast: "Outlook", cvar_samples: int = 1) -> "Distribution":
+        one = forecast.as_sample()
+
+        def draw(_: np.random.Generator, count: int) -> Samples:
+            return replace(one, pv_kw=np.broadcast_to(one.pv_kw, (len(one.pv_kw), count)))
+
+        return Distribution(draw, forecast.pv_kw, forecast.load_kw, cvar_samples)
 
 
 @dataclass(frozen=True)
@@ -57,5 +76,11 @@ class Outlook:
     pv_kw: Floats
     load_kw: Floats
     load_kvar: Floats
+    source_pu: Floats
     spread: Distribution | Samples | None = None
     seed: int = 0
+
+    def as_sample(self) -> Samples:
+        """Return the forecast as a single outcome."""
+        parts = self.pv_kw, self.load_kw, self.load_kvar, self.source_pu
+        return Samples(*(part[:, None] for part in parts))

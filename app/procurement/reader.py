@@ -7,6 +7,7 @@ from typing import Any
 from app.documents.faults import InputError, pointer
 from app.documents.validation import MOST_FAULTS, Path, capped, salvage
 from app.documents.wording import listed, short
+from app.forecast.outlook import point_forecasts
 from app.forecast.point.checks import (
     check_horizon,
     check_loads,
@@ -15,6 +16,7 @@ from app.forecast.point.checks import (
     report_uncovered,
 )
 from app.forecast.point.forecasts import PointForecasts
+from app.forecast.point.source import check_source
 from app.forecast.review import Review
 from app.forecast.series import Series
 from app.forecast.uncertainty.kind import Context
@@ -25,6 +27,7 @@ from app.procurement.request import ProcurementRequest
 from app.procurement.terms import CvarRisk, GuaranteeRisk, Limits
 
 _MOST_LEVELS = 200
+_FORECASTS = ("pv_forecast", "load_forecast", "source_forecast")
 
 
 def read_request(
@@ -65,6 +68,12 @@ def request_warnings(
             f"The risk kind is {request.risk.kind}, but there is no uncertainty: the forecast is "
             "taken as certain, and no risk is measured."
         )
+    elif isinstance(request.risk, GuaranteeRisk) and not request.uncertainty.source_uncertain:
+        review.warnings.append(
+            "The guarantee takes the source's voltage as certain. A real one wanders, by about "
+            "0.005 pu within a tap changer's dead band, which can multiply the risk. Give "
+            "uncertainty.source_voltage_std_pu."
+        )
     return review.warnings
 
 
@@ -72,9 +81,7 @@ def series_references(raw: object) -> dict[str, str]:
     """Return the series ids in a request that may be malformed, by their pointers."""
     if not isinstance(raw, dict):
         return {}
-    parts: dict[Path, object] = {
-        (name,): raw.get(name) for name in ("pv_forecast", "load_forecast", "uncertainty")
-    }
+    parts: dict[Path, object] = {(name,): raw.get(name) for name in (*_FORECASTS, "uncertainty")}
     uncertainty = raw.get("uncertainty")
     if isinstance(uncertainty, dict) and isinstance(levels := uncertainty.get("quantiles"), list):
         parts |= {("uncertainty", "quantiles", at): q for at, q in enumerate(levels[:_MOST_LEVELS])}
@@ -109,6 +116,7 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     if uncertainty and not uncertainty.stands_in_for_forecast:
         report_uncovered(review, ("pv_forecast",), unforecast)
     check_loads(review, request.load_forecast)
+    check_source(review, ("source_forecast",), request.source_forecast)
     _check_uncertainty(review, request, unforecast)
     review.check_ids(("offers",), request.offers, "inverter")
     if request.limits is not None:
@@ -129,12 +137,9 @@ def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: 
 
 def _point_forecasts(review: Review, request: ProcurementRequest) -> PointForecasts | None:
     """Return the point forecasts, if they are sound."""
-    sound = review.sound("pv_forecast") and review.sound("load_forecast")
-    if review.feeder is None or review.horizon is None or not sound:
+    if review.feeder is None or review.horizon is None or not all(map(review.sound, _FORECASTS)):
         return None
-    return PointForecasts(
-        review.feeder, review.horizon, request.pv_forecast, request.load_forecast, review.series
-    )
+    return point_forecasts(review.feeder, request, review.series)
 
 
 def _guarantee(request: ProcurementRequest) -> GuaranteeRisk | None:

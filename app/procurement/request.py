@@ -7,6 +7,7 @@ from pydantic import ConfigDict, Field
 from app.documents.document import Document, Id
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
+from app.forecast.point.source import SourceForecast
 from app.forecast.uncertainty.none import NoUncertainty
 from app.forecast.uncertainty.union import Uncertainty
 from app.procurement.terms import (
@@ -31,7 +32,8 @@ EXAMPLE: dict[str, Any] = {
 
 
 def _default_risk(fields: dict[str, Any]) -> GuaranteeRisk | NoRisk:
-    if isinstance(fields.get("uncertainty"), NoUncertainty):
+    uncertainty = fields.get("uncertainty")
+    if isinstance(uncertainty, NoUncertainty) and not uncertainty.uncertain:
         return NoRisk(kind="none")
     return GuaranteeRisk(kind="guarantee")
 
@@ -49,6 +51,8 @@ class ProcurementRequest(Document):
     """Every inverter's available power. `quantiles` and `weather` can stand in for it."""
     load_forecast: LoadForecast = Field(default_factory=LoadForecast)
     """The loads. Default: the feeder's own."""
+    source_forecast: SourceForecast = Field(default_factory=SourceForecast)
+    """The sources' voltages. Default: the feeder's own."""
     uncertainty: Uncertainty = Field(default_factory=lambda: NoUncertainty(kind="none"))
     """How far reality may be from the forecasts. Default: they are certain."""
     risk: Risk = Field(default_factory=_default_risk)

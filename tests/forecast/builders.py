@@ -10,6 +10,7 @@ from app.grid.feeder.document import Feeder
 from app.procurement.reader import read_request, request_warnings
 
 NOON = "2026-07-15T12:00:00+02:00"
+CERTAIN_SOURCE = "takes the source's voltage as certain"
 CVAR = {"kind": "cvar"}
 
 
@@ -61,8 +62,7 @@ def table(columns, minutes=60, start=NOON):
 def outlook(raw, feeder=None, k=0, **series):
     feeder = feeder or street()
     request = read_request(raw, feeder, series)
-    parts = (request.horizon, request.pv_forecast, request.load_forecast, request.uncertainty)
-    return Forecaster(feeder, *parts, series).outlook(k)
+    return Forecaster(feeder, request, series).outlook(k)
 
 
 def drawn(view, count=100_000):
@@ -79,6 +79,12 @@ def faults(raw, feeder=None, **series):
     return {pointer: "\n".join(details) for pointer, details in found.items()}
 
 
-def warnings(raw, feeder=None, **series):
+def all_warnings(raw, feeder=None, **series):
     feeder = feeder or street()
-    return "\n".join(request_warnings(read_request(raw, feeder, series), feeder, series))
+    return request_warnings(read_request(raw, feeder, series), feeder, series)
+
+
+def warnings(raw, feeder=None, **series):
+    """Return them as one text, without the one that most guarantees here would get."""
+    found = all_warnings(raw, feeder, **series)
+    return "\n".join(text for text in found if CERTAIN_SOURCE not in text)

@@ -19,9 +19,13 @@ ODD = [None, True, 0, 1, 2, -1, 0.5, 1e-320, 1e12, 10**400, float("nan"), "", "s
 ODD += [[], [0, 0], [1, 1], [None], [[]], [[1], [1]], {}, {"pv-a": [1, 1]}, {"": 1}, {"kind": []}]
 COMMON = {"correlation_length_m": 100, "load_relative_std": [0.1, 0], "load_correlation": 0.5}
 KINDS = {
-    "none": {},
+    "none": {"source_voltage_std_pu": [0.01, 0]},
     "truncated_gaussian": {"relative_std": [0.1, 0.2], **COMMON},
-    "scenarios": {"pv_kw": {"pv-a": [[1, 2], [3, 4]]}, "load_kw": {"farm": [[1, 2], [3, 4]]}},
+    "scenarios": {
+        "pv_kw": {"pv-a": [[1, 2], [3, 4]]},
+        "load_kw": {"farm": [[1, 2], [3, 4]]},
+        "source_voltage_pu": {"s": [[1, 1.01], [1, 1]]},
+    },
     "quantiles": {
         "quantiles": [
             {"level": 0.1, "series_id": "s", "total_column": "Sum"},
@@ -29,7 +33,12 @@ KINDS = {
         ],
         **COMMON,
     },
-    "error_history": {"series_id": "s", "load_total": [1, -1], "time_of_day_window_minutes": 30},
+    "error_history": {
+        "series_id": "s",
+        "load_total": [1, -1],
+        "time_of_day_window_minutes": 30,
+        "source_voltage_pu": [0, 0.01],
+    },
     "weather": {
         "ghi_w_per_m2": [700, 0],
         "air_temperature_c": [20, 21],
@@ -69,8 +78,7 @@ def assert_points_into(raw, pointer):
 def assert_sound(request, feeder, series):
     request_warnings(request, feeder, series)
     assert read_request(json.loads(request.model_dump_json()), feeder, series) == request
-    parts = (request.horizon, request.pv_forecast, request.load_forecast, request.uncertainty)
-    forecaster = Forecaster(feeder, *parts, series)
+    forecaster = Forecaster(feeder, request, series)
     for k in range(request.horizon.intervals):
         view = forecaster.outlook(k)
         samples = view.spread or view
@@ -80,15 +88,20 @@ def assert_sound(request, feeder, series):
             assert (samples.load_kw >= view.spread.load_bottom_kw[:, None]).all()
         assert ((samples.pv_kw >= 0) & (samples.pv_kw <= 12)).all()
         assert np.isfinite(samples.load_kw).all() and np.isfinite(samples.load_kvar).all()
+        assert np.isfinite(samples.source_pu).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_mutated_requests(kind):
-    feeder, series = roofs(), {"s": table({"Sum": [3, 4], "pv-b": [1, 2], "farm": [1, 2]})}
+    feeder, series = (
+        roofs(),
+        {"s": table({"Sum": [3, 4], "pv-b": [1, 2], "farm": [1, 2], "s": [1, 1.02]})},
+    )
     start = body(
         2,
         pv_forecast={"profile": [0.5, 0.6], "kw": {"pv-a": [1, 2]}, "series_id": "s"},
         load_forecast={"series_id": "s", "kw": {"house": [1, 2]}, "kvar": {"farm": [0, 1]}},
+        source_forecast={"series_id": "s", "voltage_pu": {"s": [1, 1.01]}},
         uncertainty={"kind": kind, **KINDS[kind]},
         risk={"kind": "cvar"} if kind in ("scenarios", "error_history") else {},
         offers={"pv-a": {"curtailment": 1}},

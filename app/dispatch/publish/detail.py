@@ -21,8 +21,7 @@ class Inspector:
     ) -> None:
         self._grid = GridModel(feeder, request)
         self._load_position = {load.id: at for at, load in enumerate(feeder.loads)}
-        forecasts = request.pv_forecast, request.load_forecast, request.uncertainty
-        self._forecaster = Forecaster(feeder, request.horizon, *forecasts, series)
+        self._forecaster = Forecaster(feeder, request, series)
 
     def loads_kw(self, interval: int) -> dict[str, float]:
         """Return each load's forecast."""

@@ -9,6 +9,7 @@ from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.optimiser.solvers import Solvers
+from app.forecast.point.source import nominal_source_pu
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats
 from app.grid.flow.batch_flow import ROUGH_PU
@@ -32,7 +33,10 @@ def readings(
 def excess_at(grid: GridModel, setpoints: Setpoints, outcome: Setpoints) -> Floats:
     """Return by how much a dispatch passes each limit under another's presumed sun and demand."""
     sample = Samples(
-        outcome.presumed_kw[:, None], outcome.load_kw[:, None], outcome.load_kvar[:, None]
+        outcome.presumed_kw[:, None],
+        outcome.load_kw[:, None],
+        outcome.load_kvar[:, None],
+        nominal_source_pu(grid.feeder)[:, None],
     )
     excess = grid.limits.envelope.excess(next(readings(grid, setpoints, sample)))[:, 0]
     return np.nan_to_num(excess, nan=1.0)

@@ -41,17 +41,8 @@ def _without_false_scarcity(
     outlook: Outlook, spread: Distribution | Samples
 ) -> Distribution | Samples:
     """Scenarios that all equal the forecast say that it is certain, however few they are."""
-    if isinstance(spread, Distribution):
-        return spread
-    forecast = outlook.pv_kw[:, None], outlook.load_kw[:, None], outlook.load_kvar[:, None]
-    outcomes = spread.pv_kw, spread.load_kw, spread.load_kvar
-    if any(np.any(abs(a - b) > 1e-9) for a, b in zip(outcomes, forecast, strict=True)):
-        return spread
-
-    def draw(_: np.random.Generator, count: int) -> Samples:
-        return Samples(np.broadcast_to(forecast[0], (len(outlook.pv_kw), count)), *forecast[1:])
-
-    return Distribution(draw, outlook.pv_kw, outlook.load_kw, cvar_samples=1)
+    certain = isinstance(spread, Samples) and spread.equal(outlook)
+    return Distribution.certain(outlook) if certain else spread
 
 
 class Sampler:

@@ -20,6 +20,7 @@ from app.dispatch.optimiser.selection import optimise
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.risk.measure import count_violations, excess_at, readings
 from app.dispatch.risk.stress import Stress, measure_stress
+from app.forecast.point.source import nominal_source_pu
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Mask
 
@@ -165,6 +166,7 @@ class Search:
             np.minimum(base.presumed_kw[:, None] + more_sun_kw, self.top_kw[:, None]),
             base.load_kw[:, None] - less_load_kw,
             base.load_kvar[:, None] - less_load_kw * self.problem.load_kvar_per_kw[:, None],
+            nominal_source_pu(self.grid.feeder)[:, None],
         )
 
     def following(self, trial: _Trial, free: bool) -> Plan:

@@ -1,7 +1,7 @@
 """Check the horizon and the point forecasts against the feeder and the stored series."""
 
 from collections.abc import Mapping
-from datetime import UTC, timedelta
+from datetime import UTC
 
 import numpy as np
 
@@ -162,15 +162,11 @@ def _check_series(
 ) -> dict[int, str] | None:
     """Return the column that each device follows, or None if that cannot be told."""
     at_id, at_total = (*path, "series_id"), (*path, "total_column")
-    series = review.stored(at_id, forecast.series_id)
-    if series is not None and forecast.series_id is not None and review.horizon is not None:
-        _check_coverage(review, at_id, forecast.series_id, series, review.horizon)
+    series = review.covering(path, forecast, ["total_column"])
     if not review.was_read(*at_id) or not review.was_read(*at_total):
         return None
-    if forecast.series_id is None:
-        if forecast.total_column is None:
-            return {}
-        review.fault(at_total, f"{dotted(at_total)} needs a series_id to take the column from.")
+    if forecast.series_id is None and forecast.total_column is None:
+        return {}
     if series is None or forecast.series_id is None:
         return None
     if forecast.total_column is None:
@@ -189,20 +185,6 @@ def _check_series(
         )
     devices = enumerate(review.devices(kind))
     return {at: forecast.total_column for at, unit in devices if not getattr(unit, "fixed", False)}
-
-
-def _check_coverage(
-    review: Review, path: Path, series_id: str, series: Series, horizon: Horizon
-) -> None:
-    if not covers(series, horizon):
-        end = series.start + timedelta(minutes=series.intervals * series.interval_minutes)
-        moments = (series.start, end, horizon.start, horizon.start_of(horizon.intervals))
-        stamps = [moment.astimezone(UTC).isoformat() for moment in moments]
-        review.fault(
-            path,
-            f"Series {series_id} runs from {stamps[0]} to {stamps[1]}, and so does not cover the "
-            f"horizon from {stamps[2]} to {stamps[3]}.",
-        )
 
 
 def _check_pv_columns(

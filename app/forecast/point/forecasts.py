@@ -7,6 +7,7 @@ import numpy as np
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import LoadForecast, PvForecast
 from app.forecast.point.powers import load_powers, pv_powers, ratings_kw
+from app.forecast.point.source import SourceForecast, source_voltages_pu
 from app.forecast.samples import Outlook
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
@@ -21,15 +22,17 @@ class PointForecasts:
         horizon: Horizon,
         pv_forecast: PvForecast,
         load_forecast: LoadForecast,
+        source_forecast: SourceForecast,
         series: Mapping[str, Series],
     ) -> None:
         self.feeder, self.horizon, self.series = feeder, horizon, series
         self.pv = pv_powers(feeder, horizon, pv_forecast, series)
         self._rating_kw = ratings_kw(feeder)
         self._load_kw, self._load_kvar = load_powers(feeder, horizon, load_forecast, series)
+        self._source_pu = source_voltages_pu(feeder, horizon, source_forecast, series)
 
     def at(self, k: int) -> Outlook:
         """Return interval `k` (from 0), as if it were certain."""
         # The checks let a forecast pass its rating by a rounding error.
         pv_kw = np.minimum(self.pv.at(k), self._rating_kw)
-        return Outlook(pv_kw, self._load_kw.at(k), self._load_kvar.at(k))
+        return Outlook(pv_kw, self._load_kw.at(k), self._load_kvar.at(k), self._source_pu[:, k])

@@ -12,7 +12,7 @@ from pydantic import Field
 from app.documents.document import Id, Number, Seed, Text
 from app.documents.validation import Path, dotted
 from app.documents.wording import counted, listed, short
-from app.forecast.columns import claims
+from app.forecast.columns import bare_quantity, claims
 from app.forecast.horizon import Horizon
 from app.forecast.point.checks import check_shareable, report_no_match
 from app.forecast.point.document import MOST_DEVICES
@@ -25,6 +25,7 @@ from app.forecast.point.powers import (
     scalable_loads,
     shares,
 )
+from app.forecast.point.source import by_source, check_source_buses, entries
 from app.forecast.review import Review, numbers
 from app.forecast.samples import Outlook, Samples
 from app.forecast.series import Series
@@ -34,6 +35,14 @@ from app.grid.feeder.document import Device, Feeder
 
 _DAY_MINUTES = 1440
 _NIGHT_ROWS_SHARE = 0.2
+_LARGEST_SOURCE_ERROR_PU = 0.3
+_SOURCE = (HERE, "source_voltage_pu")
+_SERIES_FIELDS = (
+    "total_column",
+    "load_total_column",
+    "source_voltage_column",
+    "time_of_day_window_minutes",
+)
 _HISTORY_FIELDS = {
     "inverter": ("pv", "pv_total", "total_column"),
     "load": ("load", "load_total", "load_total_column"),
@@ -57,26 +66,35 @@ class HistoryUncertainty(Kind):
     """Per load id, its error of active power in each row, in `unit`."""
     load_total: list[Number] | None = None
     """Per row, the error of all loads not `fixed`, in `unit`. kW are shared out by `p_kw`."""
+    source_voltage_pu: list[Number] | dict[Id, list[Number]] | None = None
+    """Per row, the error of every source's voltage in pu; or such a list per bus id."""
     series_id: Id | None = None
     """A stored series of errors, its columns named by the id or name of inverters and loads."""
     total_column: Text | None = None
     """The series' column to use as `pv_total`."""
     load_total_column: Text | None = None
     """The series' column to use as `load_total`."""
+    source_voltage_column: Text | None = None
+    """The series' column to use as `source_voltage_pu`."""
     time_of_day_window_minutes: Annotated[float, Field(strict=True, ge=0, le=720)] | None = None
     """Use only the series' rows within this many minutes of an interval's time of day."""
     seed: Seed = 0
     """Seed of the choice of rows that are held out to measure the risk."""
 
+    @property
+    def source_uncertain(self) -> bool:
+        own = bool(self.source_voltage_pu) or self.source_voltage_column is not None
+        return super().source_uncertain or own
+
     def check(self, review: Review, context: Context) -> None:
+        super().check(review, context)
         _check_history(review, self)
+        _check_source_errors(review, self)
         _check_history_count(review, self, context.forecasts, context.outcomes_needed)
 
     def spreader(self, forecasts: PointForecasts) -> Spreader:
         history = History(forecasts.feeder, forecasts.horizon, self, forecasts.series)
-        return lambda k, forecast: replace(
-            forecast, spread=history.samples(k, forecast), seed=self.seed
-        )
+        return lambda k, forecast: replace(forecast, spread=history.samples(k, forecast))
 
 
 @dataclass(frozen=True)
@@ -111,13 +129,8 @@ class History:
         self._window_minutes = history.time_of_day_window_minutes
         self._series = None if history.series_id is None else series[history.series_id]
         self._columns = self._series.columns if self._series else {}
-        inline = [
-            history.pv_total,
-            history.load_total,
-            *history.pv.values(),
-            *history.load.values(),
-        ]
-        self.count = self._series.intervals if self._series else len(next(filter(None, inline)))
+        inline = _history_records(history).values()
+        self.count = self._series.intervals if self._series else len(next(iter(inline)))
         everyone, scalable = np.ones(len(feeder.inverters), dtype=bool), scalable_loads(feeder)
         pv_total, load_total = (
             own if column is None else self._columns[column]
@@ -136,7 +149,15 @@ class History:
         self.load = self._errors(
             feeder.loads, history.load, load_total, scalable if self._relative else load_shares
         )
-        gaps = np.isnan(self.pv.records).any(axis=0) | np.isnan(self.load.records).any(axis=0)
+        self._source_pu = np.zeros((len(feeder.sources), self.count))
+        if self._series is not None and (name := history.source_voltage_column) is not None:
+            quantity = bare_quantity(self._series, name, "voltage_pu")
+            self._source_pu[:] = self._series.values(name, quantity)
+        for at, record in by_source(feeder, history.source_voltage_pu).items():
+            self._source_pu[at] = record
+        gaps = np.isnan(np.vstack([self.pv.records, self.load.records, self._source_pu])).any(
+            axis=0
+        )
         self._whole_rows = np.flatnonzero(~gaps)
 
     def _errors(
@@ -174,15 +195,16 @@ class History:
         loads = (
             forecast.load_kw != 0 if self._relative else np.ones_like(forecast.load_kw, dtype=bool)
         )
-        return self.pv.present(forecast.pv_kw > 0, rows) or self.load.present(loads, rows)
+        powers = self.pv.present(forecast.pv_kw > 0, rows) or self.load.present(loads, rows)
+        return powers or bool(self._source_pu[:, rows].any())
 
     def samples(self, k: int, forecast: Outlook) -> Samples:
         """Return the forecast plus each row's errors, once each, within what is possible."""
         rows = self.rows(k)
         pv_kw, load_kw = forecast.pv_kw[:, None], forecast.load_kw[:, None]
-        load_kvar = forecast.load_kvar[:, None]
+        load_kvar, source_pu = forecast.load_kvar[:, None], forecast.source_pu[:, None]
         if not rows.size:  # the checks allow this only where there is no spread
-            return Samples(pv_kw, load_kw, load_kvar)
+            return forecast.as_sample()
         # An inverter that is forecast at zero is in the dark, where no error can give it sun.
         pv_kw = pv_kw + self.pv.of(rows) * (pv_kw if self._relative else pv_kw > 0)
         np.clip(pv_kw, 0, ratings_kw(self._feeder)[:, None], out=pv_kw)
@@ -191,7 +213,9 @@ class History:
             load_kw = load_kw + self.load.of(rows) * (load_kw if self._relative else 1)
             np.maximum(load_kw, 0, out=load_kw, where=consumer)
             load_kvar = following_kvar(self._feeder, forecast, load_kw)
-        return Samples(pv_kw, load_kw, load_kvar)
+        if self._source_pu.any():
+            source_pu = source_pu + self._source_pu[:, rows]
+        return Samples(pv_kw, load_kw, load_kvar, source_pu)
 
 
 def _history_records(history: HistoryUncertainty) -> dict[Path, list[float]]:
@@ -200,6 +224,7 @@ def _history_records(history: HistoryUncertainty) -> dict[Path, list[float]]:
     for own, total, _ in _HISTORY_FIELDS.values():
         records |= {(HERE, own, key): row for key, row in (getattr(history, own) or {}).items()}
         records[HERE, total] = getattr(history, total)
+    records |= entries(_SOURCE, history.source_voltage_pu)
     return {path: record for path, record in records.items() if record is not None}
 
 
@@ -207,7 +232,7 @@ def _check_history(review: Review, history: HistoryUncertainty) -> None:
     series = review.stored((HERE, "series_id"), history.series_id)
     records = _history_records(history)
     if history.series_id is None and review.was_read(HERE, "series_id"):
-        for name in ("total_column", "load_total_column", "time_of_day_window_minutes"):
+        for name in _SERIES_FIELDS:
             if getattr(history, name) is not None:
                 review.fault((HERE, name), f"uncertainty.{name} needs a series_id.")
         if not records and review.sound(HERE):
@@ -224,6 +249,7 @@ def _check_history(review: Review, history: HistoryUncertainty) -> None:
             review.fault(path, f"{dotted(path)} has {counted(len(record), 'row')}, where {wanted}.")
     review.check_size((HERE,), rows or 0, "rows of errors")
     found = [_check_errors(review, history, kind) for kind in _HISTORY_FIELDS]
+    found.append(history.source_voltage_column is not None)
     if series is None or history.series_id is None:
         return
     if review.feeder is not None and not any(found) and review.sound(HERE):
@@ -293,6 +319,24 @@ def _check_pv_errors(
                 else f"more than its rating of {rating_kva:g} kVA. Were W given in place of kW?"
             )
             review.fault(path, f"{subject} has an error of {errors[row]:g} in row {row}, {why}")
+
+
+def _check_source_errors(review: Review, history: HistoryUncertainty) -> None:
+    check_source_buses(review, _SOURCE, history.source_voltage_pu)
+    records = {at: numbers(row) for at, row in entries(_SOURCE, history.source_voltage_pu).items()}
+    at_column, name = (HERE, "source_voltage_column"), history.source_voltage_column
+    if name is not None and history.series_id and history.series_id in review.series:
+        series = review.series[history.series_id]
+        quantity = bare_quantity(series, name, "voltage_pu")
+        if review.has_column(at_column, history.series_id, name, "", quantity):
+            records[at_column] = series.values(name, quantity)
+    for path, errors_pu in records.items():
+        if rows := np.flatnonzero(abs(errors_pu) > _LARGEST_SOURCE_ERROR_PU).tolist():
+            review.fault(
+                path,
+                f"{dotted(path)} has an error of {errors_pu[rows[0]]:g} pu in row {rows[0]}. Give "
+                "actual minus forecast in pu, not the voltage itself.",
+            )
 
 
 def _check_history_count(

@@ -3,19 +3,18 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
-from app.documents.document import (
-    Document,
-)
+from app.documents.document import Document, Seed
 from app.forecast.point.forecasts import PointForecasts
 from app.forecast.review import Review
 from app.forecast.samples import Outlook
 from app.grid.feeder.document import Feeder
 
 HERE = "uncertainty"
+VoltageStd = Annotated[float, Field(strict=True, ge=0, le=0.1)]
 # From an interval's number and its point forecast to its whole outlook.
 Spreader = Callable[[int, Outlook], Outlook]
 
@@ -34,13 +33,36 @@ class Kind(Document):
 
     # Whether it gives a PV forecast of its own, so that `pv_forecast` may be left out.
     stands_in_for_forecast: ClassVar[bool] = False
-    # Whether it yields any number of fresh samples.
-    draws_samples: ClassVar[bool] = False
-    # Whether it leaves any doubt about the forecast.
-    uncertain: ClassVar[bool] = True
+
+    source_voltage_std_pu: VoltageStd | list[VoltageStd] = 0.0
+    """Standard deviation of the sources' voltage in pu, which all share; or one per interval."""
+    tail: Annotated[float, Field(strict=True, ge=0, lt=0.5)] = 0.003
+    """The probability (0 to 0.5) that is cut from each end of the normal distribution."""
+    seed: Seed = 0
+    """Seed of the random draws. The same seed gives the same result."""
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether it leaves any doubt about the forecasts."""
+        return True
+
+    @property
+    def source_uncertain(self) -> bool:
+        return self._source_wanders
+
+    @property
+    def draws_samples(self) -> bool:
+        """Whether it may be asked for any number of fresh samples."""
+        return self._source_wanders
+
+    @property
+    def _source_wanders(self) -> bool:
+        std_pu = self.source_voltage_std_pu
+        return any(std_pu) if isinstance(std_pu, list) else bool(std_pu)
 
     def check(self, review: Review, context: Context) -> None:
         """Report faults and warnings. Any field may be None, for not having been read."""
+        review.check_length((HERE, "source_voltage_std_pu"), self.source_voltage_std_pu)
 
     def complete(self, feeder: Feeder) -> None:
         """Fill in the defaults that depend on the feeder, once the checks have passed."""
@@ -51,7 +73,7 @@ class Kind(Document):
 
     @abstractmethod
     def spreader(self, forecasts: PointForecasts) -> Spreader:
-        """Do the work that all intervals share."""
+        """Do the work that all intervals share. `source_voltage_std_pu` is added afterwards."""
 
 
 def example(**fields: Any) -> ConfigDict:

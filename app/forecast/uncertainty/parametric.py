@@ -4,23 +4,15 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from app.documents.document import (
-    Positive,
-    Seed,
-    Share,
-)
+from app.documents.document import Positive, Share
 from app.forecast.horizon import WHOLE
 from app.forecast.point.forecasts import PointForecasts
-from app.forecast.point.powers import (
-    in_interval,
-    ratings_kw,
-    scalable_loads,
-)
+from app.forecast.point.powers import in_interval, ratings_kw, scalable_loads
 from app.forecast.review import MOST_VALUES, Review
 from app.forecast.samples import Distribution, Outlook, Samples
 from app.forecast.scores.correlation import EvenScores, Scores, spatial_scores
@@ -60,12 +52,8 @@ class ParametricUncertainty(Kind):
     """Two inverters' errors have the correlation exp(−distance / this length in metres)."""
     correlation: Share | None = None
     """One correlation (0 to 1) for every pair of inverters. With neither given it is 1."""
-    tail: Annotated[float, Field(strict=True, ge=0, lt=0.5)] = 0.003
-    """The probability (0 to 0.5) that is cut from each end of the normal distribution."""
     samples: Annotated[int, Field(strict=True, ge=1, le=1_000_000), WHOLE] = 1000
     """Number of samples that the CVaR is taken over."""
-    seed: Seed = 0
-    """Seed of the random draws. The same seed gives the same result."""
     load_relative_std: RelativeStd | list[RelativeStd] = 0.0
     """Standard deviation of each load, as a fraction of its forecast; or one per interval."""
     load_reactive_relative_std: RelativeStd | list[RelativeStd] = 0.0
@@ -80,13 +68,16 @@ class ParametricUncertainty(Kind):
             self.correlation = 1.0
         return self
 
-    draws_samples: ClassVar[bool] = True
+    @property
+    def draws_samples(self) -> bool:
+        return True
 
     @abstractmethod
     def pv_models(self, forecasts: PointForecasts, sampler: "Sampler") -> PvModels:
         """Return how the available power is distributed. The loads are the sampler's."""
 
     def check(self, review: Review, context: Context) -> None:
+        super().check(review, context)
         _check_parametric(review, self)
 
     def warnings(self, forecasts: PointForecasts) -> list[str]:
@@ -103,7 +94,6 @@ class ParametricUncertainty(Kind):
                 forecast,
                 pv_kw=np.where(forecasts.pv.given, forecast.pv_kw, central_kw),
                 spread=sampler.distribution(k, forecast, pv),
-                seed=self.seed,
             )
 
         return spread
@@ -159,7 +149,7 @@ class Sampler:
                 kw, kvar = kw * factors, np.multiply(factors, kvar, out=factors)
             if reactive_std > 0:
                 kvar = kvar * self._load_factors(generator, count, reactive_std)
-            return Samples(pv_kw, kw, kvar)
+            return Samples(pv_kw, kw, kvar, forecast.source_pu[:, None])
 
         lowest, highest = self._factor_range(std)
         bottom_kw = np.minimum(forecast.load_kw * lowest, forecast.load_kw * highest)
@@ -191,7 +181,7 @@ class Sampler:
 
 def _check_parametric(review: Review, uncertainty: ParametricUncertainty) -> None:
     for name, value in uncertainty:
-        if name != "quantiles":
+        if name not in ("quantiles", "source_voltage_std_pu"):
             review.check_length((HERE, name), value)
     if uncertainty.correlation is not None and uncertainty.correlation_length_m is not None:
         review.fault(

@@ -8,18 +8,14 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from app.documents.document import (
-    Id,
-    NonNegative,
-    Number,
-    Seed,
-)
+from app.documents.document import Id, NonNegative, Number, Seed, VoltagePu
 from app.documents.validation import Path, dotted
 from app.documents.wording import counted, listed
 from app.forecast.horizon import MOST_INTERVALS
 from app.forecast.point.document import MOST_DEVICES
 from app.forecast.point.forecasts import PointForecasts
 from app.forecast.point.powers import following_kvar, ratings_kw
+from app.forecast.point.source import by_source, check_source_buses, entries
 from app.forecast.review import Review, numbers
 from app.forecast.samples import Outlook, Samples
 from app.forecast.uncertainty.kind import HERE, Context, Kind, Spreader, example, too_few
@@ -29,6 +25,8 @@ from app.grid.feeder.document import Device, Feeder
 PvScenarios = Annotated[list[list[NonNegative]], Field(max_length=MOST_INTERVALS)]
 LoadScenarios = Annotated[list[list[Number]], Field(max_length=MOST_INTERVALS)]
 
+SourceScenarios = Annotated[list[list[VoltagePu]], Field(max_length=MOST_INTERVALS)]
+_SOURCE = (HERE, "source_voltage_pu")
 _SCENARIO_FIELDS = {"pv_kw": "inverter", "load_kw": "load", "load_kvar": "load"}
 
 
@@ -45,16 +43,23 @@ class ScenarioUncertainty(Kind):
     """Per load id, the active power in kW as [interval][scenario]."""
     load_kvar: dict[Id, LoadScenarios] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the reactive power in kvar likewise. Default: its power factor holds."""
+    source_voltage_pu: SourceScenarios | dict[Id, SourceScenarios] | None = None
+    """Every source's voltage in pu as [interval][scenario]; or such a table per bus id."""
     seed: Seed = 0
     """Seed of the choice of scenarios that are held out to measure the risk."""
 
+    @property
+    def source_uncertain(self) -> bool:
+        return super().source_uncertain or bool(self.source_voltage_pu)
+
     def check(self, review: Review, context: Context) -> None:
+        super().check(review, context)
         _check_scenarios(review, self)
         _check_scenario_count(review, self, context.forecasts, context.outcomes_needed)
 
     def spreader(self, forecasts: PointForecasts) -> Spreader:
         return lambda k, forecast: replace(
-            forecast, spread=_scenario_samples(forecasts.feeder, self, k, forecast), seed=self.seed
+            forecast, spread=_scenario_samples(forecasts.feeder, self, k, forecast)
         )
 
 
@@ -62,8 +67,7 @@ def _scenario_samples(
     feeder: Feeder, scenarios: ScenarioUncertainty, k: int, forecast: Outlook
 ) -> Samples:
     """Return interval `k`'s scenarios. What has none stays at its forecast."""
-    tables = (scenarios.pv_kw, scenarios.load_kw, scenarios.load_kvar)
-    count = next(len(rows[k]) for table in tables for rows in table.values())
+    count = len(next(iter(_scenario_tables(scenarios).values()))[k])
 
     def filled(
         start: Floats, devices: Sequence[Device], own: Mapping[str, list[list[float]]]
@@ -81,25 +85,35 @@ def _scenario_samples(
         load_kvar = following_kvar(feeder, forecast, load_kw)
     if scenarios.load_kvar:
         load_kvar = filled(load_kvar, feeder.loads, scenarios.load_kvar)
-    return Samples(np.minimum(pv_kw, ratings_kw(feeder)[:, None], out=pv_kw), load_kw, load_kvar)
+    source_pu = forecast.source_pu[:, None]
+    if own := by_source(feeder, scenarios.source_voltage_pu):
+        source_pu = np.repeat(source_pu, count, axis=1)
+        source_pu[list(own)] = [rows[k] for rows in own.values()]
+    np.minimum(pv_kw, ratings_kw(feeder)[:, None], out=pv_kw)
+    return Samples(pv_kw, load_kw, load_kvar, source_pu)
 
 
 def _scenario_tables(scenarios: ScenarioUncertainty) -> dict[Path, list[list[float]]]:
     """Return each [interval][scenario] table that could be read, by its path."""
-    return {
+    devices: dict[Path, list[list[float]]] = {
         (HERE, name, key): rows
         for name in _SCENARIO_FIELDS
         for key, rows in (getattr(scenarios, name) or {}).items()
         if rows is not None
     }
+    return devices | entries(_SOURCE, scenarios.source_voltage_pu)
 
 
 def _check_scenarios(review: Review, scenarios: ScenarioUncertainty) -> None:
     for name, kind in _SCENARIO_FIELDS.items():
         review.check_ids((HERE, name), getattr(scenarios, name), kind)
+    check_source_buses(review, _SOURCE, scenarios.source_voltage_pu)
     tables = _scenario_tables(scenarios)
     if not tables and review.was_read(HERE):
-        review.fault((HERE, "pv_kw"), "There are no scenarios. Give pv_kw, load_kw or load_kvar.")
+        review.fault(
+            (HERE, "pv_kw"),
+            "There are no scenarios. Give pv_kw, load_kw, load_kvar or source_voltage_pu.",
+        )
     for path, rows in tables.items():
         review.check_length(path, rows, "scenario list")
     # Only tables of the right length can be compared interval by interval.
@@ -139,15 +153,24 @@ def _check_counts(review: Review, tables: Mapping[Path, list[list[float]]]) -> N
             )
 
 
+def _places(review: Review) -> dict[Path, tuple[str, list[int]]]:
+    """Return, for each table that there may be, the outlook's field and the rows that it gives."""
+    places: dict[Path, tuple[str, list[int]]] = {
+        (HERE, name, device.id): (name, [at])
+        for name, kind in _SCENARIO_FIELDS.items()
+        for at, device in enumerate(review.devices(kind))
+    }
+    sources = review.feeder.sources if review.feeder else []
+    places |= {(*_SOURCE, source.bus): ("source_pu", [at]) for at, source in enumerate(sources)}
+    return places | {_SOURCE: ("source_pu", list(range(len(sources))))}
+
+
 def _check_scenario_count(
     review: Review, scenarios: ScenarioUncertainty, forecasts: PointForecasts | None, needed: int
 ) -> None:
     """Report the intervals whose scenarios leave the forecast, and are fewer than `needed`."""
     tables = _scenario_tables(scenarios)
-    index = {
-        kind: {device.id: at for at, device in enumerate(review.devices(kind))}
-        for kind in ("inverter", "load")
-    }
+    places = _places(review)
     short: dict[int, int] = {}
     for k in range(review.intervals or 0):
         rows = {path: table[k] for path, table in tables.items() if k < len(table) and table[k]}
@@ -155,9 +178,9 @@ def _check_scenario_count(
         if count >= needed:
             continue
         forecast = forecasts.at(k) if forecasts else None
-        for (_, name, key), row in rows.items():
-            at = index["inverter" if name == "pv_kw" else "load"].get(str(key))
-            centre = row[0] if forecast is None or at is None else getattr(forecast, str(name))[at]
+        for path, row in rows.items():
+            name, at = places.get(path, ("", []))
+            centre = row[0] if forecast is None or not at else getattr(forecast, name)[at, None]
             if (np.abs(np.array(row, dtype=float) - np.array(centre, dtype=float)) > 1e-9).any():
                 short[k] = count
                 break

@@ -43,8 +43,7 @@ class Posed:
 def pose(raw_feeder, raw_request, interval=0, **fields):
     feeder = read_feeder(raw_feeder)
     checked = read_request({**raw_request, **fields}, feeder, {})
-    forecasts = checked.pv_forecast, checked.load_forecast, checked.uncertainty
-    outlook = Forecaster(feeder, checked.horizon, *forecasts, {}).outlook(interval)
+    outlook = Forecaster(feeder, checked, {}).outlook(interval)
     base = Setpoints.idle(outlook.pv_kw, outlook.load_kw, outlook.load_kvar)
     problem = Problem.certain(GridModel(feeder, checked), checked.prices, base)
     if checked.risk.kind != "cvar":
