@@ -14,6 +14,7 @@ from scipy.sparse.linalg import norm
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.cliques import Cliques, find_cliques
+from app.dispatch.relaxation.duality import ROW_ERROR_SHARE
 from app.dispatch.relaxation.enclosure import Affine, Enclosure
 from app.dispatch.relaxation.lifting import CUT_SLACK, LEAST_SCALE_SHARE, Lifting, Rows, flow_cuts
 from app.dispatch.relaxation.moments import Moments, stack_blocks
@@ -25,8 +26,10 @@ MOST_GAINS = 5_000_000
 MOST_WORK = 2e8
 # A bus that the reduction merged away has its limit stated if the incumbent is this close to it.
 NEAR_PU = 1e-3
-# A row that is this small beside its terms is one that the blocks' bases already imply.
-IMPLIED_SHARE = 1e-6
+# A current that is this small beside the least scale is rounding.
+DEAD_SHARE = 1e-6
+# A row's error is taken to be at most this many times the largest that the probes find.
+PROBE_SAFETY = 10
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,22 @@ class ChordalLifter:
         left = stack_blocks(voltages, (len(at), leaving.shape[1]))
         sizes = np.maximum(abs(leaving) @ moments.sizes, self._least_kva)[at]
         rows = _scaled(1 / sizes, moments.products(left, leaving[at]))
-        rows = rows[norm(rows, axis=1) > IMPLIED_SHARE]
         return sp.vstack([rows.real, rows.imag], "csr")
+
+    def _trusted(self, rows: Sparse) -> Sparse:
+        """Leave out the rows in which rounding shows. All should be zero at any port currents.
+
+        Many repeat others. What rounding leaves of their difference is an equation that no power
+        flow satisfies, and a solver would hold it with a multiplier of 1e10.
+        """
+        error = np.abs(rows @ self.moments.probes()).max(axis=1)
+        return rows[PROBE_SAFETY * error < ROW_ERROR_SHARE * norm(rows, 1, axis=1)]
 
     def _equalities(self) -> Rows:
         circuit, moments, ports = self._network.circuit, self.moments, self._structure.cliques.ports
         source = self._squares(self._pick[circuit.source_nodes[:1]])
-        network = sp.vstack([source, moments.agreement(), self._kirchhoff()], "csr")
+        laws = self._trusted(sp.vstack([moments.agreement(), self._kirchhoff()], "csr"))
+        network = sp.vstack([source, laws], "csr")
         weights = 1 / np.maximum(self.enclosure.port_kva[ports], self._least_kva)
         power = moments.products(self._port_voltage[ports], self._port_currents(ports))
         power = _scaled(weights, power)
@@ -138,7 +150,7 @@ class ChordalLifter:
         voltages = sp.vstack([self._pick[ends], self._port_voltage[ports]], "csr")
         conductors = self._pick[circuit.node_count : circuit.state_size]
         currents = sp.vstack([conductors, self._port_currents(ports)], "csr")
-        live = currents @ self.moments.sizes > IMPLIED_SHARE * self._least_kva
+        live = currents @ self.moments.sizes > DEAD_SHARE * self._least_kva
         return voltages[live], currents[live]
 
     def _cuts(self) -> list[Rows]:

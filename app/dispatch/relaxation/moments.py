@@ -29,6 +29,7 @@ ROUNDING_SHARE = 1e-11
 FAINT_SHARE = 1e-5
 # An entry is measured against its own size, or this share of the largest entry's if that is more.
 LEAST_SIZE_SHARE = 1e-3
+PROBES = 8
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,20 @@ class Moments:
         reach[0] = abs(right[0, 0])
         from_entries = turn @ (left[:, kept].conj().T / values[kept, None]) / yardsticks / reach
         return Basis(right / reach, from_entries, (right * reach).conj().T)
+
+    def lifted(self, samples: Complexes) -> Floats:
+        """Return w at each ξ (columns)."""
+        coordinates = (basis.from_sample @ samples for basis in self.bases)
+        products = np.vstack(
+            [(y[:, None] * y.conj()).reshape(len(y) ** 2, -1) for y in coordinates]
+        )
+        return np.asarray(products.real + products.imag)
+
+    def probes(self) -> Floats:
+        """Return w at a few fixed ξ (columns) that put every current on the edge of its disc."""
+        turns = np.random.default_rng(0).random((self._samples.shape[1], PROBES))
+        turns[0] = 0
+        return self.lifted(np.exp(2j * np.pi * turns))
 
     def _columns(self, block: int) -> Indices:
         return np.arange(self._starts[block], self._starts[block + 1])

@@ -2,7 +2,11 @@
 
 import pytest
 
+from app.formats.opendss.reader import read_opendss_path
 from tests.dispatch.relaxation.gaps import PUBLISHED
+from tests.dispatch.relaxation.problems import pose
+from tests.feeders import request
+from tests.inputs import shared
 
 
 # The European LV feeder's bound is set beside IPOPT's optimum in tests/formats/opendss.
@@ -16,4 +20,21 @@ def test_the_bound_is_valid_and_close(name):
     assert incumbent.feasible
     assert incumbent.setpoints.selected.any()
     assert (bound.report.kind, bound.report.solver, bound.warnings) == ("sdp", "clarabel", [])
+    assert 0.99 * incumbent.cost <= bound.value < incumbent.cost
+
+
+@pytest.mark.parametrize("first", range(3))
+def test_rounding_in_repeated_equations_does_not_lift_the_bound(first):
+    """Light loads with no PV beside them leave some voltages a direction that is barely there."""
+    master = shared("public/opendss/csiro-n/Master.dss")
+    feeder = read_opendss_path(master)[0].model_dump(exclude_none=True)
+    feeder["inverters"] = [
+        {"id": load["id"], "bus": load["bus"], "phase": load.get("phase")}
+        | {"peak_kw": 5, "rating_kva": 5.5, "min_power_factor": 0}
+        for load in feeder["loads"][first::3]
+    ]
+    posed = pose(feeder, request(load_forecast={"profile": [0.1]}, limits={"v_max_pu": 1.015}))
+    incumbent = posed.recover()
+    bound = posed.relax(incumbent)
+    assert bound.warnings == []
     assert 0.99 * incumbent.cost <= bound.value < incumbent.cost
