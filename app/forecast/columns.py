@@ -51,16 +51,33 @@ def resample(
 
     An interval that touches a gap is NaN.
     """
+    rows = _rows(series, horizon)
+    values = np.array([series.values(name, quantity, rows) for name in names])
+    return _means(series, values.reshape(len(names), rows.stop - rows.start), horizon)
+
+
+def resample_values(series: Series, values: Floats, horizon: Horizon) -> Floats:
+    """The same for (column, row) values that were worked out from the series' rows."""
+    return _means(series, values[:, _rows(series, horizon)], horizon)
+
+
+def _rows(series: Series, horizon: Horizon) -> slice:
+    step = timedelta(minutes=series.interval_minutes)
+    end = horizon.start_of(horizon.intervals)
+    return slice((horizon.start - series.start) // step, -((series.start - end) // step))
+
+
+def _means(series: Series, values: Floats, horizon: Horizon) -> Floats:
+    """`values` are those of the rows that the horizon touches."""
     tick = timedelta(microseconds=1)
     old_step = timedelta(minutes=series.interval_minutes) // tick
     new_step = timedelta(minutes=horizon.interval_minutes) // tick
-    edges = (horizon.start - series.start) // tick + new_step * np.arange(horizon.intervals + 1)
-    first, last = edges[0] // old_step, -(-edges[-1] // old_step)
-    cuts = np.union1d(edges, old_step * np.arange(first + 1, last))
-    rows, weights = cuts[:-1] // old_step - first, np.diff(cuts) / new_step
+    offset = (horizon.start - series.start) // tick % old_step
+    edges = offset + new_step * np.arange(horizon.intervals + 1)
+    cuts = np.union1d(edges, old_step * np.arange(1, values.shape[1]))
+    rows, weights = cuts[:-1] // old_step, np.diff(cuts) / new_step
     starts = np.searchsorted(cuts, edges[:-1])
-    means = np.empty((len(names), horizon.intervals))
-    for mean, name in zip(means, names, strict=True):
-        values = series.values(name, quantity, slice(first, last))
-        mean[:] = np.add.reduceat(values[rows] * weights, starts)
+    means = np.empty((len(values), horizon.intervals))
+    for mean, column in zip(means, values, strict=True):
+        mean[:] = np.add.reduceat(column[rows] * weights, starts)
     return means

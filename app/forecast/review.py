@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class Review:
     was_read: Callable[..., bool]  # whether the part at a path was read without a fault
     intervals: int | None = None
     horizon: Horizon | None = None  # only if it is wholly usable
+    gaps_allowed: bool = False  # as in what was measured, though never in a forecast
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Per series id and column that is read, the kinds of device that it is read for.
@@ -182,21 +184,32 @@ class Review:
         if self.horizon is None or not covers(series, self.horizon):
             return
         for name, means in zip(names, resample(series, names, self.horizon, quantity), strict=True):
-            if gaps := np.flatnonzero(np.isnan(means)).tolist():
-                self.fault(
-                    path,
-                    f"Column {short(name)} of series {series_id} has a gap in interval {gaps[0]}, "
-                    f"from {self.horizon.start_of(gaps[0]).isoformat()}, and in {len(gaps)} in "
-                    "all. A forecast needs every value: post the file with `gaps=interpolate` or "
-                    "`gaps=zero`.",
-                )
+            self.report_gaps(path, series_id, name, means)
+
+    def report_gaps(self, path: Path, series_id: str, column: str, means: Floats) -> None:
+        gaps = np.flatnonzero(np.isnan(means)).tolist()
+        if gaps and self.horizon is not None and not self.gaps_allowed:
+            self.fault(
+                path,
+                f"Column {short(column)} of series {series_id} has a gap in interval {gaps[0]}, "
+                f"from {self.horizon.start_of(gaps[0]).isoformat()}, and in {len(gaps)} in "
+                "all. A forecast needs every value: post the file with `gaps=interpolate` or "
+                "`gaps=zero`.",
+            )
 
     def match_columns(
-        self, path: Path, series_id: str, kind: str, suffix: str = ""
+        self,
+        path: Path,
+        series_id: str,
+        kind: str,
+        suffix: str = "",
+        quantity: Quantity = "power_kw",
     ) -> dict[int, str]:
         """Return the column of each device that has one, by the device's index."""
         devices, columns_of = self.devices(kind), defaultdict(list)
-        for column, owners in claims(devices, self.series[series_id].columns, suffix).items():
+        for column, owners in claims(
+            devices, self.series[series_id].columns_of(quantity), suffix
+        ).items():
             kinds = self.used[series_id][column]
             subject = f"Column {short(column)} of series {series_id} could be"
             if len(owners) > 1:
@@ -218,7 +231,9 @@ class Review:
 
     def warn_of_unused_columns(self) -> None:
         for series_id, used in self.used.items():
-            if unused := [name for name in self.series[series_id].columns if name not in used]:
+            series = self.series[series_id]
+            names = dict.fromkeys(chain(series.columns, *series.other_columns.values()))
+            if unused := [name for name in names if name not in used]:
                 self.warnings.append(f"Series {series_id} has unused columns: {listed(unused)}.")
 
 

@@ -12,10 +12,10 @@ from app.forecast.point.checks import (
     check_horizon,
     check_loads,
     check_pv,
-    load_size_warnings,
     report_uncovered,
 )
 from app.forecast.point.forecasts import PointForecasts
+from app.forecast.point.plausibility import load_size_warnings, pv_size_warnings
 from app.forecast.point.source import check_source
 from app.forecast.review import Review
 from app.forecast.series import Series
@@ -59,9 +59,10 @@ def request_warnings(
     review = Review(feeder, series, lambda *_: True)
     _check(review, request)
     review.warn_of_unused_columns()
-    review.warnings += load_size_warnings(feeder, request.horizon, request.load_forecast, series)
     forecasts = _point_forecasts(review, request)
     assert forecasts is not None
+    review.warnings += pv_size_warnings(forecasts, ("pv_forecast",), request.pv_forecast)
+    review.warnings += load_size_warnings(forecasts, ("load_forecast",), request.load_forecast)
     review.warnings += request.uncertainty.warnings(forecasts)
     if not request.uncertainty.uncertain and isinstance(request.risk, GuaranteeRisk | CvarRisk):
         review.warnings.append(
@@ -115,7 +116,7 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     # A kind that could not be read may be one that stands in for the forecast.
     if uncertainty and not uncertainty.stands_in_for_forecast:
         report_uncovered(review, ("pv_forecast",), unforecast)
-    check_loads(review, request.load_forecast)
+    check_loads(review, ("load_forecast",), request.load_forecast)
     check_source(review, ("source_forecast",), request.source_forecast)
     _check_uncertainty(review, request, unforecast)
     review.check_ids(("offers",), request.offers, "inverter")

@@ -1,5 +1,7 @@
 """A small feeder and requests for it, built through the same checks as a user's."""
 
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
 
@@ -57,6 +59,23 @@ def body(intervals=1, minutes=60, start=NOON, **parts):
 def table(columns, minutes=60, start=NOON):
     intervals = len(next(iter(columns.values())))
     return Series(start=start, interval_minutes=minutes, intervals=intervals, columns=columns)
+
+
+def past_summer(days=120, seed=0, end="2026-07-17T00:00:00+02:00"):
+    """A 4 kW plant by the hour. Its error is normal, 10% of the forecast, and alike all day."""
+    rng = np.random.default_rng(seed)
+    sun = np.maximum(np.sin(np.pi * (np.arange(24) - 5.5) / 13), 0)
+    forecast = 4 * rng.uniform(0.3, 0.85, (days, 1)) * sun
+    scores = 0.9 * rng.normal(size=(days, 1)) + 0.19**0.5 * rng.normal(size=(days, 24))
+    columns = {"forecast": forecast, "measured": forecast * (1 + 0.1 * scores)}
+    start = datetime.fromisoformat(end) - timedelta(days=days)
+    return table({name: kw.ravel().tolist() for name, kw in columns.items()}, start=start)
+
+
+def holding(quantity, columns, minutes=60, beside=None):
+    """A series with columns of another quantity than kW."""
+    series = beside or table(columns, minutes).model_copy(update={"columns": {}})
+    return series.model_copy(update={"other_columns": series.other_columns | {quantity: columns}})
 
 
 def outlook(raw, feeder=None, k=0, **series):

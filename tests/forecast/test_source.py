@@ -13,6 +13,7 @@ from tests.forecast.builders import (
     body,
     drawn,
     faults,
+    holding,
     outlook,
     street,
     table,
@@ -21,11 +22,6 @@ from tests.forecast.builders import (
 GAUSSIAN = {"kind": "truncated_gaussian", "relative_std": 0.1, "load_relative_std": 0.2}
 WANDER = {"source_voltage_std_pu": 0.005}
 TWO = street(sources=[{"bus": "s", "voltage_pu": 1.01}, {"bus": "c", "voltage_pu": 1.03}])
-
-
-def volts(columns, minutes=60):
-    series = table(columns, minutes)
-    return series.model_copy(update={"columns": {}, "other_columns": {"voltage_pu": columns}})
 
 
 @pytest.mark.parametrize(
@@ -41,7 +37,9 @@ def volts(columns, minutes=60):
     ],
 )
 def test_each_form_of_forecast(forecast, expected):
-    series = volts({"c": [1, 1, 1.04, 1.06], "busbar": [1, 1, 0.96, 0.98]}, minutes=30)
+    series = holding(
+        "voltage_pu", {"c": [1, 1, 1.04, 1.06], "busbar": [1, 1, 0.96, 0.98]}, minutes=30
+    )
     view = outlook(body(2, source_forecast=forecast), TWO, k=1, v=series)
     assert view.source_pu == pytest.approx(expected)
 
@@ -117,7 +115,7 @@ def test_the_error_leaves_the_other_draws_as_they_were():
     ],
 )
 def test_outcomes_carry_their_own(own, expected):
-    series = volts({"e": [-0.01, None, 0.02]})
+    series = holding("voltage_pu", {"e": [-0.01, None, 0.02]})
     samples = outlook(body(uncertainty=own, risk=CVAR), TWO, v=series).spread
     assert samples.source_pu == pytest.approx(np.array(expected))
     assert samples.count == 2

@@ -15,6 +15,7 @@ from app.grid.feeder.document import Feeder
 from app.procurement.reader import read_request
 from app.procurement.request import ProcurementRequest
 from tests.docs import blocks
+from tests.forecast.builders import past_summer
 from tests.inputs import case
 
 KINDS = get_args(get_args(Uncertainty)[0])
@@ -30,7 +31,8 @@ def example_feeder():
 
 def assert_procures(raw):
     feeder = example_feeder()
-    interval = Engine(feeder, read_request(raw, feeder, {}), {}).solve(0)
+    series = {"history": past_summer()}
+    interval = Engine(feeder, read_request(raw, feeder, series), series).solve(0)
     assert interval.status == "solved"
     assert any(award.selected for award in interval.dispatch)
     assert interval.risk.violation_probability < interval.risk.without_dispatch

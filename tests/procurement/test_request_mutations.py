@@ -11,7 +11,7 @@ from app.documents.faults import InputError
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Distribution
 from app.procurement.reader import read_request, request_warnings, series_references
-from tests.forecast.builders import body, table
+from tests.forecast.builders import body, past_summer, table
 from tests.forecast.test_weather import SITE, roofs
 
 ROUNDS = 150
@@ -29,6 +29,7 @@ KINDS = {
     "quantiles": {
         "quantiles": [
             {"level": 0.1, "series_id": "s", "total_column": "Sum"},
+            {"level": 0.5, "series_id": "s", "profile_column": "Sum", "capacity_kw": 8},
             {"level": 0.9, "profile": [0.8, 0.9], "kw": {"pv-a": [8, 9]}},
         ],
         **COMMON,
@@ -38,6 +39,13 @@ KINDS = {
         "load_total": [1, -1],
         "time_of_day_window_minutes": 30,
         "source_voltage_pu": [0, 0.01],
+    },
+    "forecast_history": {
+        "series_id": "past",
+        "forecast_column": "forecast",
+        "actual_column": "measured",
+        "capacity_kw": 4,
+        **COMMON,
     },
     "weather": {
         "ghi_w_per_m2": [700, 0],
@@ -97,6 +105,7 @@ def test_mutated_requests(kind):
         roofs(),
         {"s": table({"Sum": [3, 4], "pv-b": [1, 2], "farm": [1, 2], "s": [1, 1.02]})},
     )
+    series["past"] = past_summer(35)
     start = body(
         2,
         pv_forecast={"profile": [0.5, 0.6], "kw": {"pv-a": [1, 2]}, "series_id": "s"},

@@ -1,6 +1,5 @@
 """Check the horizon and the point forecasts against the feeder and the stored series."""
 
-from collections.abc import Mapping
 from datetime import UTC
 
 import numpy as np
@@ -9,20 +8,19 @@ from app.documents.validation import Path, dotted
 from app.documents.wording import listed, short
 from app.forecast.columns import covers, resample
 from app.forecast.horizon import Horizon
-from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.point.document import Capacity, LoadForecast, PvForecast
 from app.forecast.point.powers import (
-    load_powers,
     nominal_loads_kw,
     peaks_kw,
     scalable_loads,
     shares,
 )
+from app.forecast.point.profile import check_pv_shares, checked_profile
 from app.forecast.review import ROUNDING, Review, numbers, unit_hint
-from app.forecast.series import Series
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder, Inverter
 
-_IMPLAUSIBLE_LOAD_FACTOR = 20
+_COLUMN_FIELDS = ("total_column", "profile_column", "capacity_column")
 
 
 def check_horizon(review: Review, horizon: Horizon | None) -> None:
@@ -65,6 +63,9 @@ def check_pv(
     columns = {index: name for index, name in columns.items() if inverters[index].id not in own}
     _check_pv_columns(review, path, forecast, review.feeder, columns)
     rest = [unit for at, unit in enumerate(inverters) if at not in columns and unit.id not in own]
+    if forecast.profile_column is not None:
+        check_pv_profile_column(review, (*path, "profile_column"), forecast, rest)
+        return []
     if forecast.profile is not None:
         _check_profile(review, (*path, "profile"), forecast.profile, rest)
         return []
@@ -73,58 +74,68 @@ def check_pv(
     return [inverter.id for inverter in rest] if legible else []
 
 
+def check_pv_profile_column(
+    review: Review, at: Path, forecast: PvForecast, inverters: list[Inverter]
+) -> None:
+    """Another plant's profile may pass these inverters' ratings, which then clip it."""
+    assert forecast.series_id is not None and forecast.profile_column is not None
+    column = forecast.profile_column
+    profile = checked_profile(review, at, forecast.series_id, column, forecast)
+    if profile is None or not check_pv_shares(review, at, column, profile, "interval"):
+        return
+    if found := _over_rating(profile, inverters):
+        k, consequence = found
+        review.warnings.append(
+            f"Column {short(column)} is {profile[k]:.3g} times its capacity in interval {k}, "
+            f"{consequence} The power is clipped there."
+        )
+
+
 def report_uncovered(review: Review, path: Path, inverters: list[str]) -> None:
     if inverters:
         subject = "Inverter {} has" if len(inverters) == 1 else "Inverters {} have"
         review.fault(
             path,
             f"{subject.format(listed(inverters, 50))} no forecast in {dotted(path)}. Give a "
-            "profile, an entry in kw, or a series with a column of that id or name.",
+            "profile, an entry in kw, or a series with a column of that id or name, or its "
+            "profile_column.",
         )
 
 
-def check_loads(review: Review, forecast: LoadForecast | None) -> None:
+def check_loads(review: Review, path: Path, forecast: LoadForecast | None) -> None:
     if forecast is None:
         return
-    path = ("load_forecast",)
     _check_inline(review, path, forecast, "kw", "load")
     _check_inline(review, path, forecast, "kvar", "load")
     review.check_length((*path, "profile"), forecast.profile)
     columns = _check_series(review, path, forecast, "load", "")
     if review.feeder is None or columns is None or not review.sound(*path):
         return
-    loads = review.feeder.loads
-    if forecast.series_id is not None and loads and not columns:
-        report_no_match(review, (*path, "series_id"), forecast.series_id, "load")
+    loads, with_kvar = review.feeder.loads, set(forecast.kvar)
     given = [load for at, load in enumerate(loads) if at in columns or load.id in forecast.kw]
-    if forecast.series_id is not None and forecast.profile is None:
+    if (series_id := forecast.series_id) is not None:
+        at_id = (*path, "series_id")
+        reactive = review.match_columns(at_id, series_id, "load", quantity="reactive_kvar")
+        followed = [name for at, name in reactive.items() if loads[at].id not in with_kvar]
+        review.check_no_gaps(at_id, series_id, followed, "reactive_kvar")
+        with_kvar |= {loads[at].id for at in reactive}
         covered = {load.id for load in given}
-        if rest := [load.id for load in loads if load.id not in covered and not load.fixed]:
+        rest = [load.id for load in loads if load.id not in covered and not load.fixed]
+        if (column := forecast.profile_column) is not None:
+            checked_profile(review, (*path, "profile_column"), series_id, column, forecast)
+        elif loads and not columns and not reactive:
+            report_no_match(review, at_id, series_id, "load")
+        elif rest and forecast.profile is None:
             review.warnings.append(
-                f"Loads with no column in series {forecast.series_id} stay at the feeder's own "
-                f"power: {listed(rest)}."
+                f"Loads with no column in series {series_id} stay at the feeder's own power: "
+                f"{listed(rest)}."
             )
     idle = (load for load in given if load.p_kw == 0 and load.q_kvar != 0)
-    if unscaled := [load.id for load in idle if load.id not in forecast.kvar]:
+    if unscaled := [load.id for load in idle if load.id not in with_kvar]:
         review.warnings.append(
             "Loads with p_kw 0 on the feeder have no power factor to keep, so their reactive power "
-            f"does not follow the forecast kW: {listed(unscaled)}. Give load_forecast.kvar."
+            f"does not follow the forecast kW: {listed(unscaled)}. Give {dotted(path)}.kvar."
         )
-
-
-def load_size_warnings(
-    feeder: Feeder, horizon: Horizon, forecast: LoadForecast, series: Mapping[str, Series]
-) -> list[str]:
-    """Point out a likely slip of unit. Loads have no rating, so it cannot be a fault."""
-    powers, _ = load_powers(feeder, horizon, forecast, series)
-    peak_kw = (np.abs(powers.shapes).max(axis=1)[powers.shape_of] * np.abs(powers.scale)).sum()
-    nominal_kw = np.abs(nominal_loads_kw(feeder)).sum()
-    if not 0 < _IMPLAUSIBLE_LOAD_FACTOR * nominal_kw < peak_kw:
-        return []
-    return [
-        f"The loads' forecast peaks add up to {peak_kw:g} kW, against {nominal_kw:g} kW on the "
-        "feeder. Check that they are not in W, nor a profile in percent."
-    ]
 
 
 def report_no_match(review: Review, path: Path, series_id: str, kind: str) -> None:
@@ -132,7 +143,7 @@ def report_no_match(review: Review, path: Path, series_id: str, kind: str) -> No
         path,
         f"No column of series {series_id} is the id or name of any {kind}. It has "
         f"{listed(list(review.series[series_id].columns))}. If one is a total, name it as "
-        "total_column.",
+        "total_column; if it is one site's, as profile_column.",
     )
 
 
@@ -162,13 +173,16 @@ def _check_series(
 ) -> dict[int, str] | None:
     """Return the column that each device follows, or None if that cannot be told."""
     at_id, at_total = (*path, "series_id"), (*path, "total_column")
-    series = review.covering(path, forecast, ["total_column"])
-    if not review.was_read(*at_id) or not review.was_read(*at_total):
+    series = review.covering(path, forecast, _COLUMN_FIELDS)
+    _check_profile_fields(review, path, forecast)
+    if not review.was_read(*at_id) or not all(review.sound(*path, n) for n in _COLUMN_FIELDS):
         return None
-    if forecast.series_id is None and forecast.total_column is None:
+    if forecast.series_id is None:
         return {}
-    if series is None or forecast.series_id is None:
+    if series is None:
         return None
+    if forecast.profile_column is not None:
+        return {}
     if forecast.total_column is None:
         columns = review.match_columns(at_id, forecast.series_id, kind, suffix)
         units, own = review.devices(kind), forecast.kw or {}
@@ -185,6 +199,22 @@ def _check_series(
         )
     devices = enumerate(review.devices(kind))
     return {at: forecast.total_column for at, unit in devices if not getattr(unit, "fixed", False)}
+
+
+def _check_profile_fields(review: Review, path: Path, forecast: PvForecast | LoadForecast) -> None:
+    at = (*path, "profile_column")
+    if forecast.profile_column is not None:
+        for other in ("profile", "total_column"):
+            if getattr(forecast, other) is not None:
+                review.fault(at, f"{dotted(path)} has both {other} and profile_column. Give one.")
+    elif review.was_read(*at):
+        for name in Capacity.model_fields:
+            if getattr(forecast, name) is not None:
+                review.fault(
+                    at,
+                    f"{dotted((*path, name))} needs a profile_column to divide. A total_column is "
+                    "the whole feeder's power, and is not scaled.",
+                )
 
 
 def _check_pv_columns(
@@ -216,7 +246,7 @@ def _check_pv_columns(
             review.fault(
                 (*path, "total_column"),
                 f"Column {short(forecast.total_column)} is {fractions[k] * peak_kw:.8g} kW in "
-                f"interval {k}, {consequence} {unit_hint(fractions.max(), 1)}",
+                f"interval {k}, {consequence} {unit_hint(float(np.nanmax(fractions)), 1)}",
             )
 
 

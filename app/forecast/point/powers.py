@@ -8,8 +8,9 @@ import numpy as np
 from app.forecast.columns import claims, resample
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.point.profile import profile_of
 from app.forecast.samples import Outlook
-from app.forecast.series import Series
+from app.forecast.series import Quantity, Series
 from app.grid.arrays import Floats, Indices, Mask
 from app.grid.feeder.document import Device, Feeder
 
@@ -93,8 +94,11 @@ def pv_powers(
 ) -> Powers:
     """Return the available power in kW. The forecast must have passed its checks."""
     everyone = np.ones(len(feeder.inverters), dtype=bool)
-    powers = _from_profile(peaks_kw(feeder), everyone, forecast.profile, horizon)
-    if forecast.series_id is not None:
+    profile = _profile(forecast, horizon, series)
+    # A metered plant draws a little at night.
+    profile = None if profile is None else np.maximum(profile, 0)
+    powers = _from_profile(peaks_kw(feeder), everyone, profile, horizon)
+    if forecast.series_id is not None and forecast.profile_column is None:
         table = series[forecast.series_id]
         if forecast.total_column is not None:
             powers = _with_total(
@@ -111,8 +115,8 @@ def load_powers(
     """Return the active power in kW and the reactive power in kvar."""
     p_kw, scalable = nominal_loads_kw(feeder), scalable_loads(feeder)
     q_kvar = np.array([load.q_kvar for load in feeder.loads], dtype=float)
-    profiled = active = _from_profile(p_kw, scalable, forecast.profile, horizon)
-    if forecast.series_id is not None:
+    profiled = active = _from_profile(p_kw, scalable, _profile(forecast, horizon, series), horizon)
+    if forecast.series_id is not None and forecast.profile_column is None:
         table = series[forecast.series_id]
         if forecast.total_column is not None:
             active = _with_total(
@@ -128,11 +132,22 @@ def load_powers(
         np.where(follows, active.shape_of, profiled.shape_of),
         np.where(follows, active.scale * kvar_per_kw(p_kw, q_kvar), q_kvar),
     )
+    if forecast.series_id is not None:
+        table = series[forecast.series_id]
+        reactive = _with_columns(reactive, feeder.loads, table, horizon, "", "reactive_kvar")
     return active, _with_own(reactive, feeder.loads, forecast.kvar)
 
 
+def _profile(
+    forecast: PvForecast | LoadForecast, horizon: Horizon, series: Mapping[str, Series]
+) -> Floats | None:
+    if forecast.series_id is not None and forecast.profile_column is not None:
+        return profile_of(series[forecast.series_id], forecast.profile_column, forecast, horizon)
+    return None if forecast.profile is None else np.array(forecast.profile)
+
+
 def _from_profile(
-    nominal: Floats, scalable: Mask, profile: list[float] | None, horizon: Horizon
+    nominal: Floats, scalable: Mask, profile: Floats | None, horizon: Horizon
 ) -> Powers:
     shapes = np.ones((2, horizon.intervals))
     if profile is not None:
@@ -149,11 +164,16 @@ def _with_total(powers: Powers, scalable: Mask, total_kw: Floats) -> Powers:
 
 
 def _with_columns(
-    powers: Powers, devices: Sequence[Device], series: Series, horizon: Horizon, suffix: str
+    powers: Powers,
+    devices: Sequence[Device],
+    series: Series,
+    horizon: Horizon,
+    suffix: str,
+    quantity: Quantity = "power_kw",
 ) -> Powers:
-    owners = claims(devices, series.columns, suffix)
+    owners = claims(devices, series.columns_of(quantity), suffix)
     indices = [claimants[0] for claimants in owners.values()]
-    return _with_shapes(powers, indices, resample(series, list(owners), horizon))
+    return _with_shapes(powers, indices, resample(series, list(owners), horizon, quantity))
 
 
 def _with_own(powers: Powers, devices: Sequence[Device], own: dict[str, list[float]]) -> Powers:

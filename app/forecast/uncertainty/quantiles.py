@@ -18,6 +18,7 @@ from app.forecast.horizon import Horizon
 from app.forecast.point.checks import check_pv, report_uncovered
 from app.forecast.point.document import PvForecast
 from app.forecast.point.forecasts import PointForecasts
+from app.forecast.point.plausibility import pv_size_warnings
 from app.forecast.point.powers import pv_powers
 from app.forecast.review import ROUNDING, Review
 from app.forecast.scores.normal import row_blocks
@@ -64,6 +65,11 @@ class QuantileUncertainty(ParametricUncertainty):
     def check(self, review: Review, context: Context) -> None:
         super().check(review, context)
         _check_quantiles(review, self, context.unforecast)
+
+    def warnings(self, forecasts: PointForecasts) -> list[str]:
+        at, top = max(enumerate(self.quantiles), key=lambda entry: entry[1].level)
+        low = pv_size_warnings(forecasts, (HERE, "quantiles", at), top, top.column_suffix)
+        return super().warnings(forecasts) + low
 
     def pv_models(self, forecasts: PointForecasts, sampler: Sampler) -> PvModels:
         model = QuantileModel(forecasts.feeder, forecasts.horizon, self, forecasts.series, sampler)

@@ -4,7 +4,15 @@ from typing import Annotated, TypeAlias
 
 from pydantic import Field
 
-from app.forecast.uncertainty import error_history, gaussian, none, quantiles, scenarios, weather
+from app.forecast.uncertainty import (
+    error_history,
+    forecast_history,
+    gaussian,
+    none,
+    quantiles,
+    scenarios,
+    weather,
+)
 
 Uncertainty: TypeAlias = Annotated[
     none.NoUncertainty
@@ -12,6 +20,7 @@ Uncertainty: TypeAlias = Annotated[
     | scenarios.ScenarioUncertainty
     | quantiles.QuantileUncertainty
     | error_history.HistoryUncertainty
-    | weather.WeatherUncertainty,
+    | weather.WeatherUncertainty
+    | forecast_history.ForecastHistoryUncertainty,
     Field(discriminator="kind"),
 ]
