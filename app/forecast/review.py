@@ -33,7 +33,8 @@ class Review:
     was_read: Callable[..., bool]  # whether the part at a path was read without a fault
     intervals: int | None = None
     horizon: Horizon | None = None  # only if it is wholly usable
-    gaps_allowed: bool = False  # as in what was measured, though never in a forecast
+    # Whether it is of what happened. That may have gaps, and leaves the rest at the forecast.
+    measured: bool = False
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Per series id and column that is read, the kinds of device that it is read for.
@@ -49,6 +50,11 @@ class Review:
     def sound(self, *path: str | int) -> bool:
         """Whether the part at `path` was read, and has passed every check so far."""
         return self.was_read(*path) and path not in self._faulty
+
+    @property
+    def default(self) -> str:
+        """What a load or source stays at if it is left out."""
+        return "their forecast" if self.measured else "the feeder's own"
 
     def devices(self, kind: str) -> Sequence[Device]:
         if self.feeder is None:
@@ -188,7 +194,7 @@ class Review:
 
     def report_gaps(self, path: Path, series_id: str, column: str, means: Floats) -> None:
         gaps = np.flatnonzero(np.isnan(means)).tolist()
-        if gaps and self.horizon is not None and not self.gaps_allowed:
+        if gaps and self.horizon is not None and not self.measured:
             self.fault(
                 path,
                 f"Column {short(column)} of series {series_id} has a gap in interval {gaps[0]}, "

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
+from app.documents.document import Document
 from app.documents.faults import InputError, pointer
 from app.documents.validation import MOST_FAULTS, Path, capped, salvage
 from app.documents.wording import listed, short
@@ -86,6 +86,11 @@ def series_references(raw: object) -> dict[str, str]:
     uncertainty = raw.get("uncertainty")
     if isinstance(uncertainty, dict) and isinstance(levels := uncertainty.get("quantiles"), list):
         parts |= {("uncertainty", "quantiles", at): q for at, q in enumerate(levels[:_MOST_LEVELS])}
+    return references_in(parts)
+
+
+def references_in(parts: Mapping[Path, object]) -> dict[str, str]:
+    """Return the `series_id` of each of these parts of a raw body, by its pointer."""
     found = {}
     for path, part in parts.items():
         value = part.get("series_id") if isinstance(part, dict) else None
@@ -96,15 +101,18 @@ def series_references(raw: object) -> dict[str, str]:
     return found
 
 
-def _with_defaults(raw: object) -> object:
-    """Read a null part as one left out, and a `risk` with no kind as a guarantee."""
+def without_nulls(model: type[Document], raw: object) -> object:
+    """Read a null part as one left out."""
     if not isinstance(raw, dict):
         return raw
-    fields = ProcurementRequest.model_fields
-    body: dict[str, Any] = {
-        name: part for name, part in raw.items() if part is not None or name not in fields
-    }
-    if isinstance(body.get("risk"), dict):
+    fields = model.model_fields
+    return {name: part for name, part in raw.items() if part is not None or name not in fields}
+
+
+def _with_defaults(raw: object) -> object:
+    """Read a `risk` with no kind as a guarantee."""
+    body = without_nulls(ProcurementRequest, raw)
+    if isinstance(body, dict) and isinstance(body.get("risk"), dict):
         body["risk"] = {"kind": "guarantee", **body["risk"]}
     return body
 

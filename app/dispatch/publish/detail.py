@@ -1,18 +1,36 @@
 """The state of every bus and branch in an interval, from the published setpoints alone."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.forecast.outlook import Forecaster
+from app.forecast.samples import Outlook
 from app.forecast.series import Series
 from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import BranchLoading, BusVoltage, IntervalDetail, IntervalResult
+from app.procurement.result import (
+    BranchLoading,
+    BusVoltage,
+    IntervalDetail,
+    IntervalResult,
+    Violation,
+)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The network at one outcome. All but the output is None if its power flow diverges."""
+
+    output_kw: float  # of all inverters
+    violations: list[Violation] | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    max_loading_percent: float | None = None
 
 
 class Inspector:
@@ -22,6 +40,9 @@ class Inspector:
         self._grid = GridModel(feeder, request)
         self._load_position = {load.id: at for at, load in enumerate(feeder.loads)}
         self._forecaster = Forecaster(feeder, request, series)
+
+    def forecast(self, interval: int) -> Outlook:
+        return self._forecaster.outlook(interval)
 
     def loads_kw(self, interval: int) -> dict[str, float]:
         """Return each load's forecast."""
@@ -50,6 +71,26 @@ class Inspector:
             for (kind, branch), loading, without in zip(meters.branches, *loadings, strict=True)
         ]
         return IntervalDetail(**dict(result), buses=buses, branches=branches)
+
+    def observe(self, result: IntervalResult, actual: Outlook) -> tuple[Observation, Observation]:
+        """Return the network at an outcome: with the activation rule, and with nothing bought."""
+        idle = Setpoints.idle(actual.pv_kw, actual.load_kw, actual.load_kvar)
+        published, without = self._published(result, idle), self._observed(idle)
+        if not published.selected.any():
+            return without, without
+        injected_kva = self._grid.fleet.activated_kva(published, actual.pv_kw[:, None])[:, 0]
+        activated = replace(
+            idle, curtailment_kw=actual.pv_kw - injected_kva.real, reactive_kvar=injected_kva.imag
+        )
+        return self._observed(activated), without
+
+    def _observed(self, setpoints: Setpoints) -> Observation:
+        grid, output_kw = self._grid, float(setpoints.output_kw.sum())
+        if (state := grid.state(setpoints)) is None:
+            return Observation(output_kw)
+        loading = max(grid.network.meters.loading_percent(state).tolist(), default=None)
+        v_min_pu, v_max_pu = grid.limits.v_range_pu(state)
+        return Observation(output_kw, grid.limits.violations(state), v_min_pu, v_max_pu, loading)
 
     def _published(self, result: IntervalResult, forecast: Setpoints) -> Setpoints:
         load_kw, load_kvar = forecast.load_kw.copy(), forecast.load_kvar.copy()

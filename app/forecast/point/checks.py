@@ -127,7 +127,7 @@ def check_loads(review: Review, path: Path, forecast: LoadForecast | None) -> No
             report_no_match(review, at_id, series_id, "load")
         elif rest and forecast.profile is None:
             review.warnings.append(
-                f"Loads with no column in series {series_id} stay at the feeder's own power: "
+                f"Loads with no column in series {series_id} stay at {review.default} power: "
                 f"{listed(rest)}."
             )
     idle = (load for load in given if load.p_kw == 0 and load.q_kvar != 0)

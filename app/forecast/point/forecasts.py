@@ -28,11 +28,11 @@ class PointForecasts:
         self.feeder, self.horizon, self.series = feeder, horizon, series
         self.pv = pv_powers(feeder, horizon, pv_forecast, series)
         self.rating_kw = ratings_kw(feeder)
-        self._load_kw, self._load_kvar = load_powers(feeder, horizon, load_forecast, series)
-        self._source_pu = source_voltages_pu(feeder, horizon, source_forecast, series)
+        self.load_kw, self.load_kvar = load_powers(feeder, horizon, load_forecast, series)
+        self.source = source_voltages_pu(feeder, horizon, source_forecast, series)
 
     def at(self, k: int) -> Outlook:
         """Return interval `k` (from 0), as if it were certain."""
         # The checks let a forecast pass its rating by a rounding error.
         pv_kw = np.minimum(self.pv.at(k), self.rating_kw)
-        return Outlook(pv_kw, self._load_kw.at(k), self._load_kvar.at(k), self._source_pu[:, k])
+        return Outlook(pv_kw, self.load_kw.at(k), self.load_kvar.at(k), self.source.at(k))

@@ -173,15 +173,15 @@ def _with_columns(
 ) -> Powers:
     owners = claims(devices, series.columns_of(quantity), suffix)
     indices = [claimants[0] for claimants in owners.values()]
-    return _with_shapes(powers, indices, resample(series, list(owners), horizon, quantity))
+    return with_shapes(powers, indices, resample(series, list(owners), horizon, quantity))
 
 
 def _with_own(powers: Powers, devices: Sequence[Device], own: dict[str, list[float]]) -> Powers:
     indices = [index for index, device in enumerate(devices) if device.id in own]
-    return _with_shapes(powers, indices, np.array([own[devices[index].id] for index in indices]))
+    return with_shapes(powers, indices, np.array([own[devices[index].id] for index in indices]))
 
 
-def _with_shapes(powers: Powers, indices: list[int], shapes: Floats) -> Powers:
+def with_shapes(powers: Powers, indices: list[int], shapes: Floats) -> Powers:
     if not indices:
         return powers
     shape_of, scale = powers.shape_of.copy(), powers.scale.copy()

@@ -11,6 +11,7 @@ from app.documents.validation import Path, dotted
 from app.documents.wording import listed, short
 from app.forecast.columns import bare_quantity, resample
 from app.forecast.horizon import Horizon
+from app.forecast.point.powers import CONSTANT, Powers, with_shapes
 from app.forecast.review import Review
 from app.forecast.series import Series
 from app.grid.arrays import Floats
@@ -56,18 +57,18 @@ def nominal_source_pu(feeder: Feeder) -> Floats:
 
 def source_voltages_pu(
     feeder: Feeder, horizon: Horizon, forecast: SourceForecast, series: Mapping[str, Series]
-) -> Floats:
-    """Return the (source, interval) voltages. The forecast must have passed its checks."""
-    voltages = np.repeat(nominal_source_pu(feeder)[:, None], horizon.intervals, axis=1)
+) -> Powers:
+    """Return each source's voltage. The forecast must have passed its checks."""
+    own: dict[int, Floats] = {}
     if forecast.series_id is not None:
         table = series[forecast.series_id]
         for at, name in _columns(feeder, forecast, table).items():
-            voltages[at] = resample(
-                table, [name], horizon, bare_quantity(table, name, "voltage_pu")
-            )
-    for at, own in by_source(feeder, forecast.voltage_pu).items():
-        voltages[at] = np.asarray(own)
-    return voltages
+            (own[at],) = resample(table, [name], horizon, bare_quantity(table, name, "voltage_pu"))
+    for at, values in by_source(feeder, forecast.voltage_pu).items():
+        own[at] = np.full(horizon.intervals, values)
+    constant = np.full(len(feeder.sources), CONSTANT)
+    nominal = Powers(np.ones((1, horizon.intervals)), constant, nominal_source_pu(feeder))
+    return with_shapes(nominal, list(own), np.array(list(own.values())))
 
 
 def _columns(feeder: Feeder, forecast: SourceForecast, series: Series) -> dict[int, str]:
@@ -125,7 +126,7 @@ def _check_columns(
         )
     elif rest := [s.bus for i, s in enumerate(feeder.sources) if i not in columns | own]:
         review.warnings.append(
-            f"Sources with no column in series {forecast.series_id} stay at the feeder's own "
+            f"Sources with no column in series {forecast.series_id} stay at {review.default} "
             f"voltage: {listed(rest)}."
         )
     for name in dict.fromkeys(name for index, name in columns.items() if index not in own):

@@ -1,0 +1,93 @@
+"""What happened, as users send it, with its checks and its values in each interval."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from pydantic import ConfigDict, Field
+
+from app.documents.document import Document
+from app.documents.faults import InputError
+from app.documents.validation import MOST_FAULTS, capped, salvage
+from app.forecast.horizon import Horizon
+from app.forecast.point.checks import check_loads, check_pv, report_uncovered
+from app.forecast.point.document import LoadForecast, PvForecast
+from app.forecast.point.forecasts import PointForecasts
+from app.forecast.point.plausibility import load_size_warnings, pv_size_warnings
+from app.forecast.point.source import SourceForecast, check_source
+from app.forecast.review import Review
+from app.forecast.samples import Outlook
+from app.forecast.series import Series
+from app.grid.feeder.document import Feeder
+from app.procurement.reader import references_in, without_nulls
+
+
+class ReplayRequest(Document):
+    """What happened over a procurement's horizon, each part in the form of its forecast."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"pv_actual": {"profile": [0.86, 0.79]}}]}
+    )
+
+    pv_actual: PvForecast
+    """Every inverter's available power, before any curtailment. A series may have gaps."""
+    load_actual: LoadForecast = Field(default_factory=LoadForecast)
+    """The loads. One that it leaves out stays at the procurement's forecast."""
+    source_actual: SourceForecast = Field(default_factory=SourceForecast)
+    """The sources' voltages. One that it leaves out stays at the procurement's forecast."""
+
+
+def replay_references(raw: object) -> dict[str, str]:
+    """Return the series ids in a replay's request that may be malformed, by their pointers."""
+    parts = raw if isinstance(raw, dict) else {}
+    return references_in({(name,): parts.get(name) for name in ReplayRequest.model_fields})
+
+
+def read_replay(
+    raw: object, feeder: Feeder, horizon: Horizon, series: Mapping[str, Series]
+) -> tuple[ReplayRequest, list[str]]:
+    """Return the request and its warnings, or raise InputError with every fault."""
+    reading = salvage(ReplayRequest, without_nulls(ReplayRequest, raw))
+    if (replay := reading.value) is None or len(reading.faults) >= MOST_FAULTS:
+        raise InputError(reading.faults)
+    review = Review(
+        feeder,
+        series,
+        reading.sound,
+        horizon.intervals,
+        horizon,
+        measured=True,
+        faults=list(reading.faults),
+    )
+    report_uncovered(review, ("pv_actual",), check_pv(review, ("pv_actual",), replay.pv_actual))
+    check_loads(review, ("load_actual",), replay.load_actual)
+    check_source(review, ("source_actual",), replay.source_actual)
+    if review.faults:
+        raise InputError(capped(review.faults))
+    values = Actuals(feeder, horizon, replay, series).values
+    review.warnings += pv_size_warnings(values, ("pv_actual",), replay.pv_actual)
+    review.warnings += load_size_warnings(values, ("load_actual",), replay.load_actual)
+    return replay, review.warnings
+
+
+class Actuals:
+    """The request must have passed its checks."""
+
+    def __init__(
+        self, feeder: Feeder, horizon: Horizon, replay: ReplayRequest, series: Mapping[str, Series]
+    ) -> None:
+        parts = replay.pv_actual, replay.load_actual, replay.source_actual
+        self.values = PointForecasts(feeder, horizon, *parts, series)
+
+    def at(self, k: int, forecast: Outlook) -> Outlook | None:
+        """Return what happened in interval `k`, or None if a value of it is missing."""
+        values, actual = self.values, self.values.at(k)
+        with_kw = values.load_kw.given
+        actual = replace(
+            actual,
+            load_kw=np.where(with_kw, actual.load_kw, forecast.load_kw),
+            load_kvar=np.where(values.load_kvar.given, actual.load_kvar, forecast.load_kvar),
+            source_pu=np.where(values.source.given, actual.source_pu, forecast.source_pu),
+        )
+        parts = actual.pv_kw, actual.load_kw, actual.load_kvar, actual.source_pu
+        return None if any(np.isnan(part).any() for part in parts) else actual
