@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from app.forecast.horizon import Horizon
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 from app.procurement.terms import GuaranteeRisk
@@ -49,7 +50,12 @@ class Chart:
 
 
 def time_axis(request: ProcurementRequest, result: Result) -> TimeAxis:
-    horizon = request.horizon
+    statuses = enumerate(interval.status for interval in result.intervals)
+    return marked_axis(request.horizon, [(k, one) for k, one in statuses if one != "solved"])
+
+
+def marked_axis(horizon: Horizon, marked: Sequence[tuple[int, str]]) -> TimeAxis:
+    """`marked` has the number and the status of each interval that is to stand out."""
     span = horizon.intervals * horizon.interval_minutes
     rounds = [1, 5, 15, 30, 60, 120, 180, 360, 720, *(1440 * 2**n for n in range(24))]
     every = next(
@@ -66,12 +72,7 @@ def time_axis(request: ProcurementRequest, result: Result) -> TimeAxis:
         text = f"{moment:%H:%M}" if moment.hour or moment.minute else day(moment)
         ticks.append(Mark(round(LEFT + PLOT_WIDTH * float(minutes) / span, 1), text))
     step = PLOT_WIDTH / horizon.intervals
-    unsolved = [
-        (round(LEFT + k * step, 2), str(interval.status))
-        for k, interval in enumerate(result.intervals)
-        if interval.status != "solved"
-    ]
-    return TimeAxis(step, ticks, unsolved)
+    return TimeAxis(step, ticks, [(round(LEFT + k * step, 2), status) for k, status in marked])
 
 
 def voltage_charts(voltages: Voltages) -> list[Chart]:
@@ -84,7 +85,7 @@ def voltage_charts(voltages: Voltages) -> list[Chart]:
     highs = {float(lowest(voltages.high_pu)), float(highest(voltages.high_pu))}
     lows = {float(lowest(voltages.low_pu)), float(highest(voltages.low_pu))}
     height = 170 if voltages.phases else 250
-    y, grid = _linear(
+    y, grid = linear_scale(
         *_in_view(float(lowest(bottoms)), float(highest(tops)), lows, highs), height, ""
     )
     marks = {limit: Mark(y(limit), f"limit {limit:g}") for limit in sorted(highs | lows)}
@@ -101,8 +102,11 @@ def voltage_charts(voltages: Voltages) -> list[Chart]:
             limits,
             [
                 ("band", _band(tops[:, WITH, p], bottoms[:, WITH, p], y)),
-                ("without", _steps(tops[:, WITHOUT, p], y) + _steps(bottoms[:, WITHOUT, p], y)),
-                ("with", _steps(tops[:, WITH, p], y) + _steps(bottoms[:, WITH, p], y)),
+                (
+                    "without",
+                    step_path(tops[:, WITHOUT, p], y) + step_path(bottoms[:, WITHOUT, p], y),
+                ),
+                ("with", step_path(tops[:, WITH, p], y) + step_path(bottoms[:, WITH, p], y)),
             ],
             outside,
             beyond,
@@ -127,8 +131,8 @@ def loading_chart(voltages: Voltages) -> Chart | None:
     label = "highest limit" if voltages.max_loading_percent.min() < limit else "limit"
     # A limit that is set out of reach would flatten the lines.
     shown = limit <= max(200, 2 * peak)
-    y, grid = _linear(0, max(peak, limit if shown else 1), 150, "%")
-    lines = [("without", _steps(peaks[:, WITHOUT], y)), ("with", _steps(peaks[:, WITH], y))]
+    y, grid = linear_scale(0, max(peak, limit if shown else 1), 150, "%")
+    lines = [("without", step_path(peaks[:, WITHOUT], y)), ("with", step_path(peaks[:, WITH], y))]
     limits = [Mark(y(limit), f"{label} {limit:g}%")] if shown else []
     return Chart("", 150, grid, limits, lines, [(TOP, round(m.at - TOP, 1)) for m in limits])
 
@@ -160,12 +164,12 @@ def risk_chart(request: ProcurementRequest, result: Result) -> Chart | None:
         height,
         [*grid, Mark(y(0), "0")],
         [Mark(y(target), f"target {chance(target)}") for target in targets],
-        [(style, _steps(values, y)) for style, values in lines.items()],
+        [(style, step_path(values, y)) for style, values in lines.items()],
         [(TOP, round(y(target) - TOP, 1)) for target in targets],
     )
 
 
-def _linear(
+def linear_scale(
     low: float, high: float, height: int, unit: str
 ) -> tuple[Callable[[float], float], list[Mark]]:
     pad = max(0.08 * (high - low), 0.001)
@@ -194,7 +198,7 @@ def _edge(k: int, intervals: int) -> float:
     return round(LEFT + PLOT_WIDTH * k / intervals, 2)
 
 
-def _steps(values: Array, y: Callable[[float], float]) -> str:
+def step_path(values: Array, y: Callable[[float], float]) -> str:
     path, joined = [], False
     for k, value in enumerate(values.tolist()):
         if not math.isnan(value):
