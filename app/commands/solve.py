@@ -8,12 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from app.dispatch.errors import IntervalFailedError
 from app.formats.series.options import SeriesOptions
 
 if TYPE_CHECKING:
     from app.commands.solve_inputs import Inputs
     from app.procurement.result import Result
 
+FAILED = 1
 BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
 INTERRUPTED = 130
@@ -74,8 +76,12 @@ def _run(args: argparse.Namespace) -> int:
     except BadFiles as error:
         _complain(error.faults)
         return BAD_INPUT
-    with _stdout_to_stderr():
-        result = _solve(inputs)
+    try:
+        with _stdout_to_stderr():
+            result = _solve(inputs)
+    except IntervalFailedError as error:
+        _complain([f"The engine could not plan the horizon: {error}"])
+        return FAILED
     # The report comes first, so that `| head` cannot cost it.
     faults = _write_report(args.report, inputs, result) if args.report else []
     try:
@@ -129,11 +135,14 @@ def _solve(inputs: "Inputs") -> "Result":
     with threadpool_limits(1), bar:
         task = bar.add_task("", total=inputs.request.horizon.intervals)
         engine = Engine(inputs.feeder, inputs.request, inputs.series)
+        plan = engine.plan() if engine.needs_plan else None
+        # Through JSON, as the service stores it.
+        plan = plan and plan.model_validate_json(plan.model_dump_json())
         intervals = []
         for k in range(inputs.request.horizon.intervals):
-            intervals.append(engine.solve(k))
+            intervals.append(engine.solve(k, plan))
             bar.advance(task)
-    result = assemble(inputs.feeder, inputs.request, intervals)
+    result = assemble(inputs.feeder, inputs.request, intervals, plan)
     result.warnings = list(dict.fromkeys([*inputs.warnings, *result.warnings]))
     return result
 

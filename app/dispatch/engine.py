@@ -23,6 +23,7 @@ from app.forecast.outlook import Forecaster
 from app.forecast.samples import Samples
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
+from app.procurement.plan import Plan
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import IntervalResult, RelaxationReport
@@ -49,7 +50,16 @@ class Engine:
         self.grid = GridModel(feeder, request)
         self.forecaster = Forecaster(feeder, request, series)
 
-    def solve(self, interval: int) -> IntervalResult:
+    @property
+    def needs_plan(self) -> bool:
+        """Whether the intervals depend on something that is decided for the whole horizon."""
+        return False
+
+    def plan(self) -> Plan | None:
+        """Run once, if `needs_plan`. An `IntervalFailedError` here fails the whole job."""
+        return None
+
+    def solve(self, interval: int, plan: Plan | None = None) -> IntervalResult:
         try:
             return self._solve(interval)
         except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
@@ -65,8 +75,8 @@ class Engine:
         sampler = Sampler(outlook, outlook.spread, interval) if outlook.spread else None
         tail = None
         if sampler and isinstance(risk, GuaranteeRisk):
-            plan, measured = guarantee(problem, risk, sampler, solvers)
-            answer = Answer(plan.problem, plan.point, measured)
+            chosen, measured = guarantee(problem, risk, sampler, solvers)
+            answer = Answer(chosen.problem, chosen.point, measured)
         else:
             if sampler and isinstance(risk, CvarRisk):
                 problem, tail, point = optimise_cvar(problem, risk, sampler, solvers)

@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from math import fsum
 
 from app.documents.wording import listed
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import is_radial
+from app.procurement.plan import Plan
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Award, IntervalResult, RelaxationReport, Result, Totals
@@ -20,7 +22,12 @@ NOTABLE_RISK = 0.05
 
 @cache
 def versions() -> dict[str, str]:
-    return {package: version(package) for package in PACKAGES}
+    """Leave out what is optional, and not installed."""
+    found = {}
+    for package in PACKAGES:
+        with suppress(PackageNotFoundError):
+            found[package] = version(package)
+    return found
 
 
 def failed_interval(
@@ -43,7 +50,10 @@ def failed_interval(
 
 
 def assemble(
-    feeder: Feeder, request: ProcurementRequest, intervals: list[IntervalResult]
+    feeder: Feeder,
+    request: ProcurementRequest,
+    intervals: list[IntervalResult],
+    plan: Plan | None = None,
 ) -> Result:
     hours = request.horizon.hours
     bought = [award for interval in intervals for award in interval.dispatch if award.selected]
@@ -57,7 +67,7 @@ def assemble(
         infeasible_intervals=statuses.count("infeasible"),
         failed_intervals=statuses.count("failed"),
     )
-    warnings = list(_warnings(request, intervals))
+    warnings = [*(plan.warnings if plan else ()), *_warnings(request, intervals)]
     return Result(totals=totals, warnings=warnings, versions=versions(), intervals=intervals)
 
 
