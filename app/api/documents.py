@@ -7,7 +7,8 @@ from fastapi import Path, Response
 from pydantic import AwareDatetime, BaseModel, Field
 
 from app.documents.document import Document
-from app.forecast.series import Column
+from app.forecast.series import Column, OtherQuantity
+from app.formats.series.provenance import ReadAs
 from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
 from app.procurement.result import Published, Totals
@@ -71,6 +72,8 @@ class SeriesEntry(Stored):
     """Number of intervals."""
     warnings: list[str]
     """What was assumed, left out or filled in."""
+    read_as: list[ReadAs] = Field(default_factory=list)
+    """Per column, the unit, zone and stamps that were used, and what gave them, if recorded."""
 
 
 class StoredSeries(SeriesEntry):
@@ -78,6 +81,8 @@ class StoredSeries(SeriesEntry):
 
     columns: dict[str, Column]
     """Per column name, the mean power in kW over each interval. Null only with `gaps=keep`."""
+    other_columns: dict[OtherQuantity, dict[str, Column]] = Field(default_factory=dict)
+    """Per quantity other than active power, its columns by name. Left out if there are none."""
 
 
 class Progress(Published):

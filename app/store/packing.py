@@ -9,8 +9,8 @@ from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 
 
-def pack(document: str) -> bytes:
-    return zlib.compress(document.encode(), level=1)
+def pack(document: str | bytes) -> bytes:
+    return zlib.compress(document.encode() if isinstance(document, str) else document, level=1)
 
 
 def unpack(body: bytes) -> bytes:

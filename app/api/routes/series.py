@@ -4,17 +4,17 @@ from fastapi import APIRouter, Request, Response
 
 from app.api import inputs
 from app.api.access import Tenant
-from app.api.documents import ItemId, Paging, SeriesEntry, SeriesPage, StoredSeries, json_response
+from app.api.documents import ItemId, Paging, SeriesEntry, SeriesPage, StoredSeries
 from app.api.problems import problems
 from app.api.service import Services
-from app.forecast.series import Series
 from app.formats.series.options import SeriesOptions
-from app.formats.series.reader import read_series
+from app.formats.series.reader import read_file
 from app.store import items, tables
 from app.store.items import Record
 from app.store.packing import pack, unpack
 
 router = APIRouter(prefix="/v1/series", tags=["series"])
+_OUTLINE = {"start", "interval_minutes", "intervals"}
 
 
 @router.post(
@@ -23,7 +23,7 @@ router = APIRouter(prefix="/v1/series", tags=["series"])
     response_model=StoredSeries,
     responses=problems(413, 415, 422),
     openapi_extra=inputs.query_parameters(SeriesOptions)
-    | inputs.file_body("The bytes of a CSV, TSV or xlsx file."),
+    | inputs.file_body("The bytes of a CSV, TSV, NEM12, JSON or xlsx file."),
 )
 async def create_series(request: Request, service: Services, tenant: Tenant) -> Response:
     """Read a table of powers over time, and store it in kW and UTC."""
@@ -31,16 +31,20 @@ async def create_series(request: Request, service: Services, tenant: Tenant) -> 
     body = await inputs.read_body(request, service.settings)
 
     def work() -> Response:
-        series, warnings = read_series(body, options)
+        found = read_file(body, options)
+        summary = found.outline().model_dump(mode="json", include=_OUTLINE)
+        summary["read_as"] = [column.model_dump() for column in found.read_as]
+        warnings, document = found.warnings, found.json()
+        del found
         row = items.add(
             service.database,
             tables.series,
             tenant,
-            summary=series.model_dump(mode="json", exclude={"columns", "other_columns"}),
+            summary=summary,
             warnings=warnings,
-            body=pack(series.model_dump_json()),
+            body=pack(document),
         )
-        return json_response(_whole(row, series), 201, f"{router.prefix}/{row.id}")
+        return _whole(row, document, 201, {"Location": f"{router.prefix}/{row.id}"})
 
     return await service.heavy(work)
 
@@ -63,7 +67,7 @@ async def get_series(series_id: ItemId, service: Services, tenant: Tenant) -> Re
 
     def work() -> Response:
         row = items.find(service.database, tables.series, tenant, series_id)
-        return json_response(_whole(row, Series.model_validate_json(unpack(row.body))))
+        return _whole(row, unpack(row.body))
 
     return await service.heavy(work)
 
@@ -74,5 +78,10 @@ def delete_series(series_id: ItemId, service: Services, tenant: Tenant) -> None:
     items.remove(service.database, tables.series, tenant, series_id)
 
 
-def _whole(row: Record, series: Series) -> StoredSeries:
-    return StoredSeries.of(row, **row.summary, columns=series.columns)
+def _whole(
+    row: Record, document: bytes, status: int = 200, headers: dict[str, str] | None = None
+) -> Response:
+    """Return a `StoredSeries`, without parsing its millions of values."""
+    entry = SeriesEntry.of(row, **row.summary).model_dump_json(exclude=_OUTLINE).encode()
+    body = b"".join([entry[:-1], b",", memoryview(document)[1:]])
+    return Response(body, status, headers, "application/json")

@@ -9,25 +9,16 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from app.formats.series.options import DateOrder, Edge, zone_named
+from app.formats.series.units import is_power, unit_named
 
-KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "GW": 1e6, "Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
-_UNITS = {unit.lower(): unit for unit in KILO} | {
-    prefix + word + plural: letter + unit
-    for prefix, letter in (("", ""), ("kilo", "k"), ("mega", "M"))
-    for word, unit in (("watt", "W"), ("watthour", "Wh"), ("watt hour", "Wh"), ("watt-hour", "Wh"))
-    for plural in ("", "s")
-}
-_UNIT = r"(?:[kmg]?wh?|(?:kilo|mega)?watt(?:[ -]?hour)?s?)"
-_OTHER_UNIT = re.compile(
-    r"[km]?varh?|[km]?vah?|[km]wp|(?-i:Wp)|kv|hz|%|°\s?[cf]?|deg ?[cf]|m/s|km/h|hpa"
-    r"|p\.?u\.?|(?-i:mWh?)"
-    r"|(?:[km]?wh?|j)\s?/\s?(?:m[2²]|m\^2|kwp)|(?:eur|ct|usd|gbp|chf|[€$£])(?:\s?/\s?\w+)?",
-    re.IGNORECASE,
+POWER = r"(?:[kmg]?wh?|(?:kilo|mega)?watt(?:[ _-]?hour)?s?)"
+POWER_INSIDE = re.compile(
+    r"(?<![a-z\d/])(?<!\d )([kmg]wh?|wh|watt_hours|watts)(?![a-z\d]|\s?/\s?m)", re.IGNORECASE
 )
 _BRACKET = re.compile(r"\s*[\[({]([^\[\](){}]*)[\])}]")
-_SUFFIX = re.compile(rf"(?:\s+in\s+|\s*[,/]\s*|\s+-\s+|[\s_.-]+)({_UNIT})$", re.IGNORECASE)
-_INSIDE = re.compile(r"(?<![a-z\d/])(?<!\d )([kmg]wh?|wh)(?![a-z\d]|\s?/\s?m)", re.IGNORECASE)
+_SUFFIX = re.compile(rf"(?:\s+in\s+|\s*[,/]\s*|\s+-\s+|[\s_.-]+)({POWER})$", re.IGNORECASE)
 _CAMEL = re.compile(r"(?<=[a-z])(kWh?|KWh?|Kwh?|MWh?|Mwh?)$")
+_CAMEL_INSIDE = re.compile(r"(?<=[a-z])(?:[KM]?Wh|Kwh|Watts)(?=[A-Z]|$)")
 
 _START = {"start", "starting", "from", "begin", "beginning", "von", "ab", "beginn", "anfang", "van"}
 _START |= {
@@ -51,6 +42,26 @@ _NAME |= {"variable", "location", "station", "system", "device", "sgen", "anlage
 _NAME |= {"zahlpunkt", "standort", "wechselrichter", "malo", "naam", "nom", "nombre", "nome"}
 _ENERGY = {"energy", "yield", "energie", "ertrag", "arbeit", "energia", "opbrengst"}
 _READING = re.compile(r"cumulative|kumuliert|zahlerstand|meterstand")
+_POWER = {"power", "leistung", "vermogen", "puissance", "potencia", "potenza"}
+_POWER_WORDS = _POWER | _ENERGY | {"output", "generation", "production", "consumption", "demand"}
+_MEASURE = re.compile(
+    r"temperatu|irradia|radiation|strahlung|straling|voltage|spannung|spanning|\btension|frequen"
+    r"|humidit|feucht|pressure|precipitation|niederschlag|wind ?(speed|dir|gust|geschw)|cloud"
+    r"|latitude|longitude|azimuth|zenith|albedo|reactive|blindleistung|apparent|scheinleistung"
+    r"|(power|load|capacity) ?factor|cos ?phi|state of charge|\b(ghi|dni|dhi|gti|poa|soc|temp)\b"
+    r"|\b(costs?|kosten|dry bulb|dew ?point)\b|^(min|max|avg) v$"
+)
+# These are also parts of sites' names, so they count only as the last word.
+_LAST_WORD = {"current", "price", "count", "preis", "rain", "rainfall", "elevation", "lat"}
+_LAST_WORD |= {"lon", "status", "quality", "flag", "percent", "percentage", "efficiency", "code"}
+_SYMBOL = re.compile(r"[uvi]_?(?:ac|dc|pv|l)\d?\b", re.IGNORECASE)
+_IDENTIFIER = {"id", "ean", "mpan", "nmi", "prm", "pod", "serial", "number", "nummer", "nr", "no"}
+_IDENTIFIER |= {"postcode", "zip", "plz", "account", "customer", "kunde", "version", "malo"}
+_SOLAR = re.compile(r"\bpv|solar|photovolt|zonne|fotovolt|\b(ghi|dni|dhi|gti|poa)\b")
+_PERIOD = re.compile(
+    r"(settlement|trading|half hour)? ?(period|periode|periodo|interval|ptu|isp|sp|hh|position)"
+    r"( (id|no|nr|number))?"
+)
 _COUNTER = re.compile(r"|#|no\.?|nr\.?|row|index|id|pos|position|ptu|isp|period|unnamed: ?\d+")
 _REGIONS = {
     r"CET ?/ ?CEST|MEZ ?/ ?MESZ": "Europe/Brussels",
@@ -63,7 +74,7 @@ class Heading(NamedTuple):
     name: str
     """The header without its unit."""
     unit: str | None = None
-    """A key of `KILO`, or the unit of some other quantity."""
+    """As `unit_named` gives it."""
     doubtful: bool = False
     """The unit may belong to the name, as in "Roof W" and "Park 2 MW"."""
 
@@ -78,43 +89,40 @@ def words(text: str) -> list[str]:
     return re.findall(r"[a-z]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
 
 
-def unit_named(text: str) -> str | None:
-    """Return the unit, of power, energy or anything else, that `text` consists of."""
-    text = text.strip("[](){} ").removeprefix("in ")
-    if _OTHER_UNIT.fullmatch(text):
-        return text
-    if re.fullmatch(r"[kmg]?wh\s?/\s?h", text, re.IGNORECASE):
-        return _UNITS[text.lower().split("h")[0]]
-    return _UNITS.get(re.sub(r"[ _]?(?:ac|el)$|\s?/\s?(?:\d+ ?min|interval)$", "", text.lower()))
-
-
 def heading(header: str) -> Heading:
     """Split a header such as `pv-1 [W]`, `pv_kw` or `Energie in kWh` into name and unit."""
-    for bracket in _BRACKET.finditer(header):
-        if unit := unit_named(bracket[1]):
-            name = header[: bracket.start()] + header[bracket.end() :]
-            return Heading(name.strip(" _") or header, unit)
+    measures = is_other_measure(header)
+    found = [
+        (bracket, unit)
+        for bracket in _BRACKET.finditer(header)
+        # "Roof (A)" is a name, but "Roof [A]" and "Current (A)" are currents.
+        if (unit := unit_named(bracket[1], measures or "[" in bracket[0] or bracket[1].islower()))
+    ]
+    # A word that may be a unit gives way to one that is: "pv_kw (a)".
+    found = [pair for pair in found if unit_named(pair[0][1])] or (
+        [] if POWER_INSIDE.search(header) else found
+    )
+    for bracket, stated in found[:1]:
+        name = header[: bracket.start()] + header[bracket.end() :]
+        return Heading(name.strip(" _") or header, stated)
     if unit := unit_named(header):
         return Heading(header, unit)
     last = re.split(r"[\s_]", header)[-1]
     # "Roof 10 kWp" is a name with a rating in it, but "load-1 kvar" is reactive power.
     rated = re.search(r"\d\s\S+$", header) and "var" not in last.lower()
-    if _OTHER_UNIT.fullmatch(last) and not rated:
-        return Heading(header, last)
+    if (unit := unit_named(last, measures)) and not is_power(unit) and not rated:
+        return Heading(re.sub(r"(?:\s+in)?[\s_,]*$", "", header[: -len(last)]) or header, unit)
     if suffix := _SUFFIX.search(header) or _CAMEL.search(header):
         name = header[: suffix.start()]
         rating = re.search(r"(?:^|\s)[\d.,]+$", name) and suffix[0].startswith(" ")
         west = suffix[1].lower() == "w" and len(suffix[0]) == 2
         return Heading(name or header, unit_named(suffix[1]), bool(rating or west))
-    if inside := _INSIDE.search(header):
+    if inside := POWER_INSIDE.search(header):
         return Heading(header, unit_named(inside[1]))
+    # In the midst of a name, as in "acWhDelivered", capitals set a unit apart.
+    if inside := _CAMEL_INSIDE.search(header):
+        return Heading(header, unit_named(inside[0]))
     return Heading(header)
-
-
-def units_in(title: str) -> set[str]:
-    """Return the units that a title gives for the table; a rating such as 5 MW is not one."""
-    found = re.findall(rf"(?:\bin |[\[(]|(?:unit|einheit)s?\W+)({_UNIT})\b(?!/)", title, re.I)
-    return {unit for text in found + _INSIDE.findall(title) if (unit := unit_named(text)) in KILO}
 
 
 def zone_in(text: str) -> tzinfo | None:
@@ -153,7 +161,7 @@ def date_order_in(header: str) -> DateOrder | None:
 
 def is_time(header: str) -> bool:
     found = words(header)
-    only_edge = edge_in(header) and set(found) <= _START | _END | {"interval", "utc", "valid"}
+    only_edge = edge_in(header) and set(found) <= _START | _END | {"interval", "utc", "valid", "at"}
     return bool(_TIME.search(" ".join(found)) or only_edge)
 
 
@@ -170,8 +178,35 @@ def is_energy(header: str) -> bool:
     return not _ENERGY.isdisjoint(words(header))
 
 
+def is_power_named(header: str) -> bool:
+    return not _POWER.isdisjoint(words(header)) and not is_energy(header)
+
+
 def is_meter_reading(header: str) -> bool:
     return bool(_READING.search(plain(header)))
+
+
+def is_other_measure(header: str) -> bool:
+    """Whether the words name something that is no active power, such as a temperature."""
+    found = words(_BRACKET.sub("", header))
+    if _MEASURE.search(" ".join(found)) or _SYMBOL.match(header):
+        # "Output at 25 degrees temperature" is a power, but "reactive power" is none.
+        qualified = re.search(r"reactive|apparent|factor", " ".join(found))
+        return bool(qualified) or _POWER_WORDS.isdisjoint(found)
+    return bool(found) and found[-1] in _LAST_WORD and _POWER_WORDS.isdisjoint(found)
+
+
+def is_identifier(header: str) -> bool:
+    return not _IDENTIFIER.isdisjoint(words(header))
+
+
+def is_solar(name: str) -> bool:
+    return bool(_SOLAR.search(" ".join(words(name))))
+
+
+def is_period(header: str) -> bool:
+    """Whether the column may number the intervals of a day."""
+    return bool(_PERIOD.fullmatch(" ".join(words(header))))
 
 
 def is_counter(header: str) -> bool:

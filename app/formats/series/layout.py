@@ -2,15 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import filterfalse, islice, takewhile, zip_longest
 
 from app.documents.faults import InputError
 from app.documents.text import quoted, refusal
-from app.formats.series import headers
-from app.formats.series.numbers import is_missing, reading
-from app.formats.series.stamps import is_dated, is_time_of_day, resembles_stamp
-from app.formats.series.table import HEAD_ROWS, Row, Table, check_size, raise_any
+from app.formats.series import headers, notes
+from app.formats.series.clock.stamps import is_dated, is_time_of_day, resembles_stamp
+from app.formats.series.table import HEAD_ROWS, PackedCells, Row, Table, check_size, raise_any
+from app.formats.series.units import is_power, unit_named
+from app.formats.series.values.numbers import is_missing, reading
 
 _SUMMARIES = {"total", "sum", "subtotal", "summe", "gesamt", "totaal", "totale", "average", "mean"}
+_CHUNK_ROWS = 1000
 
 
 @dataclass
@@ -18,27 +22,67 @@ class Layout:
     titles: list[str]
     """The lines above the header."""
     header: Row
-    """One cell for each column, with the unit from a row of units in brackets."""
+    """One cell for each column, with what a row of units or a legend adds in brackets."""
     rows: list[Row]
     """The rows that have a stamp."""
+    value_column: int | None
+    """The only column of values, where the shape of the file leaves no doubt."""
+    unitless: set[int]
+    """The columns to which a legend gives no unit, though it does to others."""
 
     def cells(self, column: int) -> list[str]:
+        if isinstance(self.rows[-1].cells, PackedCells):
+            return self._packed_columns[column].split("\0")
         return [row.cell(column) for row in self.rows]
+
+    def sample(self, column: int) -> list[str]:
+        """Return the first cells that are filled, by which a column's kind is judged."""
+        head = [row.cell(column) for row in self.rows[:HEAD_ROWS]]
+        cells = self.cells(column) if any(map(is_missing, head)) else head
+        return list(islice(filterfalse(is_missing, cells), HEAD_ROWS))
+
+    def marks(self, column: int) -> set[str]:
+        """Return which of the point and the comma a column holds."""
+        packed = isinstance(self.rows[-1].cells, PackedCells)
+        text = self._packed_columns[column] if packed else "".join(self.cells(column))
+        return {mark for mark in ".," if mark in text}
+
+    @cached_property
+    def _packed_columns(self) -> list[str]:
+        parts: list[list[str]] = [[] for _ in self.header.cells]
+        for first in range(0, len(self.rows), _CHUNK_ROWS):
+            chunk = (row.cells for row in self.rows[first : first + _CHUNK_ROWS])
+            columns = zip_longest(self.header.cells, *chunk, fillvalue="")
+            for part, column in zip(parts, columns, strict=True):
+                part.append("\0".join(column[1:]))
+        return ["\0".join(part) for part in parts]
 
     def label(self, column: int) -> str:
         """How a message refers to a column."""
         title = self.header.cell(column)
         return f"column {quoted(title) if title else column + 1}"
 
-    def column_named(self, name: str, parameter: str) -> int:
+    def find(self, name: str) -> int | None:
+        """Return the first column with this header, with or without its unit, or `column N`."""
+        wanted = " ".join(name.lower().split())
         for k, title in enumerate(self.header.cells):
-            known = (title, headers.heading(title).name, f"column {k + 1}")
-            if name.strip().lower() in (text.lower() for text in known):
+            known = (title, headers.heading(title).name, title.rpartition(" [")[0])
+            if wanted in (f"column {k + 1}", *(text.lower() for text in known if text)):
                 return k
+        return None
+
+    def column_named(self, name: str, parameter: str) -> int:
+        if (column := self.find(name)) is not None:
+            return column
         found = ", ".join(quoted(title) for title in self.header.cells[:30] if title)
         raise self.header.refusal(
             f"no header is {quoted(name)} (`{parameter}`). There are {found}."
         )
+
+    def columns_named(self, names: str, parameter: str) -> list[int]:
+        """Return the columns of a list that commas set apart, or of one header with commas."""
+        listed = [names] if self.find(names) is not None else names.split(",")
+        return list(dict.fromkeys(self.column_named(name, parameter) for name in listed))
 
 
 def stamp_column(rows: list[Row]) -> tuple[int, int] | None:
@@ -66,13 +110,30 @@ def find_layout(table: Table, warnings: list[str]) -> Layout:
     while first and _belongs_to_values(rows, first - 1, column):
         first -= 1
     titles, header = _header(rows[:first], rows[first], column)
-    stamped = _stamped_rows(rows[first:], header, column, warnings)
+    stamped, footers = _stamped_rows(rows[first:], header, column, warnings)
     if any(header.cells):
         _check_widths(header, stamped, table.separator)
     width = max(len(row.cells) for row in (header, *stamped))
     check_size(width * len(stamped))
-    header = header._replace(cells=[" ".join(header.cell(k).split()) for k in range(width)])
-    return Layout([" ".join(row.cells) for row in titles], header, stamped)
+    names = [" ".join(header.cell(k).split()) for k in range(width)]
+    lines = table.titles + notes.lines_of(titles)
+    names, unitless = _with_legend(names, lines + notes.lines_of(footers))
+    return Layout(lines, header._replace(cells=names), stamped, table.value_column, unitless)
+
+
+def _with_legend(names: list[str], lines: list[str]) -> tuple[list[str], set[int]]:
+    """Add the units and zones that a legend gives. Also return the columns that it gives none."""
+    told, unitless, has_units = list(names), set(), False
+    for k, name in enumerate(names):
+        if not name or headers.heading(name).unit or not (text := notes.described(name, lines)):
+            continue
+        if headers.is_time(name) and (zone := headers.zone_in(text)):
+            told[k] = name if headers.zone_in(name) else f"{name} [{zone}]"
+        elif unit := notes.unit_described(text):
+            told[k], has_units = f"{name} [{unit}]", True
+        else:
+            unitless.add(k)
+    return told, unitless if has_units else set()
 
 
 def _no_stamps(rows: list[Row]) -> InputError:
@@ -80,7 +141,8 @@ def _no_stamps(rows: list[Row]) -> InputError:
         return refusal("The file is empty. Send a table with a column of stamps and one of values.")
     advice = (
         "Each row needs a date and a time, such as 2026-07-15 12:00, and a value. If the columns "
-        "were not told apart, pass `separator`; if the stamps are numbers, `time_column`."
+        "were not told apart, pass `separator`; if the stamps are numbers, `time_column`; if "
+        "they are times of day, `date`."
     )
     row = next((row for row in rows[:HEAD_ROWS] if any(c[:1].isdigit() for c in row.cells)), None)
     if row is None:
@@ -110,7 +172,8 @@ def _header(above: list[Row], first: Row, column: int) -> tuple[list[Row], Row]:
     def holds_units(row: Row) -> bool:
         over_values = [row.cell(k) for k, cell in enumerate(first.cells) if reading(cell)]
         named = [cell for cell in over_values if not is_missing(cell)]
-        return bool(named) and 2 * sum(bool(headers.unit_named(c)) for c in named) > len(named)
+        units = sum(bool(unit_named(cell, expected=True)) for cell in named)
+        return any(map(unit_named, named)) and 2 * units > len(named)
 
     # Notes and rules may stand between the header and the values.
     wide = [k for k, row in enumerate(above) if any(c.strip("-=: ") for c in beside_stamps(row))]
@@ -122,22 +185,55 @@ def _header(above: list[Row], first: Row, column: int) -> tuple[list[Row], Row]:
     if len(wide) > 1:
         upper = above[wide[-2]]
         if holds_units(header) and len(beside_stamps(upper)) >= len(beside_stamps(header)) - 1:
-            header, used = _with_units(upper, header), wide[-2:]
+            names, count = _distinct_names([above[k] for k in wide[:-1]], column)
+            header, used = _with_units(names, header), wide[-1 - count :]
         elif holds_units(upper) and len(beside_stamps(upper)) > 1:
             header, used = _with_units(header, upper), wide[-2:]
+        else:
+            header, count = _distinct_names([above[k] for k in wide], column)
+            used = wide[-count:]
     return [row for k, row in enumerate(above) if k not in used], header
+
+
+def _distinct_names(rows: list[Row], column: int) -> tuple[Row, int]:
+    """Return the lowest row's names, with what the rows above add if they repeat; and the count.
+
+    Loggers head a column with its device, its channel and its kind, a row each.
+    """
+    lowest = rows[-1]
+    places = [k for k, cell in enumerate(lowest.cells) if cell and k != column]
+    parts: list[list[str]] = []
+    stacked = takewhile(
+        lambda pair: pair[1].number == lowest.number - pair[0], enumerate(rows[::-1])
+    )
+    for count, row in stacked:
+        # A merged cell is written once, over the first of its columns.
+        cells: list[str] = []
+        for k in places:
+            cells.append(row.cell(k) or "".join(cells[-1:]))
+        if len(set(cells)) > 1:
+            parts.insert(0, cells)
+        names = [" ".join(part).strip() for part in zip(*parts, strict=True)]
+        if count and len(set(names)) == len(places):
+            joined = dict(zip(places, names, strict=True))
+            cells = [joined.get(k, cell) for k, cell in enumerate(lowest.cells)]
+            return lowest._replace(cells=cells), count + 1
+        if len(set(cells)) == len(places):
+            break
+    return lowest, 1
 
 
 def _with_units(names: Row, units: Row) -> Row:
     cells = []
     for k in range(max(len(names.cells), len(units.cells))):
         unit = units.cell(k).strip("[]() ")
-        tells = headers.unit_named(unit) or headers.zone_in(unit) or headers.date_order_in(unit)
+        named = unit_named(unit, expected=True)
+        tells = named or headers.zone_in(unit) or headers.date_order_in(unit)
         tells = tells or headers.edge_in(unit)
         stated = headers.heading(names.cell(k))
-        if stated.unit == headers.unit_named(unit) and stated.unit and not stated.doubtful:
+        if stated.unit == named and stated.unit and not stated.doubtful:
             tells = None
-        elif stated.unit in headers.KILO and not stated.doubtful and headers.unit_named(unit):
+        elif is_power(stated.unit) and not stated.doubtful and named:
             raise units.refusal(
                 f"{quoted(unit)} contradicts the unit in the header {quoted(names.cell(k))}. "
                 "Remove one of the two."
@@ -146,8 +242,10 @@ def _with_units(names: Row, units: Row) -> Row:
     return names._replace(cells=cells)
 
 
-def _stamped_rows(rows: list[Row], header: Row, column: int, warnings: list[str]) -> list[Row]:
-    """Return the rows of values. Notes and totals are left out, and a warning says so."""
+def _stamped_rows(
+    rows: list[Row], header: Row, column: int, warnings: list[str]
+) -> tuple[list[Row], list[Row]]:
+    """Return the rows of values, and the notes and totals, which a warning lists."""
     timed = [k for k, cell in enumerate(rows[0].cells) if is_time_of_day(cell)]
 
     def has_stamp(row: Row) -> bool:
@@ -159,25 +257,25 @@ def _stamped_rows(rows: list[Row], header: Row, column: int, warnings: list[str]
 
     marks = [has_stamp(row) and not row.cells[0].startswith("#") for row in rows]
     last = max(k for k, mark in enumerate(marks) if mark)
-    kept, notes = [], []
+    kept, left_out = [], []
     for k, row in enumerate(rows):
         if marks[k] or (k < last and not _is_note(row, header)):
             kept.append(row)
-        elif row.cells != header.cells:
-            notes.append(row)
-    if notes:
+        elif list(row.cells) != list(header.cells):
+            left_out.append(row)
+    if left_out:
         listed = ", ".join(
-            f"{row} ({quoted(' '.join(row.cells).strip(), 30)})" for row in notes[:5]
+            f"{row} ({quoted(' '.join(row.cells).strip(), 30)})" for row in left_out[:5]
         )
-        more = f" and {len(notes) - 5} more" if len(notes) > 5 else ""
+        more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
         warnings.append(f"Left out, having no stamp: {listed}{more}.")
-    return kept
+    return kept, left_out
 
 
 def _is_note(row: Row, header: Row) -> bool:
     lead = next(cell for cell in row.cells if cell)
     return (
-        row.cells == header.cells
+        list(row.cells) == list(header.cells)
         or lead.startswith("#")
         or not _SUMMARIES.isdisjoint(headers.words(lead))
         or sum(map(bool, row.cells)) == 1 > bool(reading(lead))
@@ -194,5 +292,5 @@ def _check_widths(header: Row, rows: list[Row], separator: str | None) -> None:
     raise_any(
         row.fault(f"there are {len(row.cells)} cells under a header of {width}. {advice}")
         for row in rows
-        if any(row.cells[width:])
+        if len(row.cells) > width and any(row.cells[width:])
     )

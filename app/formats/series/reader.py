@@ -1,104 +1,146 @@
-"""A forecast file's bytes to a series in kW."""
+"""A file's bytes to a series, with an account of how each column was understood."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from datetime import UTC, datetime, timedelta, tzinfo
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import tzinfo
 
-from app.documents.document import LARGEST_NUMBER
+import numpy as np
+from pydantic_core import to_json
+
 from app.documents.faults import Fault
-from app.documents.text import quoted, refusal
-from app.forecast.series import Series
-from app.formats.series import headers
-from app.formats.series.code_page import text_of
-from app.formats.series.columns import Columns, ValueColumn, read_columns
-from app.formats.series.delimited import split_text
-from app.formats.series.gaps import Grid, Track, filled
-from app.formats.series.layout import Layout, find_layout, stamp_column
-from app.formats.series.numbers import decimal_mark, is_missing, reading
-from app.formats.series.options import DecimalMark, SeriesOptions
-from app.formats.series.reshape import reshaped
-from app.formats.series.table import MOST_CELLS, Row, Table, raise_any
-from app.formats.series.timeline import interval_length, stamp_edge
-from app.formats.series.times import Clock, read_times
-from app.formats.series.workbook import read_sheets
-from app.formats.series.zones import file_zone, moments, to_utc
+from app.documents.text import quoted
+from app.forecast.series import Column, Series
+from app.formats.series.clock.timeline import stamp_edge
+from app.formats.series.clock.times import Clock, read_times
+from app.formats.series.clock.zones import file_zone, moments, to_utc
+from app.formats.series.files.opening import open_table
+from app.formats.series.layout import Layout, find_layout
+from app.formats.series.options import SeriesOptions
+from app.formats.series.provenance import ReadAs
+from app.formats.series.table import raise_any
+from app.formats.series.values import gaps, names
+from app.formats.series.values.columns import Columns, read_columns
+from app.formats.series.values.decimal import decimal_mark
+from app.formats.series.values.doubts import doubts
+from app.formats.series.values.means import Grid, irregular_means, is_sampled, regular_means
+from app.formats.series.values.meters import with_meters
+from app.formats.series.values.numbers import is_missing
+from app.formats.series.values.tracks import (
+    Track,
+    TrackReader,
+    conflicts_in,
+    stamped,
+    without_repeats,
+)
+from app.grid.arrays import Floats
 
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"%PDF": "a PDF",
-    b"\x1f\x8b": "gzip-compressed",
-    b"PAR1": "Parquet",
-    b"<": "HTML or XML",
-    b"{": "JSON",
-    b"[{": "JSON",
-}
 _LONGEST_NAME = 500
 
-Placed = list[tuple[Clock, datetime]]
+
+@dataclass(frozen=True)
+class SeriesFile:
+    """What a file holds. The values stay arrays, a quarter of the size of a `Series`."""
+
+    grid: Grid
+    means: list[Floats]
+    read_as: list[ReadAs]
+    warnings: list[str]
+
+    def outline(self) -> Series:
+        """Return the series without its columns."""
+        grid, minutes = self.grid, self.grid.step_s // 60
+        return Series(start=grid.start, interval_minutes=minutes, intervals=grid.size, columns={})
+
+    def series(self) -> Series:
+        return self.outline().model_copy(update=self._fields(_column))
+
+    def json(self) -> bytes:
+        """Return the series as it is stored, converting one column at a time."""
+        fields = self.outline().model_dump(exclude_defaults=True) | self._fields(
+            lambda means: means
+        )
+        return to_json(fields, inf_nan_mode="null", fallback=np.ndarray.tolist)
+
+    def _fields(self, convert: Callable[[Floats], object]) -> dict[str, object]:
+        held: dict[str, dict[str, object]] = {}
+        for each, means in zip(self.read_as, self.means, strict=True):
+            held.setdefault(each.quantity, {})[each.column] = convert(means)
+        return {"columns": held.pop("power_kw", {})} | ({"other_columns": held} if held else {})
 
 
 def read_series(data: bytes, options: SeriesOptions) -> tuple[Series, list[str]]:
-    """Read CSV, TSV or xlsx. Raises InputError for what is wrong in it, or open to doubt."""
-    table = _table(data, options)
+    """Return the series and the warnings of `read_file`."""
+    found = read_file(data, options)
+    return found.series(), found.warnings
+
+
+def read_file(data: bytes, options: SeriesOptions) -> SeriesFile:
+    """Read CSV, TSV, NEM12, JSON or xlsx. Raises InputError for what is wrong or open to doubt."""
+    table = open_table(data, options)
     warnings = table.warnings
     layout = find_layout(table, warnings)
     times = read_times(layout, options, warnings)
     columns = read_columns(layout, times, options, warnings)
+    _check_any(layout, len(columns.values), columns.left_out)
     zone = file_zone(times, layout.titles, options.timezone, warnings)
-    ends = stamp_edge(times, options.stamps, warnings) == "end"
+    edge, edge_from = stamp_edge(times, options.stamps, warnings)
 
-    clocks = _without_skipped_hour(times.clocks, columns, zone, warnings)
-    placed = {
-        name: list(zip(group, to_utc(group, zone, ends, warnings), strict=True))
-        for name, group in _by_name(clocks, columns, layout).items()
+    clocks = _without_skipped_hour(times.clocks, columns, zone.rules, warnings)
+    groups = {
+        name: stamped(group, to_utc(group, zone.rules, edge == "end", warnings))
+        for name, group in names.by_name(layout, clocks, columns.names, warnings).items()
     }
-    everything = [pair for pairs in placed.values() for pair in pairs]
-    step = interval_length(everything, zone, options.interval_minutes)
-    grid = _grid(everything, step, zone, len(placed) * len(columns.values))
-
     indices = [value.index for value in columns.values]
-    mark = options.decimal or decimal_mark(layout.rows, indices, table.separator)
-    values = _Values(layout, columns, mark, options.unit, step)
-    tracks = [
-        track for name in placed for track in _tracks(name, placed[name], grid, values, warnings)
-    ]
-    raise_any([*values.faults, *_name_faults(tracks)])
-    series = Series(
-        start=(grid.first - step if ends else grid.first).replace(tzinfo=UTC),
-        interval_minutes=step // timedelta(minutes=1),
-        intervals=grid.size,
-        columns=filled(tracks, grid, options.gaps, warnings),
+    mark = options.decimal or decimal_mark(layout, indices, table.separator)
+    reader = TrackReader(layout, columns, mark, options, warnings)
+    tracks = reader.read(groups)
+    _check_any(layout, len(tracks), reader.left_out)
+    if reader.left_out:
+        warnings.append(f"Left out: {_listed(reader.left_out)}.")
+    raise_any(_name_faults(layout, tracks))
+    raise_any(_conflicts(layout, clocks, columns, tracks))
+    tracks = with_meters(
+        [without_repeats(t, warnings) for t in tracks], options.cumulative, warnings
     )
-    return series, list(dict.fromkeys(warnings))
+
+    place = irregular_means if options.irregular else regular_means
+    grid, means = place(tracks, zone.rules, edge == "end", options, warnings)
+    gaps.fill(tracks, means, grid, options.gaps, warnings)
+    warnings += doubts(tracks, means, grid, zone, options)
+    read_as = [
+        ReadAs(
+            column=track.name,
+            quantity=track.quantity,
+            unit=track.unit,
+            unit_from=track.unit_from,
+            timezone=zone.name,
+            timezone_from=zone.origin,
+            stamps="instant" if is_sampled(track, options) else edge,
+            stamps_from="parameter" if is_sampled(track, options) else edge_from,
+        )
+        for track in tracks
+    ]
+    return SeriesFile(grid, means, read_as, list(dict.fromkeys(warnings)))
 
 
-def _table(data: bytes, options: SeriesOptions) -> Table:
-    if data.startswith(b"PK\x03\x04"):
-        return _sheet(data, options)
-    for start, kind in _OTHER_FORMATS.items():
-        if data.startswith(start):
-            raise refusal(f"The file is {kind}. Send CSV, TSV or xlsx.")
-    if data.startswith(b"--") and b"Content-Disposition: form-data" in data[:500]:
-        raise refusal("The body is a form. Send the file's own bytes: curl --data-binary @FILE.")
-    text, warnings = text_of(data, options.encoding)
-    table = split_text(text, options.separator)
-    return Table(reshaped(table.rows, options.time_column), table.separator, warnings)
+def _column(values: Floats) -> Column:
+    # Equal values share one object: half of a year's sun is 0.
+    distinct, which = np.unique(values, return_inverse=True)
+    objects = np.where(np.isnan(distinct), np.array(None), distinct)
+    return list(objects[which])
 
 
-def _sheet(data: bytes, options: SeriesOptions) -> Table:
-    tables = {}
-    for name, table in read_sheets(data, options.sheet).items():
-        if table.rows and all(not any(row.cells[1:]) for row in table.rows):
-            # A CSV file that was opened with the wrong separator sits in the first column.
-            lines = {row.number: row.cells[0] for row in table.rows}
-            text = "\n".join(lines.get(k, "") for k in range(1, max(lines) + 1))
-            table = split_text(text, options.separator)
-        tables[name] = replace(table, rows=reshaped(table.rows, options.time_column))
-    dated = [name for name, table in tables.items() if stamp_column(table.rows)]
-    valued = [n for n in dated if any(any(map(reading, row.cells)) for row in tables[n].rows[-50:])]
-    if len(valued) > 1:
-        raise refusal(f"The sheets {', '.join(map(quoted, valued))} all hold series. Pass `sheet`.")
-    return next((tables[name] for name in (*valued, *dated, *tables)), Table([]))
+def _listed(left_out: list[str]) -> str:
+    return ", ".join(left_out[:20]) + (" and more" if len(left_out) > 20 else "")
+
+
+def _check_any(layout: Layout, count: int, left_out: list[str]) -> None:
+    if not count:
+        found = f" Left out: {_listed(left_out)}." if left_out else ""
+        raise layout.rows[0].refusal(
+            f"no column holds a power or an energy.{found} If the columns were not told apart, "
+            "pass `separator`."
+        )
 
 
 def _without_skipped_hour(
@@ -107,8 +149,8 @@ def _without_skipped_hour(
     """Drop the empty rows with which some portals pad the day of 23 hours."""
 
     def is_padding(clock: Clock) -> bool:
-        empty = all(is_missing(clock.row.cell(value.index)) for value in columns.values)
-        return bool(empty and zone and not clock.offset and not moments(clock.wall, zone))
+        skipped = zone and not clock.offset and not moments(clock.wall, zone)
+        return bool(skipped and all(is_missing(clock.row.cell(v.index)) for v in columns.values))
 
     kept = [clock for clock in clocks if not is_padding(clock)]
     if kept and len(kept) < len(clocks):
@@ -118,115 +160,34 @@ def _without_skipped_hour(
     return kept or clocks
 
 
-def _by_name(clocks: list[Clock], columns: Columns, layout: Layout) -> dict[str, list[Clock]]:
-    if columns.names is None:
-        return {"": clocks}
-    groups: dict[str, list[Clock]] = {}
-    for clock in clocks:
-        groups.setdefault(str(clock.row.cell(columns.names)), []).append(clock)
-    label = layout.label(columns.names)
-    raise_any(
-        clock.row.fault(f"{label} is empty. Name the series.") for clock in groups.get("", [])
-    )
-    return groups
-
-
-def _grid(placed: Placed, step: timedelta, zone: tzinfo | None, width: int) -> Grid:
-    (early, first), (late, last) = (pick(placed, key=lambda pair: pair[1]) for pick in (min, max))
-    size = (last - first) // step + 1
-    if size * width > MOST_CELLS:
-        raise late.row.refusal(
-            f"{quoted(late.text)} lies {size:,} intervals after {quoted(early.text)} in "
-            f"{early.row}: over {MOST_CELLS:,} values. Check the dates, or split the file."
-        )
-    return Grid(first, step, size, zone)
-
-
-class _Values:
-    """Turns cells into mean kW, and keeps the faults of those that are no power."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        columns: Columns,
-        mark: DecimalMark | None,
-        unit: str | None,
-        step: timedelta,
-    ) -> None:
-        self.columns = columns
-        self.faults: list[Fault] = []
-        self._layout, self._mark, self._unit = layout, mark, unit or "kW"
-        per_hour = timedelta(hours=1) / step
-        self._factors = {
-            u: k * (per_hour if u.endswith("h") else 1) for u, k in headers.KILO.items()
-        }
-
-    def kw(self, row: Row, column: ValueColumn) -> float | None:
-        cell, unit = row.cell(column.index), column.unit or self._unit
-        if self.columns.units is not None:
-            unit = headers.unit_named(row.cell(self.columns.units)) or unit
-        if is_missing(cell):
-            return None
-        found = reading(cell)
-        number = found.value(self._mark) if found else None
-        if found is None or number is None:
-            mark = f" with a decimal {self._mark} (`decimal`)" if found else ""
-            return self._refuse(row, column, f"which is not a number{mark}")
-        if (unit := found.unit or unit) not in self._factors:
-            return self._refuse(
-                row, column, f"in {quoted(unit)}, which is no active power or energy"
-            )
-        # Fifteen digits undo the binary error of a change of unit: 3400 W is 3.4 kW.
-        factor = self._factors[unit]
-        value = number if factor == 1 else float(f"{number * factor:.15g}")
-        if abs(value) > LARGEST_NUMBER:
-            return self._refuse(row, column, "which is too large for a power")
-        return value
-
-    def _refuse(self, row: Row, column: ValueColumn, why: str) -> float:
-        cell = quoted(row.cell(column.index))
-        self.faults.append(row.fault(f"{self._layout.label(column.index)} holds {cell}, {why}."))
-        if len(self.faults) > 100:
-            raise_any(self.faults)
-        return 0.0
-
-
-def _tracks(
-    name: str, placed: Placed, grid: Grid, values: _Values, warnings: list[str]
-) -> Iterator[Track]:
-    """Yield the series of one name: one for each column of values."""
-    columns = values.columns.values
-    clocks: dict[int, Clock] = {}
-    repeats = []
-    for clock, moment in placed:
-        earlier = clocks.setdefault((moment - grid.first) // grid.step, clock)
-        if earlier is not clock:
-            repeats.append((earlier, clock))
-    raise_any(
-        clock.row.fault(
-            f"the stamp {quoted(clock.text)} repeats that of {earlier.row}, with other values. "
-            "Remove one; or pass `name_column` if the rows are of different series, or the local "
-            "`timezone` if the clocks went back."
-        )
-        for earlier, clock in repeats
-        if any(values.kw(earlier.row, c) != values.kw(clock.row, c) for c in columns)
-    )
-    if repeats:
-        earlier, clock = repeats[0]
-        more = f", and {len(repeats) - 1} more such repeats" if repeats[1:] else ""
-        warnings.append(f"Left out: {clock.row}, which repeats {earlier.row}{more}.")
-    for column in columns:
-        kw = [values.kw(clocks[k].row, column) if k in clocks else None for k in range(grid.size)]
-        label = name if name and len(columns) == 1 else f"{name} {column.name}".strip()
-        yield Track(label, column.index, clocks, kw)
-
-
-def _name_faults(tracks: list[Track]) -> Iterator[Fault]:
-    seen = set()
+def _name_faults(layout: Layout, tracks: list[Track]) -> Iterator[Fault]:
+    seen: dict[tuple[str, str], Track] = {}
     for track in tracks:
-        row = next(iter(track.clocks.values())).row
-        if track.name in seen:
-            yield row.fault(f"a second series is named {quoted(track.name)}. Rename one.")
+        row, name = track.rows.clocks[0].row, quoted(track.name)
+        first = seen.setdefault((track.quantity, track.name), track)
+        if first is not track and first.rows is track.rows:
+            one, other = first.column + 1, track.column + 1
+            yield layout.header.fault(
+                f"columns {one} and {other} are both named {name}. Rename one, or pass "
+                f"`value_column=column {one}` or `value_column=column {other}`."
+            )
+        elif first is not track:
+            yield row.fault(f"a second series is named {name}. Rename one.")
         if len(track.name) > _LONGEST_NAME:
-            yield row.fault(f"the name {quoted(track.name)} has over {_LONGEST_NAME} characters.")
-        seen.add(track.name)
+            yield row.fault(f"the name {name} has over {_LONGEST_NAME} characters.")
+
+
+def _conflicts(
+    layout: Layout, clocks: list[Clock], columns: Columns, tracks: list[Track]
+) -> Iterator[Fault]:
+    """Yield the repeated stamps of the first series that has any with other values."""
+    track = next((track for track in tracks if conflicts_in(track).size), None)
+    if track is None:
+        return
+    advice = names.advice_on_repeats(layout, clocks, columns.names, columns.possible_names)
+    for k in conflicts_in(track).tolist():
+        earlier, clock = track.rows.clocks[k - 1 : k + 1]
+        yield clock.row.fault(
+            f"the stamp {quoted(clock.text)} repeats that of {earlier.row}, with other values. "
+            + advice
+        )

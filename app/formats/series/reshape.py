@@ -1,11 +1,16 @@
 """Unusual layouts, brought to the usual one: a row for each stamp, and the stamp as text."""
 
-from datetime import datetime, timedelta
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from itertools import repeat, zip_longest
 
 from app.formats.series import headers
-from app.formats.series.numbers import reading
-from app.formats.series.stamps import is_dated, is_time_of_day
-from app.formats.series.table import HEAD_ROWS, Row, check_size
+from app.formats.series.clock.stamps import is_dated, is_time_of_day, period_minutes, stamps_in
+from app.formats.series.options import SeriesOptions
+from app.formats.series.table import HEAD_ROWS, Row, Table, check_size
+from app.formats.series.values.numbers import reading
 
 _PARTS = {
     "year": {"year", "jahr", "jaar", "annee", "ano", "anno"},
@@ -14,24 +19,87 @@ _PARTS = {
     "hour": {"hour", "hr", "he", "hour ending", "hour beginning", "stunde", "uur", "heure", "hora"},
     "minute": {"minute", "min", "minuut", "minuto"},
 }
+_NUMBERED = re.compile(r"(?:hh?|he|hour|period|sp|ptu|isp)?[ _]?0*(\d{1,3})", re.IGNORECASE)
+_YEARLESS = re.compile(
+    r"(?:(\d\d?)([./-])(\d\d?)\.?|([a-z]{3,9}\.? \d\d?|\d\d?\.?[ -][a-z]{3,9})),?( +\d\d?:.*)?",
+    re.IGNORECASE,
+)
+_NO_YEAR = "the dates have no year. Pass that of the first row as `year`, such as `year=2026`."
 
 
-def reshaped(rows: list[Row], time_column: str | None) -> list[Row]:
-    """Return the rows with time running down and the stamps spelt out."""
-    for k, row in enumerate(rows[: min(HEAD_ROWS, len(rows) - 1)]):
+def reshaped(table: Table, options: SeriesOptions) -> Table:
+    """Return the table with time running down and the stamps spelt out."""
+    rows = table.rows
+    if 2 * sum(map(_has_no_stamps, last_rows := rows[:HEAD_ROWS][-10:])) > len(last_rows):
+        rows = _with_years(rows, options.year)
+    for k in range(min(HEAD_ROWS, len(rows) - 1)):
+        row, below = rows[k], rows[k + 1 :]
         filled = [cell for cell in row.cells if cell]
-        below = rows[k + 1 :]
         if len(filled) > 2 and all(map(is_dated, filled[1:])) and _holds_numbers(below[0]):
             if all(map(_has_no_stamps, below[:20])):
-                return rows[:k] + _transposed(rows[k:])
-        elif sum(map(is_time_of_day, filled)) > 3 and not any(map(is_dated, filled)):
-            return rows[:k] + _one_row_an_interval(row, below)
+                return replace(table, rows=rows[:k] + _transposed(rows[k:]))
+        elif not any(map(is_dated, filled)) and (times := _times_of_day(row, below[0])):
+            unfolded = _one_row_an_interval(row, times, below)
+            return replace(table, rows=rows[:k] + unfolded, value_column=len(unfolded[0].cells) - 1)
         elif _has_no_stamps(row):
-            below = _with_joined_parts(row, _with_spelt_numbers(row, below, time_column))
-            rows = rows[: k + 1] + below
+            below = _with_spelt_numbers(row, below, options.time_column)
+            rows = rows[:k] + _with_joined_parts(row, below, options.year)
         elif _holds_numbers(row):
             break
-    return rows
+    if all(map(_has_no_stamps, rows[:HEAD_ROWS][-2:])) and options.date:
+        rows = _with_dates(rows, options.date)
+    return replace(table, rows=rows)
+
+
+def _with_dates(rows: list[Row], day: date) -> list[Row]:
+    """Put the date before the first time of day in each row, counting on at midnight."""
+    dated, last_s = [], 0
+    for row in rows:
+        column = next((k for k, cell in enumerate(row.cells) if is_time_of_day(cell)), None)
+        if column is not None:
+            seconds = stamps_in(row.cell(column))[0].seconds or 0
+            day, last_s = day + timedelta(days=seconds < last_s - 12 * 3600), seconds
+            row = _with_cell(row, column, f"{day} {row.cell(column)}")
+        dated.append(row)
+    return dated
+
+
+def _with_years(rows: list[Row], year: int | None) -> list[Row]:
+    """Complete dates such as `07/15 11:00` or `15 Jul`, in a table that has no others."""
+    last_rows = rows[:HEAD_ROWS][-10:]
+
+    def dated(cell: str, year: int) -> str | None:
+        parts = _YEARLESS.fullmatch(cell)
+        # With no time after it, 15.07 is a number.
+        if not parts or (parts[2] == "." and not parts[5] and not cell.endswith(".")):
+            return None
+        day = f"{parts[4]} {year}" if parts[4] else parts[2].join([parts[1], parts[3], str(year)])
+        return text if is_dated(text := day + (parts[5] or "")) else None
+
+    places = (
+        (row, k) for row in last_rows for k, cell in enumerate(row.cells) if dated(cell, 2000)
+    )
+    first, column = next(places, (None, 0))
+    if first is None:
+        return rows
+    if year is None:
+        raise first.refusal(_NO_YEAR)
+    years = _years(year, (row.cell(column) for row in rows))
+    return [
+        _with_cell(row, column, dated(row.cell(column), then))
+        for row, then in zip(rows, years, strict=True)
+    ]
+
+
+def _years(year: int, dates: Iterable[str]) -> Iterator[int]:
+    """Yield the year of each date that has none, counting on or back at New Year."""
+    last: list[str] = []
+    for text in dates:
+        day = sorted(part.lstrip("0")[:3] for part in re.findall(r"\d+|[a-z]+", text.lower())[:2])
+        eves, firsts = (["12", "31"], ["31", "dec"], ["31", "dez"]), (["1", "1"], ["1", "jan"])
+        year += (last in eves and day in firsts) - (last in firsts and day in eves)
+        last = day
+        yield year
 
 
 def _holds_numbers(row: Row) -> bool:
@@ -44,25 +112,41 @@ def _has_no_stamps(row: Row) -> bool:
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
-    width = max(len(row.cells) for row in rows)
-    check_size(width * len(rows))
-    columns = (Row(k + 1, [row.cell(k) for row in rows], "column") for k in range(width))
-    return [column for column in columns if any(column.cells)]
+    check_size(max(len(row.cells) for row in rows) * len(rows))
+    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+    return [Row(k, list(cells), "column") for k, cells in enumerate(columns, 1) if any(cells)]
 
 
-def _one_row_an_interval(header: Row, days: list[Row]) -> list[Row]:
+def _times_of_day(header: Row, below: Row) -> dict[int, str]:
+    """Return by column the times, or the numbers of the intervals, that head a row for each day."""
+    times = {k: cell for k, cell in enumerate(header.cells) if is_time_of_day(cell)}
+    if len(times) > 3:
+        first, *_, last = times
+        midnight = [[stamp.seconds for stamp in stamps_in(times[k])] == [0] for k in (first, last)]
+        return times | {last: "24:00"} if midnight == [False, True] else times
+    numbers = {k: m[1] for k, cell in enumerate(header.cells) if (m := _NUMBERED.fullmatch(cell))}
+    stamps = [stamp for cell in below.cells for stamp in stamps_in(cell)] if numbers else []
+    counted = list(numbers.values()) == [str(k + 1) for k in range(len(numbers))]
+    only_dates = stamps and all(stamp.seconds is None for stamp in stamps)
+    return numbers if counted and only_dates and period_minutes(len(numbers)) else {}
+
+
+def _one_row_an_interval(header: Row, times: dict[int, str], days: list[Row]) -> list[Row]:
     """Unfold a table that has a row for each day and a column for each time of day."""
-    times = [k for k, cell in enumerate(header.cells) if is_time_of_day(cell)]
-    check_size(len(times) * len(days) * (times[0] + 2))
-    rows = [header._replace(cells=[*header.cells[: times[0]], "time", "value"])]
+    others = [k for k in range(len(header.cells)) if k not in times]
+    check_size(len(times) * len(days) * (len(others) + 2))
+    numbered = times[min(times)].isdigit()
+    titles = [*map(header.cell, others), "period" if numbered else "time", "value"]
+    rows = [header._replace(cells=titles)]
     for day in days:
-        lead = [day.cell(k) for k in range(times[0])]
+        day = day._replace(cells=list(day.cells))
+        lead, filled = list(map(day.cell, others)), [k for k in times if day.cell(k)]
         if any(map(is_dated, lead)):
-            rows += [day._replace(cells=[*lead, header.cells[k], day.cell(k)]) for k in times]
+            # Numbered columns leave room for the longest day of the year.
+            held = [k for k in times if not numbered or k <= max(filled, default=0)]
+            rows += [day._replace(cells=[*lead, times[k], day.cell(k)]) for k in held]
         else:
-            rows.append(
-                day._replace(cells=[*lead, "", next(filter(None, day.cells[times[0] :]), "")])
-            )
+            rows.append(day._replace(cells=[*lead, "", day.cell(filled[0]) if filled else ""]))
     return rows
 
 
@@ -73,7 +157,7 @@ def _with_spelt_numbers(header: Row, rows: list[Row], time_column: str | None) -
         asked = time_column is not None and title.lower() == time_column.lower()
         timed = asked or (headers.is_time(title) and not (spelt_out or headers.heading(title).unit))
         if timed and any(_spelt(row.cell(k)) for row in rows[:2]):
-            rows = [_with_spelt(row, k) for row in rows]
+            rows = [_with_cell(row, k, _spelt(row.cell(k))) for row in rows]
     return rows
 
 
@@ -94,39 +178,48 @@ def _spelt(cell: str) -> str | None:
     return None
 
 
-def _with_joined_parts(header: Row, rows: list[Row]) -> list[Row]:
-    """Join columns of years, months and days into a date, and of hours and minutes into a time."""
-    if len(header.cells) < 3:
-        return rows
+def _with_joined_parts(header: Row, rows: list[Row], year: int | None) -> list[Row]:
+    """Return the header and rows with years, months and days as one cell, and likewise the time."""
     at = {
         part: k
         for k, title in enumerate(header.cells)
         for part, names in _PARTS.items()
         if headers.plain(title) in names and any(row.cell(k).isdigit() for row in rows[:2])
     }
-    joins = []
+    if len(header.cells) < 3:
+        return [header, *rows]
+    joins: list[tuple[list[int], Iterable[str]]] = []
     if {"year", "month", "day"} <= at.keys():
-        joins.append(([at["year"], at["month"], at["day"]], "{}-{}-{}"))
+        joins.append(([at["year"], at["month"], at["day"]], repeat("{}-{}-{}")))
+    elif {"month", "day"} <= at.keys() and _has_no_stamps(rows[0]):
+        if year is None:
+            raise rows[0].refusal(_NO_YEAR)
+        years = _years(year, [f"{row.cell(at['month'])} {row.cell(at['day'])}" for row in rows])
+        joins.append(([at["month"], at["day"]], (f"{then}-{{}}-{{}}" for then in years)))
     if "hour" in at:
         minute = [at["minute"]] if "minute" in at else []
-        joins.append(([at["hour"], *minute], "{}:{:0>2}" if minute else "{}:00"))
-    for columns, form in joins:
-        rows = [_joined(row, columns, form) for row in rows]
-        for k in columns[1:]:
-            header.cells[k] = ""
-    return rows
+        joins.append(([at["hour"], *minute], repeat("{}:{:0>2}" if minute else "{}:00")))
+    for columns, forms in joins:
+        rows = [_joined(row, columns, form) for row, form in zip(rows, forms, strict=False)]
+        header = header.with_cells(
+            ["" if k in columns[1:] else c for k, c in enumerate(header.cells)]
+        )
+    return [header, *rows]
 
 
 def _joined(row: Row, columns: list[int], form: str) -> Row:
     parts = [row.cell(k) for k in columns]
     if not all(map(str.isdigit, parts)):
         return row
-    cells = ["" if k in columns else cell for k, cell in enumerate(row.cells)]
-    cells[columns[0]] = form.format(*parts)
-    return row._replace(cells=cells)
+    cells = list(row.cells)
+    for k in columns:
+        cells[k] = form.format(*parts) if k == columns[0] else ""
+    return row.with_cells(cells)
 
 
-def _with_spelt(row: Row, column: int) -> Row:
-    text = _spelt(row.cell(column))
-    cells = [*row.cells[:column], text or "", *row.cells[column + 1 :]]
-    return row._replace(cells=cells) if text else row
+def _with_cell(row: Row, column: int, text: str | None) -> Row:
+    if not text:
+        return row
+    cells = list(row.cells)
+    cells[column] = text
+    return row.with_cells(cells)

@@ -1,8 +1,8 @@
 """A file's cells as text, and the faults that are found in them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.text import refusal
@@ -17,15 +17,41 @@ class StoredNumber(str):
     """A number that a workbook stores as one, so that its decimal mark is not in doubt."""
 
 
+class PackedCells(Sequence[str]):
+    """A wide row's cells in one string, which takes an eighth of the memory of a list."""
+
+    __slots__ = ("_count", "_text")
+
+    def __init__(self, cells: Sequence[str]) -> None:
+        self._text, self._count = "\0".join(cells), len(cells)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._text.split("\0"))
+
+    @overload
+    def __getitem__(self, at: int) -> str: ...
+    @overload
+    def __getitem__(self, at: slice) -> Sequence[str]: ...
+    def __getitem__(self, at: int | slice) -> str | Sequence[str]:
+        return self._text.split("\0", at + 1 if isinstance(at, int) and at >= 0 else -1)[at]
+
+
 class Row(NamedTuple):
     number: int
     """As a spreadsheet counts, from 1."""
-    cells: list[str]
+    cells: Sequence[str]
     axis: str = "row"
-    """`column` where the file has time running from left to right."""
+    """`column` where the file has time running from left to right, and `record` in JSON."""
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def with_cells(self, cells: list[str]) -> "Row":
+        packed = isinstance(self.cells, PackedCells)
+        return Row(self.number, PackedCells(cells) if packed else cells, self.axis)
 
     def __str__(self) -> str:
         return f"{self.axis} {self.number}"
@@ -44,6 +70,10 @@ class Table:
     rows: list[Row]
     separator: str | None = None
     warnings: list[str] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
+    """What the file says outside its rows."""
+    value_column: int | None = None
+    """The only column of values, where the shape of the file leaves no doubt."""
 
 
 def tidy(cell: str) -> str:

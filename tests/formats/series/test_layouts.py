@@ -76,6 +76,7 @@ LAYOUTS = {
     "long with units": f"time,status,site,value,unit\n{A},ok,pv-1,3200,W\n{A},ok,pv-2,1.2,kWh\n"
     f"{B},est,pv-1,3400,W\n{B},ok,pv-2,5,kW\n",
     "time across": f"site,{A},{B}\npv-1,3.2,3.4\npv-2,4.8,5\n",
+    "device over channel": "x,pv-1,pv-2\n,Mean,Mean\ntime,kW,kW\n" + BODY,
     "a row twice": TEXT + f"{B},3.4,5\n",
     "cells kept as text": f'time,pv-1,pv-2\n{A},="3.2",\'4.8\n{B},３．４,5e0\n',
 }
@@ -101,7 +102,7 @@ def test_what_is_left_out_or_inferred_is_said(layout, said):
 
 
 def test_a_clean_file_has_no_warnings():
-    assert read(TEXT, **BERLIN)[1] == []
+    assert read(TEXT, unit="kW", **BERLIN)[1] == read(LAYOUTS["unit twice"], **BERLIN)[1] == []
 
 
 def test_a_row_for_each_day():
@@ -168,7 +169,7 @@ def test_encodings(name, encoding):
 
 def test_the_encoding_can_be_given():
     series, warnings = read(
-        TEXT.replace("pv-1", "Юг").encode("koi8_r"), encoding="koi8_r", **BERLIN
+        TEXT.replace("pv-1", "Юг").encode("koi8_r"), encoding="koi8_r", unit="kW", **BERLIN
     )
     assert (list(series.columns), warnings) == (["Юг", "pv-2"], [])
 
@@ -261,13 +262,16 @@ PIECES = [*',;\t\n"#-/:. 019²٣', "", A, "24:00", "kW", "Z", "PT0M", "31.02.", 
     st.lists(
         st.tuples(st.integers(0, 200), st.integers(0, 6), st.sampled_from(PIECES)), max_size=4
     ),
-    st.sampled_from(["refuse", "zero", "interpolate"]),
+    st.sampled_from(["refuse", "zero", "interpolate", "keep"]),
+    st.sampled_from(
+        [{}, {"cumulative": True, "unit": "kWh"}, {"irregular": "hold", "interval_minutes": 5}]
+    ),
 )
-def test_a_damaged_file_is_read_or_refused(text, edits, gaps):
+def test_a_damaged_file_is_read_or_refused(text, edits, gaps, more):
     for at, length, piece in edits:
         at %= len(text) + 1
         text = text[:at] + piece + text[at + length :]
     try:
-        assert plain(text, gaps=gaps, **BERLIN)[2]
+        assert plain(text, gaps=gaps, **more, **BERLIN)[2]
     except InputError as error:
         assert error.faults

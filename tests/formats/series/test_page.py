@@ -3,6 +3,7 @@
 import json
 
 from app.formats.series.options import SeriesOptions
+from app.formats.series.reader import read_file
 from tests.docs import blocks
 from tests.formats.series.reading import BERLIN, read
 from tests.inputs import ROOT
@@ -14,6 +15,8 @@ def test_the_example():
         blocks("series.md", "json")[0]
     )
     assert warnings == []
+    found = read_file(blocks("series.md", "csv")[0].encode(), SeriesOptions(**BERLIN))
+    assert found.read_as[0].model_dump() == json.loads(blocks("series.md", "json")[1])
 
 
 def test_every_parameter_is_described():

@@ -71,6 +71,8 @@ def test_stamps_with_their_own_zone_keep_it(form):
         ("2026-07-15T10:00Z/2026-07-15T10:15Z",),
         ("15.07.2026 12:00 – 12:15",),
         ("15.07.2026 12:00-12:15",),
+        ("15.07.2026 12:00 - 15.07.2026 12:15 (CET/CEST)",),
+        ("15.07.2026 10:00 - 15.07.2026 10:15 (UTC)",),
         ("2026-07-15 12:00-12:15", "2026-07-15 12:15-12:30"),
         ("2026-07-15 12:00 to 2026-07-15 12:14", "2026-07-15 12:15 to 2026-07-15 12:29"),
     ],
@@ -92,7 +94,7 @@ def test_zones_from_headers_titles_and_offsets():
 
 
 @pytest.mark.parametrize(
-    "options", [{"timezone": "../etc"}, {"encoding": "hex"}, {"encoding": "idna"}, {"unit": "kvar"}]
+    "options", [{"timezone": "../etc"}, {"encoding": "hex"}, {"encoding": "idna"}, {"unit": "hp"}]
 )
 def test_bad_options(options):
     with pytest.raises(ValidationError):
@@ -203,3 +205,22 @@ def test_the_repeated_hour_needs_the_order_of_the_rows():
 )
 def test_uneven_intervals(times, said):
     assert said in refusal(table(*(f"2026-07-15 {time}" for time in times)), **BERLIN)
+
+
+def test_a_missing_year_or_date_is_given_and_counts_on():
+    eve = datetime(2025, 12, 31, 23, tzinfo=UTC)
+    for stamps in (("12/31 23:00", "01/01 00:00"), ("31.12. 23:00", "01.01. 00:00")):
+        assert "`year`" in refusal(table(*stamps), timezone="UTC")
+        assert plain(table(*stamps), timezone="UTC", year=2025) == (eve, 60, {"p": [0, 1]})
+    assert plain(table("Jan 1 00:00", "Dec 31 23:00"), timezone="UTC", year=2026)[:2] == (eve, 60)
+    assert "`date`" in refusal(table("23:00", "00:00"), timezone="UTC")
+    assert plain(table("23:00", "00:00"), timezone="UTC", date="2025-12-31")[:2] == (eve, 60)
+
+
+@pytest.mark.parametrize(("day", "count"), [((3, 29), 46), ((7, 15), 48), ((10, 25), 50)])
+def test_numbered_intervals_count_from_local_midnight(day, count):
+    start, numbers = datetime(2026, *day, tzinfo=ZONE), range(1, count + 1)
+    down = "day,Settlement Period,value\n" + "".join(f"{start:%F},{k},{k}\n" for k in numbers)
+    across = f"day,{','.join(map(str, range(1, 51)))}\n{start:%F},{','.join(map(str, numbers))}"
+    for text in (down, across):
+        assert plain(text, **BERLIN) == (start.astimezone(UTC), 30, {"value": list(numbers)})

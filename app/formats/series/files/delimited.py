@@ -1,19 +1,20 @@
 """CSV and its relatives."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import islice
 
 from app.documents.text import refusal
-from app.formats.series import headers
-from app.formats.series.stamps import is_dated, is_time_of_day
-from app.formats.series.table import HEAD_ROWS, Row, Table, check_size, tidy
+from app.formats.series.clock.stamps import is_dated, is_time_of_day
+from app.formats.series.table import HEAD_ROWS, PackedCells, Row, Table, check_size, tidy
+from app.formats.series.units import unit_named
 
 # On a tie the first wins: a comma may be a decimal mark, and a space part of a stamp.
 _SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _EXCEL_HINT = re.compile(r'\s*"?sep=([^\r\n"])"?[;,\t]*(?=[\r\n])', re.IGNORECASE)
+_LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
+_WIDE, _MOST_UNPACKED = 8, 50_000
 
 
 def split_text(text: str, separator: str | None) -> Table:
@@ -56,14 +57,18 @@ def _likeliest_separator(text: str) -> str:
 
 
 def _rows(text: str, mark: str, lenient: bool = False) -> Iterator[Row]:
-    lines = io.StringIO(text, newline="")
+    lines = (line[0] for line in _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
     number = 0
     try:
         for number, cells in enumerate(reader, 1):
-            cells = [tidy(cell) for cell in cells]
+            line = "".join(cells)
+            marked = not line.isascii() or "'" in line or "=" in line
+            cells = list(map(tidy if marked else str.strip, cells))
             if any(cells):
-                yield Row(number, _rejoined(cells) if mark == " " else cells)
+                cells = _rejoined(cells) if mark == " " else cells
+                large = len(cells) > _WIDE and number * len(cells) > _MOST_UNPACKED
+                yield Row(number, PackedCells(cells) if large else cells)
     except csv.Error:
         if not lenient:
             raise Row(number + 1, []).refusal(
@@ -78,7 +83,7 @@ def _rejoined(words: list[str]) -> list[str]:
         if (
             (is_time_of_day(word) and is_dated(cells[-1]))
             or (word.lower(), cells[-1].lower()) == ("time", "date")
-            or (word.startswith(("[", "(")) and headers.unit_named(word))
+            or (word.startswith(("[", "(")) and unit_named(word))
         ):
             cells[-1] += f" {word}"
         else:

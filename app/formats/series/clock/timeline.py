@@ -5,25 +5,30 @@ from datetime import datetime, time, timedelta, tzinfo
 from itertools import pairwise
 
 from app.documents.text import quoted, refusal
+from app.formats.series.clock.times import Clock, Times
+from app.formats.series.clock.zones import moments
 from app.formats.series.options import LONGEST_INTERVAL_MINUTES, Edge
+from app.formats.series.provenance import Origin
 from app.formats.series.table import raise_any
-from app.formats.series.times import Clock, Times
-from app.formats.series.zones import moments
 
 _MINUTE = timedelta(minutes=1)
 _LONGEST = LONGEST_INTERVAL_MINUTES * _MINUTE
+AVERAGE_ADVICE = (
+    "To average the rows over intervals of `interval_minutes`, pass `irregular=hold` if each value "
+    "covers the time between two stamps, or `irregular=linear` if it is a sample at an instant."
+)
 
 
-def stamp_edge(times: Times, asked: Edge | None, warnings: list[str]) -> Edge:
+def stamp_edge(times: Times, asked: Edge | None, warnings: list[str]) -> tuple[Edge, Origin]:
     """Return the edge that the stamps mark. With no sign of either it is the start."""
     if times.clocks[0].end_wall:
         if asked == "end":
             warnings.append("`stamps` was not used: the file gives both edges of each interval.")
-        return "start"
+        return "start", "file"
     if asked and times.edge and asked != times.edge:
         warnings.append(f"`stamps={asked}` was followed, against the header {quoted(times.title)}.")
     if edge := asked or times.edge:
-        return edge
+        return edge, "parameter" if asked else "file"
     walls = sorted({clock.wall for clock in times.clocks})
     step = min((b - a for a, b in pairwise(walls)), default=_LONGEST)
     whole_days = step < _LONGEST and walls[-1].time() == (walls[0] - step).time() == time()
@@ -33,13 +38,13 @@ def stamp_edge(times: Times, asked: Edge | None, warnings: list[str]) -> Edge:
             "The stamps run up to 24:00, so each was read as the end of its interval. "
             "If that is wrong, pass `stamps=start`."
         )
-        return "end"
+        return "end", "file"
     if suspect := last if whole_days else next((c for c in times.clocks if c.is_24), None):
         raise suspect.row.refusal(
             f"{quoted(suspect.text)} closes a day, so the stamps may mark the ends of their "
             "intervals. Pass `stamps=end` or `stamps=start`."
         )
-    return "start"
+    return "start", "default"
 
 
 def interval_length(
@@ -64,13 +69,14 @@ def interval_length(
         row = next((clock_at[b].row for a, b in pairwise(ordered) if b - a == step), first.row)
         raise row.refusal(
             f"the interval lasts {_spoken(step)}. It must be a whole number of minutes, and a day "
-            "at most. Check the stamps, and `date_order`."
+            "at most. "
+            + (AVERAGE_ADVICE if step < _LONGEST else "Check the stamps, and `date_order`.")
         )
     phase = Counter((moment - ordered[0]) % step for moment in ordered).most_common(1)[0][0]
     raise_any(
         clock_at[moment].row.fault(
             f"{quoted(clock_at[moment].text)} is out of step with the other stamps, for intervals "
-            f"of {_spoken(step)}. All intervals need one length (`interval_minutes`)."
+            f"of {_spoken(step)}. {AVERAGE_ADVICE}"
         )
         for moment in ordered
         if (moment - ordered[0]) % step != phase
@@ -91,7 +97,7 @@ def _stated_length(
     placed: list[tuple[Clock, datetime]], zone: tzinfo | None, spacing: timedelta | None
 ) -> timedelta | None:
     stated = [
-        (clock, _lengths(clock, moment, zone, spacing))
+        (clock, stated_lengths(clock, moment, zone, spacing))
         for clock, moment in placed
         if clock.end_wall or clock.minutes
     ]
@@ -107,7 +113,7 @@ def _stated_length(
     raise_any(
         clock.row.fault(
             f"the interval lasts {_spoken(min(lengths))}, and the others {_spoken(step)}. "
-            "All intervals need one length: send each resolution as a file of its own."
+            "To average them over intervals of `interval_minutes`, pass `irregular=hold`."
         )
         for clock, lengths in stated
         if step not in lengths
@@ -115,7 +121,7 @@ def _stated_length(
     return step
 
 
-def _lengths(
+def stated_lengths(
     clock: Clock, start: datetime, zone: tzinfo | None, spacing: timedelta | None
 ) -> set[timedelta]:
     """Return the lengths that a row may mean: at a clock change there are several."""

@@ -9,8 +9,8 @@ from typing import Any
 
 from app.documents.faults import InputError
 from app.documents.text import quoted, refusal
-from app.formats.series import headers
 from app.formats.series.table import Row, StoredNumber, Table, check_size, tidy
+from app.formats.series.units import unit_named
 
 _MOST_UNPACKED_BYTES = 64 * 2**20
 _MOST_PARTS = 2000
@@ -101,7 +101,7 @@ def _text(cell: Any) -> str:
     number = repr(value).removesuffix(".0")
     # A format such as 0.0 "MW" is the only place where some sheets give their unit.
     shown = re.search(r'"([^"]+)"', cell.number_format or "")
-    unit = headers.unit_named(shown[1]) if shown else None
+    unit = unit_named(shown[1]) if shown else None
     return StoredNumber(f"{number} {unit}" if unit else number)
 
 

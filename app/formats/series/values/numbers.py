@@ -2,16 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from itertools import chain, compress, count
+from operator import not_
 from typing import NamedTuple
 
-from app.documents.text import quoted
-from app.formats.series import headers
+import numpy as np
+
 from app.formats.series.options import DecimalMark
-from app.formats.series.table import Row, StoredNumber
+from app.formats.series.table import StoredNumber
+from app.formats.series.units import unit_named
+from app.grid.arrays import Floats
 
 _MISSING = {"", "-", "--", "---", "–", "—", ".", "?", "n/e", "n/a", "na", "n.a.", "nan", "<na>"}
 _MISSING |= {"null", "none", "nil", "missing", "#n/a", "#nv", "#n/b", "k.a.", "n.v.", "n/d", "\\n"}
+_MISSING |= {"unavailable", "unknown"}
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -23,10 +27,12 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _POINT, _COMMA = _grammar(".", ","), _grammar(",", ".")
-_THREE_DIGITS = re.compile(r"[.,]\d{3}(?!\d)")
 # Most cells of a large file: a decimal point that cannot be a thousands mark.
 _PLAIN = re.compile(r"-?(?:0\.\d+|\d+\.(?:\d\d?|\d{4,}))(?:e[+-]?\d\d?)?", re.ASCII)
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\d ]{1,10})")
+_SIMPLE = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
+_WITHOUT_SIMPLE = str.maketrans("", "", "0123456789.eE+-")
+_SWAP_MARKS = str.maketrans(",.", ".,")
 _SIGNS = str.maketrans("−–", "--")
 
 
@@ -64,7 +70,7 @@ def reading(cell: str) -> Reading | None:
     if text.endswith("-"):
         return _bare("-" + text[:-1])
     if (parts := _WITH_UNIT.fullmatch(text)) and (found := _bare(parts[1])):
-        named = headers.unit_named(parts[2])
+        named = unit_named(parts[2], expected=parts[2] in ("V", "A") and " " in text)
         return found._replace(unit=named) if named else None
     return None
 
@@ -87,31 +93,48 @@ def _bare(text: str) -> Reading | None:
     return None if point is None and comma is None else Reading(point, comma)
 
 
-def decimal_mark(rows: list[Row], columns: list[int], separator: str | None) -> DecimalMark | None:
-    """Return the mark that settles numbers such as 1,234; None if every cell settles itself."""
+class Numbers(NamedTuple):
+    """A column's cells as numbers."""
 
-    def typed() -> Iterator[tuple[Row, str]]:
-        cells = ((row, row.cell(column)) for row in rows for column in columns)
-        return ((row, cell) for row, cell in cells if not isinstance(cell, StoredNumber))
+    values: Floats
+    """NaN where a cell is missing or unreadable."""
+    units: dict[int, str]
+    """By row, the units that cells carry."""
+    unreadable: list[int]
 
-    suspects = [(row, cell) for row, cell in typed() if _THREE_DIGITS.search(cell)]
-    open_cases = [
-        (row, cell, found)
-        for row, cell in suspects
-        if (found := reading(cell)) and None not in found[:2] and found.point != found.comma
-    ]
-    if not open_cases:
-        return None
-    readings = [found for cell in {cell for _, cell in typed()} if (found := reading(cell))]
-    points, commas = any(r.comma is None for r in readings), any(r.point is None for r in readings)
-    if points != commas:
-        return "point" if points else "comma"
-    row, cell, found = min(open_cases, key=lambda case: ("," not in case[1], case[0].number))
-    # Where commas separate the columns and no number holds one, the point is the decimal mark.
-    if not points and separator == "," and "," not in cell:
-        return "point"
-    raise row.refusal(
-        f"{quoted(cell)} is {found.point:g} with a decimal point and {found.comma:g} with a "
-        "decimal comma, and the other numbers do not say which. Pass `decimal=point` or "
-        "`decimal=comma`."
-    )
+
+def numbers_in(cells: list[str], mark: DecimalMark | None) -> Numbers:
+    """Read a column. Simple numbers, which are nearly all, are converted by NumPy at once."""
+    text, simple = "\0".join(cells), cells
+    if mark == "comma" or (mark is None and "," in text and "." not in text):
+        typed = StoredNumber not in set(map(type, cells))
+        text = text.translate(_SWAP_MARKS) if typed else "\0" * (len(cells) - 1)
+        simple = text.split("\0")
+    odd = text.translate(_WITHOUT_SIMPLE).split("\0")
+    simple = list(simple)
+    for k in chain(compress(count(), odd), compress(count(), map(not_, simple))):
+        simple[k] = "nan"
+    try:
+        values = np.array(simple, dtype=float)
+    except ValueError:
+        values = np.array([cell if _SIMPLE.fullmatch(cell) else "nan" for cell in simple], float)
+    units, unreadable = {}, []
+    for k in np.flatnonzero(np.isnan(values)).tolist():
+        if is_missing(cells[k]):
+            continue
+        found = reading(cells[k])
+        if found is None or (number := found.value(mark)) is None:
+            unreadable.append(k)
+            continue
+        values[k] = number
+        if found.unit:
+            units[k] = found.unit
+    return Numbers(values, units, unreadable)
+
+
+def rounded(values: Floats, like: Floats | None = None) -> Floats:
+    """Round to 15 digits, of `like` if given. That undoes binary error: 3400 W is 3.4 kW."""
+    size = np.nan_to_num(np.abs(values if like is None else like))
+    exact = (size > 1e-8) & (size < 1e14)  # where the power of ten is itself exact
+    scale = 10.0 ** (14 - np.floor(np.log10(np.where(exact, size, 1))))
+    return np.where(exact, np.rint(np.where(exact, values, 0) * scale) / scale, values)

@@ -3,17 +3,25 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import NamedTuple
 
 from app.documents.faults import Fault
 from app.documents.text import quoted
 from app.formats.series import headers
-from app.formats.series.dates import Calendar
+from app.formats.series.clock.dates import Calendar
+from app.formats.series.clock.stamps import (
+    Offset,
+    Stamp,
+    minutes_in,
+    offset_in,
+    period_minutes,
+    stamps_in,
+)
 from app.formats.series.layout import Layout
-from app.formats.series.numbers import is_missing
-from app.formats.series.options import Edge, SeriesOptions
-from app.formats.series.stamps import Offset, Stamp, minutes_in, offset_in, stamps_in
+from app.formats.series.options import Edge, SeriesOptions, zone_named
 from app.formats.series.table import HEAD_ROWS, Row, raise_any
+from app.formats.series.values.numbers import is_missing
 
 _TIGHT_RANGE = re.compile(r"(.* )(\d\d?:\d\d)-(\d\d?:\d\d)")
 
@@ -32,11 +40,12 @@ class Source:
         return any(s and s.offset for s in self.stamps[:1]) or bool(headers.zone_in(self.title))
 
 
-@dataclass(frozen=True)
-class Clock:
+class Clock(NamedTuple):
     """What one row says of its time, before any zone is applied."""
 
     row: Row
+    place: int
+    """Among the layout's rows."""
     text: str
     wall: datetime
     offset: Offset | None
@@ -61,7 +70,7 @@ def read_times(layout: Layout, options: SeriesOptions, warnings: list[str]) -> T
     used = {column for source in sources for column in source.columns}
     spare = [k for k in range(len(layout.header.cells)) if k not in used]
     zones = [k for k in spare if offset_in(layout.rows[0].cell(k))]
-    lengths = [k for k in spare if all(minutes_in(cell) for cell in layout.cells(k)[:HEAD_ROWS])]
+    lengths = [k for k in spare if all(minutes_in(r.cell(k)) for r in layout.rows[:HEAD_ROWS])]
     main, end = _chosen(layout, sources, options.time_column)
     raise_any([*_unread(layout, main, True), *(_unread(layout, end, False) if end else [])])
 
@@ -76,7 +85,7 @@ def read_times(layout: Layout, options: SeriesOptions, warnings: list[str]) -> T
     stamps = [*zip(layout.rows, main.stamps, strict=True), *zip(layout.rows, ends, strict=True)]
     calendar = Calendar(stamps, main.columns[0], main.title, options.date_order, warnings)
     clocks = []
-    for row, stamp, until in zip(layout.rows, main.stamps, ends, strict=True):
+    for place, (row, stamp, until) in enumerate(zip(layout.rows, main.stamps, ends, strict=True)):
         assert stamp
         assert stamp.day
         wall = calendar.midnight(stamp.day) + timedelta(seconds=stamp.seconds or 0)
@@ -86,8 +95,37 @@ def read_times(layout: Layout, options: SeriesOptions, warnings: list[str]) -> T
         end_wall = _end_wall(until, wall, calendar) if until else None
         end_offset = until.offset if until else None
         is_24 = stamp.seconds == 86400
-        clocks.append(Clock(row, text, wall, offset, is_24, end_wall, end_offset, minutes))
-    return Times(clocks, main.title, "start" if end else main.edge, {*used, *zones, *lengths})
+        clocks.append(Clock(row, place, text, wall, offset, is_24, end_wall, end_offset, minutes))
+    times = Times(clocks, main.title, "start" if end else main.edge, {*used, *zones, *lengths})
+    periods = [k for k in spare if headers.is_period(layout.header.cell(k))]
+    if periods and not end and not any(stamp and stamp.seconds for stamp in main.stamps):
+        zone = headers.zone_in(main.title) or zone_named(options.timezone or "UTC")
+        return _with_periods(times, layout, periods[0], zone, options.interval_minutes)
+    return times
+
+
+def _with_periods(
+    times: Times, layout: Layout, column: int, zone: tzinfo, asked_minutes: int | None
+) -> Times:
+    """Place rows that give a date and the number of an interval, counted from 1 at midnight."""
+    cells = layout.cells(column)
+    if not all(cell.isdecimal() and len(cell) < 5 for cell in cells) or len(set(cells)) == 1:
+        return times
+    numbers = list(map(int, cells))
+    minutes = asked_minutes or period_minutes(max(numbers))
+    if minutes is None or min(numbers) < 1:
+        raise layout.header.refusal(
+            f"{layout.label(column)} numbers the intervals from {min(numbers)} to {max(numbers)}. "
+            "Count from 1, and pass `interval_minutes` if no day is whole."
+        )
+    clocks = []
+    for clock, number in zip(times.clocks, numbers, strict=True):
+        own = timezone(timedelta(minutes=clock.offset.minutes)) if clock.offset else zone
+        midnight = clock.wall.replace(tzinfo=own).astimezone(UTC)
+        wall = (midnight + timedelta(minutes=(number - 1) * minutes)).astimezone(own)
+        text = f"{clock.text} interval {number}"
+        clocks.append(clock._replace(wall=wall.replace(tzinfo=None), text=text, minutes=minutes))
+    return Times(clocks, times.title, "start", {*times.columns, column})
 
 
 def _end_wall(end: Stamp, start: datetime, calendar: Calendar) -> datetime:
@@ -188,10 +226,11 @@ def _chosen(
         return starts[0], starts[1]
     candidates = starts or [source for source in ends if source in dated]
     candidates = [source for source in candidates if source.zoned] or candidates
-    if len(candidates) > 1 and len({_first_utc(source) for source in candidates}) > 1:
+    if len(candidates) > 1 and not set.intersection(*map(_first_utc, candidates)):
         titles = " and ".join(layout.label(source.columns[-1]) for source in candidates)
         raise layout.header.refusal(f"{titles} hold different stamps. Pass `time_column`.")
-    main = candidates[0]
+    # Of columns that agree, one that the clock changes do not touch is the safer.
+    main = next((s for s in candidates if headers.zone_in(s.title) is UTC), candidates[0])
     alike = [
         e for e in ends if not e.zoned or headers.zone_in(e.title) == headers.zone_in(main.title)
     ]
@@ -201,17 +240,23 @@ def _chosen(
 
 def _follows(first: Source, second: Source) -> bool:
     """Whether each stamp of the second is the next stamp of the first: its intervals' ends."""
-    return first.stamps[0] != second.stamps[0] and (
-        len(set(second.stamps) - set(first.stamps)) == 1 < len(set(first.stamps))
+    one_zone = headers.zone_in(first.title) == headers.zone_in(second.title)
+    return (
+        one_zone
+        and first.stamps[0] != second.stamps[0]
+        and (len(set(second.stamps) - set(first.stamps)) == 1 < len(set(first.stamps)))
     )
 
 
-def _first_utc(source: Source) -> object:
-    """The time of day in UTC of the first row, to see whether two columns say the same."""
-    stamp = source.stamps[0]
+def _first_utc(source: Source) -> set[object]:
+    """The times of day in UTC that the first row may mean, to see whether two columns agree."""
+    stamp, zone = source.stamps[0], headers.zone_in(source.title)
     if stamp and stamp.offset:
-        return ((stamp.seconds or 0) - 60 * stamp.offset.minutes) % 86400
-    return stamp
+        return {((stamp.seconds or 0) - 60 * stamp.offset.minutes) % 86400}
+    if stamp and zone:
+        offsets = (zone.utcoffset(datetime(2026, month, 1)) or timedelta() for month in (1, 7))
+        return {((stamp.seconds or 0) - offset.total_seconds()) % 86400 for offset in offsets}
+    return {stamp}
 
 
 def _unread(layout: Layout, source: Source, needs_day: bool) -> Iterator[Fault]:

@@ -1,43 +1,55 @@
 """From what the clock read to UTC, through the hour that is skipped and the one that repeats."""
 
 from collections import Counter
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 from app.documents.faults import InputError
 from app.documents.text import quoted
-from app.formats.series import headers
+from app.formats.series import headers, notes
+from app.formats.series.clock.times import Clock, Times
 from app.formats.series.options import zone_named
+from app.formats.series.provenance import Origin
 from app.formats.series.table import raise_any
-from app.formats.series.times import Clock, Times
 
 _SECOND = timedelta(seconds=1)
 
 
-def file_zone(
-    times: Times, titles: list[str], asked: str | None, warnings: list[str]
-) -> tzinfo | None:
-    """Return the zone of the stamps that carry no offset: the header's, the caller's, a title's."""
+class Zone(NamedTuple):
+    rules: tzinfo | None
+    """For the stamps that carry no offset."""
+    name: str
+    origin: Origin
+
+
+def file_zone(times: Times, titles: list[str], asked: str | None, warnings: list[str]) -> Zone:
+    """Return the zone of the stamps: their own, the header's, the caller's, or a title's."""
     given = zone_named(asked) if asked else None
     bare = next((clock for clock in times.clocks if clock.offset is None), None)
     if bare is None:
-        return given
+        offsets = sorted({clock.offset.minutes for clock in times.clocks if clock.offset})
+        return Zone(given, ", ".join(str(timezone(timedelta(minutes=m))) for m in offsets), "file")
+
+    def differs(zone: tzinfo) -> bool:
+        return any(
+            given and zone.utcoffset(c.wall) != given.utcoffset(c.wall) for c in times.clocks
+        )
+
     if stated := headers.zone_in(times.title):
-        if given and any(stated.utcoffset(c.wall) != given.utcoffset(c.wall) for c in times.clocks):
+        if differs(stated):
             warnings.append(
                 f"`timezone` was not used: the header {quoted(times.title)} gives the zone."
             )
-        return stated
+        return Zone(stated, str(stated), "file")
+    titled, title = next(notes.zones_in(titles), (None, ""))
     if given:
-        return given
-    for title in titles:
-        # A title's other mentions of UTC are about when the file was made.
-        about_zone = {"zone", "timezone", "zeitzone", "times", "timestamps"} & {
-            *headers.words(title)
-        }
-        if about_zone and (stated := headers.zone_in(title)):
-            warnings.append(f"The time zone was taken from the title {quoted(title.strip())}.")
-            return stated
+        if titled and differs(titled):
+            warnings.append(f"`timezone` was followed, against the title {quoted(title)}.")
+        return Zone(given, str(given), "parameter")
+    if titled:
+        warnings.append(f"The time zone was taken from the title {quoted(title)}.")
+        return Zone(titled, str(titled), "file")
     raise bare.row.refusal(
         f"the stamp {quoted(bare.text)} has no time zone or UTC offset. "
         "Pass `timezone`, such as timezone=Europe/Berlin or timezone=UTC."
@@ -61,15 +73,15 @@ def to_utc(
     # The interval before a clock change ends at 03:00 in some files, and at 02:00 in others.
     results, refusals = [], []
     for nudge in (timedelta(), _SECOND):
-        notes: list[str] = []
+        said: list[str] = []
         try:
-            results.append((_placed(clocks, zone, nudge, notes), notes))
+            results.append((_placed(clocks, zone, nudge, said), said))
         except InputError as error:
             refusals.append(error)
     if not results:
         raise refusals[0]
-    placed, notes = min(results, key=lambda r: (-len(set(r[0])), max(r[0]) - min(r[0])))
-    warnings += notes
+    placed, said = min(results, key=lambda r: (-len(set(r[0])), max(r[0]) - min(r[0])))
+    warnings += said
     return placed
 
 

@@ -41,7 +41,7 @@ _ABBREVIATIONS = {
 }
 _ABBREVIATIONS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ABBREVIATIONS |= {"aest": 10, "aedt": 11, "jst": 9, "nzst": 12, "nzdt": 13}
-_SEVERAL_ZONES = ("bst", "cst", "ist", "ast")
+_SEVERAL_ZONES = ("bst", "cst", "ist", "ast", "cet/cest", "eet/eest", "wet/west", "mez/mesz")
 
 _WEEKDAY = re.compile(
     r"(?:mo|tu|we|th|fr|sa|su|di|mi|do|so|ma|wo|vr|za|zo|lu|me|je|ve)[a-z]*\.?,? "
@@ -70,10 +70,13 @@ _FORMS = [re.compile(rf"{date}(?:{_BETWEEN}{_TIME}{_ZONE})?") for date in _DATES
     for form in (
         r"(?P<a>(?:19|20)\d\d)(?P<b>\d\d)(?P<c>\d\d)[t _:-](?P<hour>\d\d):?(?P<minute>\d\d)"
         rf"(?::?(?P<second>\d\d))?{_ZONE}",
+        rf"(?P<a>\d{{4}})-(?P<b>\d\d)-(?P<c>\d\d)t(?P<hour>\d\d){_ZONE}",
         rf"(?P<b>{_NAMED}) (?P<c>\d\d?) {_TIME}{_ZONE} (?P<a>\d{{4}})",
         rf"(?=\d\d?(?:[:h]| ?[ap]\.?m)){_TIME}{_ZONE}",
     )
 ]
+_DATE_AND_TIME = re.compile(r"(\d+[-./]\d+[-./]\d+)[T ](\d\d?:[\d:.+Z-]+(?: [AP]M)?)")
+_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
 _ONLY_ZONE = re.compile(_ZONE)
 _RANGE_MARK = re.compile(r" (?:-|to|bis|tot) | ?[–—~] ?|/|-")
 _ISO_DURATION = re.compile(r"pt(?:(\d{1,4})h)?(?:(\d{1,4})m)?(?:(\d{1,5})s)?|(\d{1,4}) ?min\w*")
@@ -118,7 +121,14 @@ def resembles_stamp(cell: str) -> bool:
 
 def stamps_in(cell: str) -> tuple[Stamp, ...]:
     """Return a cell's one stamp, the two of its range, or none."""
-    return _stamps(cell) if 3 <= len(cell) <= 120 else ()
+    if not 3 <= len(cell) <= 120 or _NUMBER.fullmatch(cell):
+        return ()
+    # A year has few dates and few times of day, so each half is parsed only once.
+    if halves := _DATE_AND_TIME.fullmatch(cell):
+        day, time = _stamps(halves[1]), _stamps(f"2000-01-01 {halves[2]}")
+        if len(day) == len(time) == 1:
+            return (Stamp(day[0].day, time[0].seconds, time[0].offset),)
+    return _stamps(cell)
 
 
 @lru_cache(maxsize=4096)
@@ -131,7 +141,9 @@ def _stamps(cell: str) -> tuple[Stamp, ...]:
     for mark in _RANGE_MARK.finditer(text):
         start = _stamp(text[: mark.start()].strip())
         if start and (end := _stamp(text[mark.end() :].strip())):
-            return (start, end)
+            # "12:00 - 12:15 (UTC)" gives its offset once.
+            shared = end.offset if end.offset and not end.offset.by_letters else None
+            return (start._replace(offset=start.offset or shared), end)
     return (one,) if one else ()
 
 
@@ -156,6 +168,11 @@ def minutes_in(cell: str) -> float | None:
         return None
     hours, minutes, seconds, spelt = (int(part or 0) for part in match.groups())
     return hours * 60 + minutes + spelt + seconds / 60
+
+
+def period_minutes(count: int) -> int | None:
+    """Return the length of the intervals of which a day of 23, 24 or 25 hours has this many."""
+    return next((m for m in (60, 30, 15, 5) if count * m in (1380, 1440, 1500)), None)
 
 
 def _stamp(text: str) -> Stamp | None:
@@ -189,8 +206,8 @@ def _day(parts: dict[str, str | None]) -> Day | None:
 def _seconds(parts: dict[str, str | None]) -> int | None:
     if not (hour_text := parts.get("hour")):
         return None
-    hour, minute = int(hour_text), int(parts["minute"] or 0)
-    second = float((parts["second"] or "0").replace(",", "."))
+    hour, minute = int(hour_text), int(parts.get("minute") or 0)
+    second = float((parts.get("second") or "0").replace(",", "."))
     if half := parts.get("half"):
         if hour > 12:
             raise ValueError

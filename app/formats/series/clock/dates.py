@@ -5,8 +5,8 @@ from datetime import datetime
 
 from app.documents.text import quoted
 from app.formats.series import headers
+from app.formats.series.clock.stamps import Day, Stamp
 from app.formats.series.options import DateOrder
-from app.formats.series.stamps import Day, Stamp
 from app.formats.series.table import Row, raise_any
 
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}

@@ -1,0 +1,1 @@
+"""From the stamps of a table to intervals in UTC."""

@@ -1,0 +1,239 @@
+"""Each series of a file as numbers at its own stamps, with their unit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache, lru_cache
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from app.documents.document import LARGEST_NUMBER
+from app.documents.faults import Fault
+from app.documents.text import quoted, refusal
+from app.forecast.series import Quantity
+from app.formats.series import headers, notes
+from app.formats.series.clock.times import Clock
+from app.formats.series.layout import Layout
+from app.formats.series.options import DecimalMark, SeriesOptions, units_by_column
+from app.formats.series.provenance import Origin
+from app.formats.series.table import raise_any
+from app.formats.series.units import UNITS, VOLTS, is_power, unit_named
+from app.formats.series.values.columns import Columns, ValueColumn, why_not_named, why_not_stored
+from app.formats.series.values.numbers import Numbers, is_missing, numbers_in, reading, rounded
+from app.grid.arrays import Floats, Indices, Mask
+
+EPOCH = datetime(1970, 1, 1)
+_PLACEHOLDERS = [-999, -999.9, -9999, -9999.9, -99999]
+
+
+class Stamped(NamedTuple):
+    """The rows of one name, oldest first."""
+
+    clocks: list[Clock]
+    seconds: Indices
+    """Since 1970, in UTC."""
+    places: Indices
+    """Among the layout's rows."""
+
+    def take(self, at: Indices) -> "Stamped":
+        return Stamped([self.clocks[k] for k in at.tolist()], self.seconds[at], self.places[at])
+
+
+def stamped(clocks: list[Clock], moments: list[datetime]) -> Stamped:
+    seconds = np.array([(moment - EPOCH).total_seconds() for moment in moments], dtype=np.int64)
+    places = np.array([clock.place for clock in clocks])
+    return Stamped(clocks, seconds, places).take(np.argsort(seconds, kind="stable"))
+
+
+@dataclass(frozen=True)
+class Track:
+    name: str
+    column: int
+    quantity: Quantity
+    unit: str
+    unit_from: Origin
+    rows: Stamped
+    values: Floats
+    """Per row, in the quantity's own unit, or that times hours; NaN where missing."""
+    per_interval: Mask
+    """Per row, whether the value is an amount such as kWh."""
+    is_meter: bool = False
+    """Whether the values are running totals."""
+
+
+class TrackReader:
+    """Reads the columns of values. The nearer to a value a unit stands, the more it counts."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        columns: Columns,
+        mark: DecimalMark | None,
+        options: SeriesOptions,
+        warnings: list[str],
+    ) -> None:
+        self._layout, self._columns, self._mark = layout, columns, mark
+        self._options, self._warnings = options, warnings
+        self._forced = units_by_column(options.column_units) if options.column_units else {}
+        self._titled = {unit for title in layout.titles for unit in notes.units_in(title)}
+        self._numbers = lru_cache(1)(self._numbers_in_column)
+        self._row_units = cache(self._units_in_column)
+        self.left_out = list(columns.left_out)
+
+    def read(self, groups: dict[str, Stamped]) -> list[Track]:
+        tracks: dict[str, list[Track]] = {name: [] for name in groups}
+        labels = set()
+        for column in self._columns.values:
+            for name, rows in groups.items():
+                single = name and len(self._columns.values) == 1
+                label = name if single else f"{name} {column.name}".strip()
+                labels |= {name, label}
+                tracks[name] += self._tracks(name, label, column, rows)
+        for name in self._forced:
+            if name not in labels and self._layout.find(name) is None:
+                raise refusal(f"No column or series is named {quoted(name)} (`column_units`).")
+        return [track for own in tracks.values() for track in own]
+
+    def _numbers_in_column(self, column: int) -> Numbers:
+        numbers = numbers_in(self._layout.cells(column), self._mark)
+        if self._options.missing is not None:
+            numbers.values[numbers.values == self._options.missing] = np.nan
+        elif (at := np.flatnonzero(np.isin(numbers.values, _PLACEHOLDERS))).size:
+            number = f"{numbers.values[at[0]]:g}"
+            self._warnings.append(
+                f"In {self._layout.rows[at[0]]}, {self._layout.label(column)} holds {number}, "
+                f"which was read as a value. If it stands for none, pass `missing={number}`."
+            )
+        return numbers
+
+    def _units_in_column(self, column: int) -> list[str]:
+        cells = self._layout.cells(column)
+        known = {c: "" if is_missing(c) else unit_named(c, expected=True) or c for c in set(cells)}
+        return [known[cell] for cell in cells]
+
+    def _tracks(self, name: str, label: str, column: ValueColumn, rows: Stamped) -> Iterator[Track]:
+        """Yield one track, or one for each quantity where the rows' units are of several."""
+        forced = self._forced.get(label) or self._forced.get(name) or column.forced_unit
+        if forced:
+            yield self._track(label, column, rows, [forced], "parameter")
+            return
+        stated = self._stated_units(column, rows)
+        in_name = headers.heading(name)
+        usual = column.unit or (None if in_name.doubtful else in_name.unit)
+        if usual is None and any(stated):
+            # A row with no value needs no unit.
+            valued = ~np.isnan(self._numbers(column.index).values[rows.places])
+            usual = next(filter(None, stated)) if all(compress(stated, valued)) else None
+        origin: Origin = "file"
+        if usual is None and not all(stated):
+            if not self._options.value_column and (reason := why_not_named(name, self._options)):
+                self.left_out.append(f"{quoted(label)} ({reason})")
+                return
+            usual, origin = self._unstated_unit(label, column)
+        units = [unit or usual or "" for unit in stated]
+        kinds = {unit: UNITS[unit].quantity if unit in UNITS else unit for unit in set(units)}
+        # Asking for a column by name, or giving its unit, is asking for its quantity.
+        asked = origin == "parameter" or (self._options.value_column and not name)
+        options = self._options.model_copy(update={"quantities": "all"}) if asked else self._options
+        for kind in sorted(set(kinds.values())):
+            at = np.flatnonzero([kinds[unit] == kind for unit in units])
+            if reason := why_not_stored(units[at[0]], options):
+                self.left_out.append(f"{quoted(label)} ({reason})")
+            elif len(at) == len(units):
+                yield self._track(label, column, rows, units, origin)
+            else:
+                yield self._track(label, column, rows.take(at), [units[k] for k in at], origin)
+
+    def _stated_units(self, column: ValueColumn, rows: Stamped) -> list[str]:
+        """Return each row's own unit or "", or a single "" where no row has one."""
+        in_cells = self._numbers(column.index).units
+        # A column of units is about the values whose header has none.
+        if column.units is None or (column.unit and not is_power(column.unit)):
+            return [in_cells.get(k, "") for k in rows.places.tolist()] if in_cells else [""]
+        in_column = self._row_units(column.units)
+        return [in_cells.get(k) or in_column[k] for k in rows.places.tolist()]
+
+    def _unstated_unit(self, label: str, column: ValueColumn) -> tuple[str, Origin]:
+        """Return the caller's unit, a title's, or kW."""
+        if asked := self._options.unit:
+            if self._titled and asked not in self._titled:
+                titled = ", ".join(sorted(self._titled))
+                self._warnings.append(f"`unit={asked}` was followed, though a title says {titled}.")
+            return asked, "parameter"
+        if len(self._titled) == 1:
+            (unit,) = self._titled
+            self._warnings.append(
+                f"The unit {unit} was taken from a title. If it is wrong, pass `unit`."
+            )
+            return unit, "file"
+        if self._titled or headers.is_energy(column.name) or self._options.cumulative:
+            cause = "the titles name several" if self._titled else "it may hold energy"
+            raise self._layout.header.refusal(
+                f"{self._layout.label(column.index)} names no unit, and {cause}. "
+                "Pass `unit`: W, kW, MW, Wh, kWh or MWh. If the columns differ, pass "
+                f"`column_units`, such as {quoted(column.name + ':kWh')}."
+            )
+        return "kW", "default"
+
+    def _track(
+        self, label: str, column: ValueColumn, rows: Stamped, units: list[str], origin: Origin
+    ) -> Track:
+        numbers = self._numbers(column.index)
+        names, which = np.unique(units, return_inverse=True)
+        kinds = [UNITS[name] for name in names]
+        base_v = self._options.base_voltage_v
+        if base_v is None and any(name in VOLTS for name in names):
+            raise refusal(f"{quoted(label)} is in volts. Pass `base_voltage_v`, which is 1 pu.")
+        scales = [UNITS[name].scale / (base_v if base_v and name in VOLTS else 1) for name in names]
+        with np.errstate(over="ignore"):
+            values = numbers.values[rows.places] - np.array([kind.zero for kind in kinds])[which]
+            values *= np.array(scales)[which]
+        raise_any(self._faults(column.index, rows, numbers, values))
+        changed = set(scales) != {1} or any(kind.zero for kind in kinds)
+        amounts = np.array([kind.per_interval for kind in kinds])[which]
+        return Track(
+            label,
+            column.index,
+            kinds[0].quantity,
+            ", ".join(names),
+            origin,
+            rows,
+            rounded(values) if changed else values,
+            np.broadcast_to(amounts, values.shape),
+        )
+
+    def _faults(
+        self, column: int, rows: Stamped, numbers: Numbers, values: Floats
+    ) -> Iterator[Fault]:
+        large = np.abs(values) > LARGEST_NUMBER
+        for k in np.flatnonzero(large | np.isin(rows.places, numbers.unreadable)).tolist():
+            row = rows.clocks[k].row
+            cell = row.cell(column)
+            mark = f" with a decimal {self._mark} (`decimal`)" if reading(cell) else ""
+            why = "too large for a power" if large[k] else f"not a number{mark}"
+            yield row.fault(f"{self._layout.label(column)} holds {quoted(cell)}, which is {why}.")
+
+
+def repeats_in(track: Track) -> Indices:
+    """Return the rows whose stamp is that of the row before."""
+    return np.flatnonzero(np.diff(track.rows.seconds) == 0) + 1
+
+
+def conflicts_in(track: Track) -> Indices:
+    """Return the rows that repeat a stamp with another value."""
+    at = repeats_in(track)
+    this, last = track.values[at], track.values[at - 1]
+    return np.compress((this != last) & ~(np.isnan(this) & np.isnan(last)), at)
+
+
+def without_repeats(track: Track, warnings: list[str]) -> Track:
+    if not (at := repeats_in(track)).size:
+        return track
+    clocks = track.rows.clocks
+    more = f", and {at.size - 1} more such repeats" if at.size > 1 else ""
+    warnings.append(f"Left out: {clocks[at[0]].row}, which repeats {clocks[at[0] - 1].row}{more}.")
+    kept = np.delete(np.arange(len(clocks)), at)
+    rows, amounts = track.rows.take(kept), track.per_interval[kept]
+    return replace(track, rows=rows, values=track.values[kept], per_interval=amounts)
