@@ -13,6 +13,7 @@ from app.grid.checks.elements import Complaint
 from app.grid.checks.wiring import Placed, wiring_faults
 from app.grid.feeder.document import Bus, Device, Feeder, Line, Source, Switch, Transformer
 from app.grid.feeder.topology import end_buses
+from app.grid.feeder.windings import Earth, MultiwindingTransformer
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
 
@@ -22,11 +23,15 @@ BUS_FIELDS = {
     "buses": (),
     "lines": ("from_bus", "to_bus"),
     "transformers": ("hv_bus", "lv_bus"),
+    "multiwinding_transformers": (),
+    "earths": ("bus",),
     "switches": ("bus", "to_bus"),
     "shunts": ("bus",),
     "loads": ("bus",),
     "inverters": ("bus",),
 }
+# A fault in one of these leaves it unknown which terminals are joined.
+WIRING_FIELDS = ("to_phases", "windings", "between", "star_point", "terminal")
 # Each suggestion compares against every id, so only the first few faults get one.
 MOST_SUGGESTIONS = 20
 
@@ -59,6 +64,13 @@ def _require_solvable(feeder: Feeder) -> None:
         raise InputError([Fault(pointer=pointer(), detail=detail)])
 
 
+def _known_ends(branch: Any) -> tuple[str, ...] | None:
+    """Return the buses of a line or transformer, or None if some could not be read."""
+    if isinstance(branch, MultiwindingTransformer) and not all(branch.windings or [None]):
+        return None
+    return ends if all(ends := end_buses(branch)) else None
+
+
 class _Inspection:
     """The checks across elements. Whatever could not be read is None, and is passed over."""
 
@@ -76,9 +88,13 @@ class _Inspection:
             for kind, elements in self.elements.items()
             if kind != "sources"
         }
+        # The two lists of transformers share their ids.
+        units = self.by_id["multiwinding_transformers"] | self.by_id["transformers"]
+        self.by_id["transformers"] = self.by_id["multiwinding_transformers"] = units
         self.nominal_kv = {b.id: b.nominal_kv for b in self.elements["buses"] if b.nominal_kv}
         self.unbalanced = feeder.model_copy(update=self.elements).unbalanced
         self.suggestions_left = MOST_SUGGESTIONS
+        self.miswired = False
 
     def faults(self) -> Iterator[Fault]:
         yield from self.feeder_faults()
@@ -86,7 +102,9 @@ class _Inspection:
             for element in elements:
                 yield from self.told(element, self.reference_complaints(kind, element))
                 if self.reading.sound(*self.places[id(element)]):
-                    yield from self.told(element, self.own_complaints(element))
+                    complaints = list(self.own_complaints(element))
+                    self.miswired |= any(field in WIRING_FIELDS for field, _ in complaints)
+                    yield from self.told(element, complaints)
         yield from self.wiring_faults()
 
     def told(self, element: Any, complaints: Iterable[Complaint]) -> Iterator[Fault]:
@@ -119,18 +137,22 @@ class _Inspection:
 
     def reference_complaints(self, kind: str, element: Any) -> Iterator[Complaint]:
         if kind != "sources" and element.id and self.by_id[kind][element.id] is not element:
-            first = self.places[id(self.by_id[kind][element.id])][1]
-            yield "id", f"has a duplicate id: it is already used at {pointer(kind, first)}"
+            first = self.places[id(self.by_id[kind][element.id])]
+            yield "id", f"has a duplicate id: it is already used at {pointer(*first)}"
         buses = {field: bus for field in BUS_FIELDS[kind] if (bus := getattr(element, field))}
         for field, bus in buses.items():
             if bus not in self.by_id["buses"] and self.elements["buses"]:
                 yield field, self.unknown("buses", "bus", bus)
         if len(buses) == 2:
             (_, one), (field, other) = buses.items()
-            if one == other:
+            if one == other and not getattr(element, "to_phases", None):
                 yield field, f"has both of its ends at bus {one}"
             if kind == "lines" or (kind == "switches" and element.closed):
                 yield from element_checks.voltage_level_complaints(one, other, self.nominal_kv)
+        if isinstance(element, MultiwindingTransformer) and self.elements["buses"]:
+            for bus in _known_ends(element) or ():
+                if bus not in self.by_id["buses"]:
+                    yield "windings", self.unknown("buses", "bus", bus)
         if isinstance(element, Switch):
             yield from self.switched_branch_complaints(element)
 
@@ -140,7 +162,7 @@ class _Inspection:
                 continue
             if (branch := self.by_id[f"{field}s"].get(name)) is None:
                 yield field, self.unknown(f"{field}s", field, name)
-            elif switch.bus and all(end_buses(branch)) and switch.bus not in end_buses(branch):
+            elif switch.bus and (ends := _known_ends(branch)) and switch.bus not in ends:
                 yield "bus", f"is at bus {switch.bus}, where {field} {name} does not end"
 
     def own_complaints(self, element: object) -> Iterable[Complaint]:
@@ -155,6 +177,10 @@ class _Inspection:
             case Transformer():
                 levels = self.nominal_kv
                 return element_checks.transformer_complaints(element, levels, self.unbalanced)
+            case MultiwindingTransformer():
+                return element_checks.multiwinding_complaints(element)
+            case Earth():
+                return element_checks.earth_complaints(element)
             case Switch():
                 return element_checks.switch_complaints(element)
         assert isinstance(element, Device)
@@ -163,6 +189,9 @@ class _Inspection:
     def is_attached(self, kind: str, element: Any) -> bool:
         if kind == "buses":
             return self.by_id[kind].get(element.id) is element
+        if isinstance(element, MultiwindingTransformer):
+            ends = _known_ends(element)
+            return ends is not None and all(bus in self.by_id["buses"] for bus in ends)
         on_branch = kind == "switches" and element.to_bus is None
         fields = ("bus",) if on_branch else BUS_FIELDS[kind]
         return all(getattr(element, field) in self.by_id["buses"] for field in fields)
@@ -174,10 +203,6 @@ class _Inspection:
         }
         if not attached["sources"]:
             return
-        complete = attached == self.elements and not self.reading.faults
-        if not complete:
-            # A phase that could not be read must not make its bus look cut off.
-            for kind in ("lines", "transformers"):
-                attached[kind] = [e.model_copy(update={"phases": None}) for e in attached[kind]]
+        complete = attached == self.elements and not self.reading.faults and not self.miswired
         wired = self.feeder.model_copy(update=attached)
         yield from wiring_faults(wired, self.places, complete and self.unbalanced)

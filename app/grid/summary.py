@@ -61,7 +61,7 @@ def summarise(feeder: Feeder) -> tuple[FeederSummary, list[str]]:
         name=feeder.name,
         buses=len(feeder.buses),
         lines=len(feeder.lines),
-        transformers=len(feeder.transformers),
+        transformers=len(feeder.transformers) + len(feeder.multiwinding_transformers),
         loads=len(feeder.loads),
         inverters=len(feeder.inverters),
         radial=is_radial(feeder),

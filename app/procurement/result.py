@@ -4,8 +4,6 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
 
-from app.grid.feeder.document import Phase
-
 
 class Published(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
@@ -56,8 +54,8 @@ class Violation(Published):
     """What was reached: per unit for a voltage, percent for a loading, 0 to 1 for a risk."""
     limit: float
     """The limit, in the unit of `value`."""
-    phase: Phase | None = None
-    """The phase, on an unbalanced feeder."""
+    phase: str | None = None
+    """On an unbalanced feeder, the voltage: `a` to neutral or earth, a leg `l1`, or `ab`."""
 
 
 class MeasuredRisk(Published):
@@ -176,8 +174,8 @@ class BusVoltage(Published):
 
     bus: str
     """The bus's id."""
-    phase: Phase | None
-    """The phase. Null on a balanced feeder."""
+    phase: str | None
+    """Which voltage: `a` to neutral or earth, a leg `l1`, or `ab`. Null on a balanced feeder."""
     v_pu: float | None
     """With the dispatch, at the presumed power, per unit. Null if there is no dispatch."""
     v_without_dispatch_pu: float | None

@@ -161,7 +161,7 @@ def _labels(
     """Name the inverters where there are few, each on a side that is free."""
     names = defaultdict(list)
     for inverter in named:
-        phase = f" ({inverter.phase})" if inverter.phase else ""
+        phase = f" ({inverter.conductors})" if inverter.conductors else ""
         names[index[inverter.bus]].append(shortened(inverter.id, 14) + phase)
     if len(names) > MOST_LABELS:
         return []

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import spsolve
 
 from app.grid.feeder.document import Feeder
+from app.grid.feeder.topology import transformer_spans
 from app.report.schematic import grid_cells, spanning_forest
 
 Points = NDArray[np.float64]
@@ -47,10 +48,11 @@ def branches_of(feeder: Feeder) -> list[Branch]:
         *(
             Branch("line", b.id, (index[b.from_bus], index[b.to_bus]), b.id not in open_lines)
             for b in feeder.lines
+            if b.from_bus != b.to_bus
         ),
         *(
-            Branch("transformer", b.id, (index[b.hv_bus], index[b.lv_bus]), b.id not in open_units)
-            for b in feeder.transformers
+            Branch("transformer", unit, (index[one], index[other]), unit not in open_units)
+            for unit, one, other in transformer_spans(feeder)
         ),
         *(
             Branch("switch", b.id, (index[b.bus], index[b.to_bus]), b.closed)

@@ -119,7 +119,7 @@ def _packed(
         "phases": voltages.phases,
         "stepsPerPu": frames.STEPS_PER_PU,
         "buses": [(bus.id, bus.name) for bus in feeder.buses],
-        "inverters": [(i.id, index[i.bus], i.phase) for i in feeder.inverters],
+        "inverters": [(i.id, index[i.bus], i.conductors) for i in feeder.inverters],
         "drawings": [{"points": d.points, "middles": d.middles} for d in drawings],
         "heatRows": [contract.index for contract in contracts],
         "frames": shown,

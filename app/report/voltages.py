@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from app.dispatch.model.limits import TOLERANCE_PU, loading_limits_percent, voltage_limits_pu
 from app.dispatch.publish.detail import Inspector
 from app.forecast.series import Series
-from app.grid.feeder.document import PHASES, Feeder
+from app.grid.feeder.document import Feeder
+from app.grid.feeder.earthing import voltage_names
 from app.grid.feeder.topology import BranchKind
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
@@ -26,7 +27,7 @@ class Voltages:
     """NaN stands for a phase that a bus lacks, and for a power flow that there is none of."""
 
     phases: tuple[str, ...]
-    """Empty on a balanced feeder, whose arrays have one phase."""
+    """The names of the customers' voltages. None on a balanced feeder, which has one column."""
     v_pu: Array
     """By interval, WITHOUT or WITH, bus and phase."""
     low_pu: Array
@@ -50,13 +51,13 @@ def read_voltages(
 ) -> Voltages:
     inspector = Inspector(feeder, request, series)
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
-    phases = PHASES if feeder.unbalanced else ()
+    phases = voltage_names(feeder)
     v_pu = np.full((len(result.intervals), 2, len(index), len(phases) or 1), np.nan)
     loadings, rated = [], []
     for k, interval in enumerate(result.intervals):
         detail = inspector.detail(k, interval)
         buses = [index[node.bus] for node in detail.buses]
-        columns = [PHASES.index(node.phase or "a") for node in detail.buses]
+        columns = [phases.index(node.phase) if node.phase else 0 for node in detail.buses]
         both = [(node.v_without_dispatch_pu, node.v_pu) for node in detail.buses]
         v_pu[k, :, buses, columns] = np.array(both, dtype=float).reshape(-1, 2)
         rated = [(branch.kind, branch.branch) for branch in detail.branches]

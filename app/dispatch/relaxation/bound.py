@@ -58,6 +58,8 @@ def relax(
     """Solve the relaxation. With no cuts and no incumbent it is the plain one of the paper."""
     kind = _kind(problem, solvers)
     try:
+        if problem.grid.network.ports.law is not None:
+            raise NoBoundError("the relaxation has no form for loads with a band or exponents")
         lifting = lift(problem, incumbent, kind, cuts)
         relaxed = RelaxedProgram(problem, tail, lifting)
         verdict = solvers.solve(

@@ -146,8 +146,7 @@ class ChordalLifter:
     def carriers(self) -> tuple[Sparse, Sparse]:
         """Return the voltage and the current of every conductor and port that can carry any."""
         circuit, ports = self._network.circuit, self._structure.cliques.ports
-        ends = np.array([node for branch in circuit.branches for node in branch.to_nodes], int)
-        voltages = sp.vstack([self._pick[ends], self._port_voltage[ports]], "csr")
+        voltages = sp.vstack([self._padded(circuit.receiving), self._port_voltage[ports]], "csr")
         conductors = self._pick[circuit.node_count : circuit.state_size]
         currents = sp.vstack([conductors, self._port_currents(ports)], "csr")
         live = currents @ self.moments.sizes > DEAD_SHARE * self._least_kva

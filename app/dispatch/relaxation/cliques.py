@@ -11,6 +11,7 @@ An *entry* is a place in (node voltages, conductor currents, port currents).
 import heapq
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -78,8 +79,8 @@ def find_cliques(network: Network) -> Cliques:
     # Per junction and neighbour: the entries of the branches between them.
     between: dict[int, dict[int, list[int]]] = {junction: defaultdict(list) for junction in nodes}
     for branch, conductors in zip(circuit.branches, circuit.conductors, strict=True):
-        one, other = junction_of[branch.from_nodes[0]], junction_of[branch.to_nodes[0]]
-        for near, far in {(one, other), (other, one)}:
+        ends = {junction_of[node] for node in (*branch.from_nodes, *branch.to_nodes)} or {SOURCES}
+        for near, far in permutations(ends, 2) if len(ends) > 1 else [(*ends, *ends)]:
             between[near][far] += (circuit.node_count + conductors).tolist()
     cliques, joints, home = _clique_tree({j: set(far) - {j} for j, far in between.items()})
     blocks = [

@@ -46,6 +46,7 @@ def may_prove(problem: Problem, incumbent: Point) -> bool:
     return (
         not incumbent.setpoints.selected.any()
         and not problem.presumption_is_free
+        and problem.grid.network.ports.law is None
         and problem.grid.network.ports.count <= MOST_PORTS
     )
 

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Bus, Feeder
+from app.grid.feeder.topology import transformer_spans
 
 EARTH_RADIUS_M = 6_371_008.8
 _NO_LENGTH_M = 1e-9  # a sparse graph would take a length of zero for no link
@@ -58,9 +59,9 @@ def _links(feeder: Feeder) -> list[tuple[str, str, float]]:
     open_lines = {switch.line for switch in opened}
     open_transformers = {switch.transformer for switch in opened}
     lines = (line for line in feeder.lines if line.id not in open_lines)
-    transformers = (unit for unit in feeder.transformers if unit.id not in open_transformers)
+    spans = (span for span in transformer_spans(feeder) if span[0] not in open_transformers)
     return [
         *((line.from_bus, line.to_bus, line.length_km * 1000) for line in lines),
-        *((unit.hv_bus, unit.lv_bus, 0.0) for unit in transformers),
+        *((one, other, 0.0) for _, one, other in spans),
         *((tie.bus, tie.to_bus, 0.0) for tie in feeder.switches if tie.closed and tie.to_bus),
     ]

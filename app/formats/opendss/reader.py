@@ -51,13 +51,13 @@ def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
 
 def _disagreement(feeder: Feeder, reference: list[Any]) -> list[str]:
     try:
-        v_pu = feeder_state(feeder.model_copy(update={"inverters": []})).v_pu
+        v_pu = feeder_state(feeder.model_copy(update={"inverters": []})).to_earth_pu
     except DivergedError:
         reference = []
     if not reference:
         return ["The import was not checked against OpenDSS: with no generation, one diverges."]
     error_pu, bus, phase = max(
-        (abs(v_pu.get((bus, phase if feeder.unbalanced else None), 0.0) - v), bus, phase)
+        (abs(abs(v_pu.get((bus, phase if feeder.unbalanced else "a"), 0.0)) - v), bus, phase)
         for bus, phase, v in reference
     )
     if error_pu <= AGREEMENT_PU:

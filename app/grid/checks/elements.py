@@ -16,7 +16,10 @@ from app.grid.feeder.document import (
     Switch,
     Transformer,
 )
-from app.grid.network.two_ports import line_impedance_ohm_per_km
+from app.grid.feeder.terminals import EARTH, is_live
+from app.grid.feeder.windings import Earth, MultiwindingTransformer
+from app.grid.network.multiwinding import leakage_pu
+from app.grid.network.two_ports import line_impedance_ohm_per_km, source_impedance_ohm
 
 # The field at fault (or None for the whole element), and the rest of a sentence about the element.
 Complaint = tuple[str | None, str]
@@ -47,15 +50,52 @@ def source_complaints(source: Source, unbalanced: bool) -> Iterator[Complaint]:
     )
     if unbalanced and positive != zero:
         yield None, "has an impedance in only one of the two sequences. Give both, or neither"
+    elif source.phases:
+        yield from _source_phase_complaints(source)
+    if source.star_point and is_live(source.star_point):
+        yield "star_point", f"has its star point at {source.star_point}, which is not a neutral"
     export_kw, import_kw = source.max_export_kw, source.max_import_kw
     if export_kw is not None and import_kw is not None and export_kw + import_kw < 0:
         both = f"max_export_kw {export_kw:g} and max_import_kw {import_kw:g}"
         yield "max_export_kw", f"has {both}, which no power can meet together"
 
 
-def _phase_complaints(element: Line | Transformer) -> Iterator[Complaint]:
-    if element.phases and len(set(element.phases)) < len(element.phases):
+def _source_phase_complaints(source: Source) -> Iterator[Complaint]:
+    phases = source.phases or []
+    names = [phase.phase for phase in phases]
+    if len(set(names)) < len(names):
         yield "phases", "lists a phase twice"
+    if not all(map(is_live, names)):
+        yield "phases", "lists a neutral or earth as a phase. Give that as its star_point"
+    mean_pu = sum(phase.voltage_pu for phase in phases) / len(phases)
+    if abs(source.voltage_pu - mean_pu) > 1e-6:
+        found = f"has voltage_pu {source.voltage_pu:g}, but the mean of its phases is {mean_pu:.7g}"
+        yield "voltage_pu", f"{found}. Leave it out"
+    ohm = source_impedance_ohm(source, 3)
+    if ohm.any() and not np.diag(ohm).all():
+        yield "phases", "has an impedance on only some of its phases. Give it on all, or on none"
+
+
+def _phase_complaints(element: Line | Transformer) -> Iterator[Complaint]:
+    # Two conductors may meet at one end, where they are told apart at the other.
+    names = [name for name in element.phases or () if name != EARTH]
+    if len(set(names)) < len(names) and not (isinstance(element, Line) and element.to_phases):
+        yield "phases", "lists a phase twice"
+
+
+def _conductor_complaints(line: Line, by_matrix: bool) -> Iterator[Complaint]:
+    near = line.phases or PHASES
+    far = line.to_phases or near
+    if len(far) != len(near):
+        yield "to_phases", f"has {len(near)} phase(s), but {len(far)} to_phases"
+        return
+    for one, other in zip(near, far, strict=True):
+        if is_live(one) != is_live(other):
+            yield "to_phases", f"joins {one} to {other}, which is a short circuit"
+        elif one == other and line.from_bus == line.to_bus and line.to_phases:
+            yield "to_phases", f"has both ends of a conductor at {one} of bus {line.to_bus}"
+    if not by_matrix and not all(map(is_live, near)):
+        yield "phases", "has a neutral, so it needs phase matrices with a row for each conductor"
 
 
 def voltage_level_complaints(
@@ -72,6 +112,7 @@ def line_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
     by_matrix = any(getattr(line, field) is not None for field in _MATRICES[:2])
     complaints = [
         *_phase_complaints(line),
+        *_conductor_complaints(line, by_matrix),
         *(_matrix_complaints(line) if by_matrix else _sequence_complaints(line, unbalanced)),
     ]
     yield from complaints
@@ -149,6 +190,33 @@ def transformer_complaints(
         yield "shift_deg", "has fewer than three phases, so it cannot shift them"
 
 
+def multiwinding_complaints(unit: MultiwindingTransformer) -> Iterator[Complaint]:
+    count = len(unit.windings)
+    if len({len(winding.between) for winding in unit.windings}) > 1:
+        yield "windings", "has windings with different numbers of coils. Each needs one a phase"
+    for number, winding in enumerate(unit.windings, 1):
+        if winding.end_bus in (None, winding.bus):
+            for _, complaint in _pair_complaints(winding.between, needs_live=False):
+                yield "windings", f"has a winding {number} that {complaint}"
+    if len(unit.x_percent) != (pairs := count * (count - 1) // 2):
+        yield "x_percent", f"has {count} windings, so x_percent must list {pairs} value(s)"
+    elif not (leakage := leakage_pu(unit)).any() or np.linalg.cond(leakage) > 1e12:
+        yield "x_percent", "has windings with zero impedance between them"
+
+
+def earth_complaints(earth: Earth) -> Iterator[Complaint]:
+    if is_live(earth.terminal) or earth.terminal == EARTH:
+        yield "terminal", f"is at terminal {earth.terminal}. Only a neutral, such as n, is earthed"
+
+
+def _pair_complaints(pairs: list[list[str]], needs_live: bool) -> Iterator[Complaint]:
+    for one, other in pairs:
+        if one == other:
+            yield "between", f"is between {one} and itself"
+        elif needs_live and not (is_live(one) or is_live(other)):
+            yield "between", f"is between {one} and {other}, of which neither is live"
+
+
 def switch_complaints(switch: Switch) -> Iterator[Complaint]:
     if [switch.to_bus, switch.line, switch.transformer].count(None) != 2:
         yield None, "needs exactly one of to_bus, line and transformer"
@@ -157,7 +225,14 @@ def switch_complaints(switch: Switch) -> Iterator[Complaint]:
 def device_complaints(device: Device) -> Iterator[Complaint]:
     if device.connection == "delta" and device.phase in PHASES:
         yield "phase", "is connected in delta, so its phase must be a pair, such as ab"
+    if device.between and (device.phase or device.connection == "delta"):
+        yield "between", "has between as well as a phase or a connection. Give one form"
+    yield from _pair_complaints(device.between or [], needs_live=True)
     if isinstance(device, Load):
+        if device.exponents and (device.zip or device.zip_reactive):
+            yield "exponents", "has both exponents and ZIP shares. Give one form"
+        if (band := device.band) and not band.v_low_pu <= band.v_min_pu <= band.v_max_pu:
+            yield "band", "has a band out of order: it needs v_low_pu ≤ v_min_pu ≤ v_max_pu"
         for field, shares in (("zip", device.zip), ("zip_reactive", device.zip_reactive)):
             total = 1.0 if shares is None else shares.impedance + shares.current + shares.power
             if abs(total - 1) > 1e-6:

@@ -2,12 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from app.documents.faults import Fault, pointer
 from app.documents.wording import listed
-from app.grid.feeder.document import PHASES, Device, Feeder, Line, Transformer
-from app.grid.feeder.topology import Groups, Topology, build_topology, reachable
-from app.grid.network.ports import terminals
+from app.grid.checks.elements import WINDING_MISMATCH
+from app.grid.feeder.document import Device, Feeder, Shunt
+from app.grid.feeder.earthing import Earthing
+from app.grid.feeder.terminals import EARTH, is_live, rank
+from app.grid.feeder.topology import Groups, Link, Topology, build_topology
+from app.grid.feeder.windings import MultiwindingTransformer
 
 # An element, with its list and its place in the user's document.
 Placed = tuple[str, int]
@@ -22,10 +26,13 @@ def wiring_faults(feeder: Feeder, places: dict[int, Placed], complete: bool) -> 
     yield from _doubled_sources(feeder, topology, places)
     yield from _islands(feeder, topology, places)
     if complete and feeder.unbalanced:
-        yield from _dead_conductors(topology, places)
-        earthed = _earthed_junctions(feeder, topology)
+        earthing = Earthing(feeder, topology)
+        links = [link for link in topology.links if link.junctions[0] in topology.supplied]
+        yield from _dead_conductors(links, topology, earthing, places)
+        yield from _misrated_coils(feeder, links, earthing, places)
+        yield from _stray_earths(feeder, topology, earthing, places)
         for devices in (feeder.loads, feeder.inverters, feeder.shunts):
-            yield from _misplaced_devices(devices, topology, earthed, places)
+            yield from _misplaced_devices(devices, topology, earthing, places)
 
 
 def _doubled_sources(
@@ -38,7 +45,8 @@ def _doubled_sources(
             yield Fault(
                 pointer=pointer(*places[id(source)], "bus"),
                 detail=f"The source at bus {source.bus} is joined to the one at bus "
-                f"{fed[junction]} with no line between them. Keep one.",
+                f"{fed[junction]} with no line between them. Keep one, and "
+                "give it `phases` if they differ.",
             )
         fed.setdefault(junction, source.bus)
 
@@ -46,10 +54,11 @@ def _doubled_sources(
 def _islands(feeder: Feeder, topology: Topology, places: dict[int, Placed]) -> Iterator[Fault]:
     groups = Groups(topology.junction_count)
     for link in topology.links:
-        groups.join(*link.junctions)
+        for pair in pairwise(link.junctions):
+            groups.join(*pair)
     islands = defaultdict(list)
     for bus in feeder.buses:
-        if (junction := topology.junction_of[bus.id]) not in topology.phases:
+        if (junction := topology.junction_of[bus.id]) not in topology.supplied:
             islands[groups.find(junction)].append(bus)
     for first, *others in islands.values():
         also = f", and with it {listed([bus.id for bus in others], 50)}" if others else ""
@@ -60,50 +69,82 @@ def _islands(feeder: Feeder, topology: Topology, places: dict[int, Placed]) -> I
         )
 
 
-def _dead_conductors(topology: Topology, places: dict[int, Placed]) -> Iterator[Fault]:
-    for link in topology.links:
-        live = topology.phases.get(link.junctions[0]) or topology.phases.get(link.junctions[1])
-        if live and (dead := [phase for phase in link.phases if phase not in live]):
+def _dead_conductors(
+    links: list[Link], topology: Topology, earthing: Earthing, places: dict[int, Placed]
+) -> Iterator[Fault]:
+    for link in links:
+        points = [point for side in link.sides for point in side]
+        subject = f"{link.kind.capitalize()} {link.element.id} carries"
+        field = "windings" if link.coils else "phases"
+        dead = {n for at, n in points if is_live(n) and n not in topology.phases.get(at, ())}
+        if dead:
             yield Fault(
-                pointer=pointer(*places[id(link.element)], "phases"),
-                detail=f"{link.kind.capitalize()} {link.element.id} carries phase {listed(dead)}, "
+                pointer=pointer(*places[id(link.element)], field),
+                detail=f"{subject} phase {listed(sorted(dead, key=rank))}, "
                 "which no source reaches there. List the phases that it has.",
+            )
+        elif loose := {
+            point[1] for point in points if not is_live(point[1]) and not earthing.is_fed(point)
+        }:
+            yield Fault(
+                pointer=pointer(*places[id(link.element)], field),
+                detail=f"{subject} neutral {listed(sorted(loose))}, which leads to no winding, "
+                "source or earth. Connect it, or leave it out.",
             )
 
 
-def _passes_earth(element: Line | Transformer) -> bool:
-    return isinstance(element, Line) or {element.hv_winding, element.lv_winding} <= {"wye", None}
+def _misrated_coils(
+    feeder: Feeder, links: list[Link], earthing: Earthing, places: dict[int, Placed]
+) -> Iterator[Fault]:
+    """A series or zigzag coil is rated below its terminals' voltage, but no coil far above it."""
+    nominal_kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
+    for link in links:
+        if not isinstance(unit := link.element, MultiwindingTransformer):
+            continue
+        for index, (winding, coils) in enumerate(zip(unit.windings, link.coils, strict=True)):
+            bus_kv = max(nominal_kv[winding.bus], nominal_kv[winding.end_bus or winding.bus])
+            most_pu = max(earthing.nominal_pu(at, (one, other)) for (at, one), (_, other) in coils)
+            if winding.coil_kv > WINDING_MISMATCH * (expected_kv := most_pu * bus_kv / 3**0.5):
+                yield Fault(
+                    pointer=pointer(*places[id(unit)], "windings", index, "coil_kv"),
+                    detail=f"Transformer {unit.id} has coil_kv {winding.coil_kv:g}, but its "
+                    f"terminals at bus {winding.bus} have {expected_kv:.4g} kV between them. "
+                    "coil_kv is across one coil, and a bus's nominal_kv is √3 times its voltage "
+                    "to neutral.",
+                )
 
 
-def _earthed_junctions(feeder: Feeder, topology: Topology) -> set[int]:
-    earths = [topology.junction_of[source.bus] for source in feeder.sources]
-    for link in topology.links:
-        if isinstance(unit := link.element, Transformer):
-            match unit.hv_winding, unit.lv_winding, unit.vk0_percent is not None:
-                case ("delta", "wye", _) | ("wye_ungrounded", "wye", True):
-                    earths.append(link.junctions[1])
-                case "wye", "delta", _:
-                    earths.append(link.junctions[0])
-    return reachable(earths, [link for link in topology.links if _passes_earth(link.element)])
+def _stray_earths(
+    feeder: Feeder, topology: Topology, earthing: Earthing, places: dict[int, Placed]
+) -> Iterator[Fault]:
+    for earth in feeder.earths:
+        junction = topology.junction_of[earth.bus]
+        if junction in topology.supplied and earth.terminal not in earthing.terminals(junction):
+            yield Fault(
+                pointer=pointer(*places[id(earth)], "terminal"),
+                detail=f"Earth {earth.id} is at {earth.terminal}, but no line, winding or source "
+                f"brings that neutral to bus {earth.bus}.",
+            )
 
 
 def _misplaced_devices(
-    devices: Sequence[Device], topology: Topology, earthed: set[int], places: dict[int, Placed]
+    devices: Sequence[Device], topology: Topology, earthing: Earthing, places: dict[int, Placed]
 ) -> Iterator[Fault]:
     for device in devices:
-        junction = topology.junction_of[device.bus]
-        if not (live := topology.phases.get(junction)):
+        if (junction := topology.junction_of[device.bus]) not in topology.supplied:
             continue
-        ports = terminals(device, unbalanced=True)
+        pairs, present = earthing.device_pairs(device), earthing.terminals(junction)
         subject = f"{type(device).__name__} {device.id}"
-        where = pointer(*places[id(device)], "phase")
-        if missing := sorted({PHASES[number] for port in ports for number in port} - set(live)):
+        where = pointer(*places[id(device)], "between" if device.between else "phase")
+        if missing := {name for pair in pairs for name in pair} - {*present, EARTH}:
             yield Fault(
                 pointer=where,
-                detail=f"{subject} needs phase {listed(missing)}, "
-                f"but bus {device.bus} has only {listed(live)}.",
+                detail=f"{subject} needs phase {listed(sorted(missing, key=rank))}, "
+                f"but bus {device.bus} has only {listed(present) or 'earth'}.",
             )
-        elif len(ports[0]) == 1 and junction not in earthed and places[id(device)][0] != "shunts":
+        elif not isinstance(device, Shunt) and not all(
+            earthing.holds_between(junction, pair) for pair in pairs
+        ):
             yield Fault(
                 pointer=where,
                 detail=f"{subject} is connected to neutral, but no winding earths bus "

@@ -3,9 +3,10 @@
 Powers are totals over the phases. A load consumes when positive; an inverter injects.
 """
 
-from typing import Annotated, Literal
+from statistics import fmean
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from app.documents.document import (
     Count,
@@ -21,21 +22,32 @@ from app.documents.document import (
     VoltagePu,
 )
 from app.grid.feeder.controls import Compensator, InverterControl, Regulator, ShuntControl
+from app.grid.feeder.element import Element
+from app.grid.feeder.terminals import MOST_CONDUCTORS, Pairs, Terminal, Terminals, voltage_name
+from app.grid.feeder.terminals import PHASES as PHASES
+from app.grid.feeder.terminals import Phase as Phase
+from app.grid.feeder.windings import Earth, MultiwindingTransformer
 
-Phase = Literal["a", "b", "c"]
-PHASES: tuple[Phase, ...] = ("a", "b", "c")
 Phases = Annotated[list[Phase], Field(min_length=1, max_length=3)]
 Matrix = list[list[Number]]
 CapabilityPoint = Annotated[list[Number], Field(min_length=3, max_length=3)]
 CapabilityCurve = Annotated[list[CapabilityPoint], Field(min_length=1, max_length=100)]
-Winding = Literal["wye", "delta", "wye_ungrounded"]
+Connection = Literal["wye", "delta", "wye_ungrounded"]
 
 
-class Element(Document):
-    id: Id
-    """Unique among the elements of its kind."""
-    name: Text | None = None
-    """A label for people. A series column may use it in place of the id."""
+class SourcePhase(Document):
+    """One phase of a source that is given phase by phase."""
+
+    phase: Terminal
+    """The terminal that it feeds."""
+    voltage_pu: VoltagePu
+    """Voltage magnitude, per unit of the bus's nominal voltage to neutral."""
+    angle_deg: Number
+    """Voltage angle in degrees, added to the source's."""
+    r_ohm: NonNegative = 0.0
+    """Resistance of this phase alone, in ohms, in series with the source's."""
+    x_ohm: Number = 0.0
+    """Reactance of this phase alone, in ohms, in series with the source's."""
 
 
 class Source(Document):
@@ -55,10 +67,22 @@ class Source(Document):
     """Zero-sequence resistance in ohms. Default: `r_ohm`."""
     x0_ohm: Number | None = None
     """Zero-sequence reactance in ohms. Default: `x_ohm`."""
+    phases: Annotated[list[SourcePhase], Field(min_length=1, max_length=MOST_CONDUCTORS)] | None = (
+        None
+    )
+    """Each phase's own voltage, whose mean is then `voltage_pu`. Default: a, b and c, balanced."""
+    star_point: Terminal | None = None
+    """The neutral that its phases return to, or `earth`. Default: earth, and the bus's `n`."""
     max_export_kw: Number | None = None
     """The most active power that may flow from its bus into it, in kW. Default: no limit."""
     max_import_kw: Number | None = None
     """The most active power that it may supply to its bus, in kW. Default: no limit."""
+
+    @model_validator(mode="after")
+    def _mean_of_phases(self) -> Self:
+        if self.phases and "voltage_pu" not in self.model_fields_set:
+            self.voltage_pu = fmean(phase.voltage_pu for phase in self.phases)
+        return self
 
 
 class Bus(Element):
@@ -103,8 +127,10 @@ class Line(Element):
     """Highest allowed current, in percent of its rating. Default: 100."""
     parallel: Count = 1
     """Number of identical circuits side by side."""
-    phases: Phases | None = None
-    """The phases that it carries, in the order of the matrices' rows. Default: all three."""
+    phases: Terminals | None = None
+    """Its conductors' terminals, in the order of the matrices' rows. Default: a, b and c."""
+    to_phases: Terminals | None = None
+    """The same conductors' terminals at `to_bus`, where they differ from those at `from_bus`."""
     r0_ohm_per_km: NonNegative | None = None
     """Zero-sequence resistance in Ω/km. An unbalanced feeder needs it, or the matrices."""
     x0_ohm_per_km: Number | None = None
@@ -112,9 +138,9 @@ class Line(Element):
     c0_nf_per_km: NonNegative | None = None
     """Zero-sequence capacitance in nF/km. Default: `c_nf_per_km`."""
     r_matrix_ohm_per_km: Matrix | None = None
-    """Symmetric phase resistance matrix in Ω/km, the neutral reduced out."""
+    """Symmetric phase resistance matrix in Ω/km, with a neutral as a row or reduced out."""
     x_matrix_ohm_per_km: Matrix | None = None
-    """Symmetric phase reactance matrix in Ω/km, the neutral reduced out."""
+    """Symmetric phase reactance matrix in Ω/km, with a neutral as a row or reduced out."""
     c_matrix_nf_per_km: Matrix | None = None
     """Symmetric nodal capacitance matrix in nF/km."""
 
@@ -152,9 +178,9 @@ class Transformer(Element):
     """The secondary's turns at its present tap, per unit of `lv_kv`."""
     shift_deg: Number = 0.0
     """Degrees by which the secondary lags the primary: 150 for Dyn5, 330 for Dyn11."""
-    hv_winding: Winding | None = None
+    hv_winding: Connection | None = None
     """How the primary is connected; `wye` is earthed. An unbalanced feeder needs it."""
-    lv_winding: Winding | None = None
+    lv_winding: Connection | None = None
     """How the secondary is connected; `wye` is earthed. An unbalanced feeder needs it."""
     phases: Phases | None = None
     """The phases that it carries. Default: all three. With fewer, both windings are `wye`."""
@@ -190,6 +216,15 @@ class Device(Element):
     """One phase to neutral, or between two phases. Default: spread evenly over all three."""
     connection: Literal["wye", "delta"] = "wye"
     """How a device on all three phases is connected, on an unbalanced feeder."""
+    between: Pairs | None = None
+    """In place of `phase`: the pairs of terminals that share its power evenly."""
+
+    @property
+    def conductors(self) -> str | None:
+        """Name what it is connected to, or None for all three phases."""
+        if self.between:
+            return ", ".join(voltage_name(*pair) for pair in self.between)
+        return self.phase
 
 
 class Shunt(Device):
@@ -212,6 +247,30 @@ class Zip(Document):
     """Share (of 1) that does not vary."""
 
 
+class Exponents(Document):
+    """A load's power as a power of its voltage: 0 is constant power, and 2 constant impedance."""
+
+    active: Annotated[float, Field(strict=True, ge=-20, le=20)]
+    """The exponent of the active power."""
+    reactive: Annotated[float, Field(strict=True, ge=-20, le=20)]
+    """The exponent of the reactive power."""
+
+
+class LoadBand(Document):
+    """The voltages, per unit of a load's rated voltage, between which it keeps its model."""
+
+    v_max_pu: Positive
+    """Above this it is a constant impedance."""
+    v_min_pu: NonNegative
+    """Below this its current falls in a straight line, to its rated impedance's at `v_low_pu`."""
+    v_low_pu: NonNegative = 0.0
+    """Below this it is its rated impedance."""
+    above: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    """Shares of `p_kw` and `q_kvar` drawn just above the band. Default: as just inside it."""
+    below: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    """The same just below the band."""
+
+
 class Load(Device):
     """A consumer, or with negative power an injection that cannot be procured from."""
 
@@ -223,6 +282,10 @@ class Load(Device):
     """Voltage dependence. Default: constant power."""
     zip_reactive: Zip | None = None
     """Voltage dependence of the reactive power, where it differs from `zip`."""
+    exponents: Exponents | None = None
+    """Voltage dependence as an exponential load, in place of `zip`."""
+    band: LoadBand | None = None
+    """Where it keeps its voltage dependence. Default: at every voltage."""
     rated_voltage_pu: VoltagePu = 1.0
     """The voltage, per unit, at which a voltage-dependent load draws `p_kw` and `q_kvar`."""
     fixed: Flag = False
@@ -284,6 +347,10 @@ class Feeder(Document):
     """The lines, in any order and direction. They may form rings."""
     transformers: list[Transformer] = Field(default_factory=list)
     """The transformers and regulators."""
+    multiwinding_transformers: list[MultiwindingTransformer] = Field(default_factory=list)
+    """The transformers that are given winding by winding. Ids are shared with `transformers`."""
+    earths: list[Earth] = Field(default_factory=list)
+    """The earths of the neutrals."""
     switches: list[Switch] = Field(default_factory=list)
     """The switches."""
     shunts: list[Shunt] = Field(default_factory=list)
@@ -305,7 +372,9 @@ class Feeder(Document):
     def unbalanced(self) -> bool:
         """Whether any element is given per phase, so that the phases are solved apart."""
         return (
-            any(device.phase for device in (*self.loads, *self.inverters, *self.shunts))
-            or any(line.phases or line.r_matrix_ohm_per_km for line in self.lines)
+            bool(self.multiwinding_transformers or self.earths)
+            or any(d.phase or d.between for d in (*self.loads, *self.inverters, *self.shunts))
+            or any(line.phases or line.to_phases or line.r_matrix_ohm_per_km for line in self.lines)
+            or any(source.phases or source.star_point for source in self.sources)
             or any(transformer.phases for transformer in self.transformers)
         )

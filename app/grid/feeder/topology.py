@@ -5,12 +5,20 @@ is still energised from the other, so that end gets a junction of its own.
 """
 
 from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal, TypeVar
 
-from app.grid.feeder.document import PHASES, Feeder, Line, Phase, Transformer
+from app.grid.feeder.document import Feeder, Line, Source, Transformer
+from app.grid.feeder.terminals import EARTH, PHASES, is_live, rank
+from app.grid.feeder.windings import MultiwindingTransformer
 
 BranchKind = Literal["line", "transformer"]
+BranchElement = Line | Transformer | MultiwindingTransformer
+Point = tuple[int, str]  # a junction, and one of its terminals
+_Vertex = TypeVar("_Vertex", bound=Hashable)
 
 
 class Groups:
@@ -34,16 +42,46 @@ class Groups:
 
 @dataclass(frozen=True)
 class Link:
-    """A line or transformer between two junctions."""
+    """A line or transformer, with the junction that it meets at each of its buses."""
 
     kind: BranchKind
-    element: Line | Transformer
-    buses: tuple[str, str]
-    junctions: tuple[int, int]
+    element: BranchElement
+    buses: tuple[str, ...]
+    junctions: tuple[int, ...]
 
-    @property
-    def phases(self) -> tuple[Phase, ...]:
-        return tuple(sorted(self.element.phases or PHASES))
+    @cached_property
+    def coils(self) -> list[list[tuple[Point, Point]]]:
+        """The two ends of each coil, by winding and phase, if it is given winding by winding."""
+        if not isinstance(self.element, MultiwindingTransformer):
+            return []
+        at = dict(zip(self.buses, self.junctions, strict=True))
+        return [
+            [((at[w.bus], one), (at[w.end_bus or w.bus], other)) for one, other in w.between]
+            for w in self.element.windings
+        ]
+
+    @cached_property
+    def sides(self) -> list[list[Point]]:
+        """The terminals of each winding, or of a line's two ends conductor by conductor."""
+        element = self.element
+        if isinstance(element, MultiwindingTransformer):
+            return [list(dict.fromkeys(end for coil in w for end in coil)) for w in self.coils]
+        near: Sequence[str] = element.phases or PHASES
+        far = element.to_phases or near if isinstance(element, Line) else near
+        order = conductor_order(near)
+        return [
+            [(junction, names[k]) for k in order]
+            for junction, names in zip(self.junctions, (near, far), strict=True)
+        ]
+
+    def live_together(self) -> Iterator[list[Point]]:
+        """Yield the live terminals of each conductor, or of each phase of a core."""
+        if self.coils:
+            for coils in zip(*self.coils, strict=True):
+                yield [end for coil in coils for end in coil if is_live(end[1])]
+        else:
+            for ends in zip(*self.sides, strict=True):
+                yield [end for end in ends if is_live(end[1])]
 
 
 @dataclass(frozen=True)
@@ -51,20 +89,56 @@ class Topology:
     junction_of: dict[str, int]
     junction_count: int
     links: list[Link]
-    phases: dict[int, tuple[Phase, ...]]  # of each junction that a source reaches
+    sources: list[Source]
+
+    @cached_property
+    def supplied(self) -> set[int]:
+        """The junctions that any conductor or winding connects to a source."""
+        roots = [self.junction_of[source.bus] for source in self.sources]
+        return reachable(roots, (pair for link in self.links for pair in pairwise(link.junctions)))
+
+    @cached_property
+    def phases(self) -> dict[int, tuple[str, ...]]:
+        """The live terminals that a source reaches, at each junction that has any."""
+        roots = [(self.junction_of[s.bus], phase) for s in self.sources for phase in fed_phases(s)]
+        paths = (p for link in self.links for ends in link.live_together() for p in pairwise(ends))
+        found = defaultdict(list)
+        for junction, terminal in reachable(roots, paths):
+            found[junction].append(terminal)
+        return {junction: tuple(sorted(found[junction], key=rank)) for junction in sorted(found)}
 
 
-def end_buses(element: Line | Transformer) -> tuple[str, str]:
+def conductor_order(terminals: Sequence[str]) -> list[int]:
+    """Return the order in which a line's conductors are taken: a, b, c first."""
+    return sorted(range(len(terminals)), key=lambda k: rank(terminals[k]))
+
+
+def fed_phases(source: Source) -> Sequence[str]:
+    return [phase.phase for phase in source.phases] if source.phases else PHASES
+
+
+def end_buses(element: BranchElement) -> tuple[str, ...]:
     if isinstance(element, Line):
         return element.from_bus, element.to_bus
-    return element.hv_bus, element.lv_bus
+    if isinstance(element, Transformer):
+        return element.hv_bus, element.lv_bus
+    return tuple(dict.fromkeys(b for w in element.windings for b in (w.bus, w.end_bus or w.bus)))
 
 
-def branch_elements(feeder: Feeder) -> list[tuple[BranchKind, Line | Transformer]]:
+def branch_elements(feeder: Feeder) -> list[tuple[BranchKind, BranchElement]]:
     return [
         *(("line", line) for line in feeder.lines),
-        *(("transformer", transformer) for transformer in feeder.transformers),
+        *(("transformer", unit) for unit in feeder.transformers),
+        *(("transformer", unit) for unit in feeder.multiwinding_transformers),
     ]
+
+
+def transformer_spans(feeder: Feeder) -> Iterator[tuple[str, str, str]]:
+    """Yield each transformer's id, its first bus and another, once for every other bus."""
+    for kind, element in branch_elements(feeder):
+        if kind == "transformer":
+            first, *others = end_buses(element)
+            yield from ((element.id, first, other) for other in others)
 
 
 def build_topology(feeder: Feeder) -> Topology:
@@ -80,15 +154,14 @@ def build_topology(feeder: Feeder) -> Topology:
     for kind, element in branch_elements(feeder):
         buses = end_buses(element)
         ends = [junction_of[bus] for bus in buses]
-        opened = [side for side in (0, 1) if (kind, element.id, buses[side]) in open_ends]
-        if len(opened) == 2:
+        opened = [side for side, bus in enumerate(buses) if (kind, element.id, bus) in open_ends]
+        if len(opened) == len(buses):
             continue
         for side in opened:
             ends[side] = count
             count += 1
-        links.append(Link(kind, element, buses, (ends[0], ends[1])))
-    roots = [junction_of[source.bus] for source in feeder.sources]
-    return Topology(junction_of, count, links, _energised_phases(roots, links))
+        links.append(Link(kind, element, buses, tuple(ends)))
+    return Topology(junction_of, count, links, feeder.sources)
 
 
 def _fuse_buses(feeder: Feeder) -> dict[str, int]:
@@ -100,40 +173,23 @@ def _fuse_buses(feeder: Feeder) -> dict[str, int]:
     return {bus: groups.find(index) for bus, index in position.items()}
 
 
-def reachable(roots: list[int], links: list[Link]) -> set[int]:
-    """Return the junctions that these links connect to any of the roots."""
+def reachable(roots: list[_Vertex], edges: Iterable[tuple[_Vertex, _Vertex]]) -> set[_Vertex]:
+    """Return what these edges, taken either way, connect to any of the roots."""
     neighbours = defaultdict(list)
-    for link in links:
-        one, other = link.junctions
+    for one, other in edges:
         neighbours[one].append(other)
         neighbours[other].append(one)
     return reached_from(neighbours, roots)
 
 
-def reached_from(neighbours: dict[int, list[int]], roots: list[int]) -> set[int]:
+def reached_from(neighbours: Mapping[_Vertex, list[_Vertex]], roots: list[_Vertex]) -> set[_Vertex]:
     reached, frontier = set(roots), list(roots)
     while frontier:
-        for junction in neighbours[frontier.pop()]:
-            if junction not in reached:
-                reached.add(junction)
-                frontier.append(junction)
+        for vertex in neighbours[frontier.pop()]:
+            if vertex not in reached:
+                reached.add(vertex)
+                frontier.append(vertex)
     return reached
-
-
-def _energised_phases(roots: list[int], links: list[Link]) -> dict[int, tuple[Phase, ...]]:
-    if not any(link.element.phases for link in links):
-        return dict.fromkeys(sorted(reachable(roots, links)), PHASES)
-    phases: dict[int, tuple[Phase, ...]] = {}
-    for phase in PHASES:
-        for junction in reachable(roots, [link for link in links if phase in link.phases]):
-            phases[junction] = (*phases.get(junction, ()), phase)
-    return dict(sorted(phases.items()))
-
-
-def bus_phases(feeder: Feeder) -> dict[str, tuple[Phase, ...]]:
-    """Return the phases that reach each bus from a source."""
-    topology = build_topology(feeder)
-    return {bus: topology.phases.get(at, ()) for bus, at in topology.junction_of.items()}
 
 
 def source_buses(feeder: Feeder) -> set[str]:
@@ -150,11 +206,18 @@ def is_radial(feeder: Feeder) -> bool:
     roots = [topology.junction_of[source.bus] for source in feeder.sources]
     for root in roots:
         groups.join(roots[0], root)
-    # A bank of single-phase regulators is one path, for as long as no phase is doubled.
-    phases_between: dict[tuple[int, ...], list[Phase]] = defaultdict(list)
+    # A bank of single-phase units is one path, for as long as no conductor or coil is doubled.
+    carried: dict[tuple[int, int], list[object]] = defaultdict(list)
     for link in topology.links:
-        phases_between[tuple(sorted(link.junctions))] += link.phases
+        for one, other in pairwise(link.junctions if len(set(link.buses)) > 1 else ()):
+            carried[min(one, other), max(one, other)] += _paths(link)
     return all(
-        len(phases) == len(set(phases)) and groups.join(*ends)
-        for ends, phases in phases_between.items()
+        len(paths) == len(set(paths)) and groups.join(*ends) for ends, paths in carried.items()
     )
+
+
+def _paths(link: Link) -> list[object]:
+    if link.coils:
+        return [frozenset(coils) for coils in zip(*link.coils, strict=True)]
+    conductors = zip(*link.sides, strict=True)
+    return [frozenset(ends) for ends in conductors if any(name != EARTH for _, name in ends)]

@@ -64,10 +64,7 @@ class Lineariser:
         """Linearise the ports' currents conj(s(|u|)/u), as a·δu + b·conj(δu) + conj(δs/u)."""
         u = self._flow.port_voltage @ state
         magnitude = np.abs(u)
-        a = np.zeros(len(u), dtype=complex)
-        if power.per_voltage is not None and power.per_voltage_sq is not None:
-            slope = power.per_voltage[:, 0] + 2 * magnitude * power.per_voltage_sq[:, 0]
-            a = slope.conj() / (2 * magnitude)
+        a = power.slope(magnitude[:, None])[:, 0].conj() / (2 * magnitude)
         b = a * u / u.conj() - (power.at(magnitude[:, None])[:, 0] / u**2).conj()
         by_voltage = _two_by_two((a + b).real, (b - a).imag, (a + b).imag, (a - b).real)
         gain = 1 / u.conj()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.grid.feeder.document import Feeder, Phase
+from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import BranchKind
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
@@ -16,7 +16,8 @@ class DivergedError(ArithmeticError):
 
 @dataclass(frozen=True)
 class FeederState:
-    v_pu: dict[tuple[str, Phase | None], float]
+    v_pu: dict[tuple[str, str | None], float]
+    to_earth_pu: dict[tuple[str, str], complex]
     loading_percent: dict[tuple[BranchKind, str], float]
     losses_kw: float
 
@@ -35,6 +36,7 @@ def feeder_state(feeder: Feeder) -> FeederState:
     meters = network.meters
     return FeederState(
         dict(zip(meters.buses, meters.v_pu(state).tolist(), strict=True)),
+        dict(zip(meters.terminals, (meters.to_earth @ state).tolist(), strict=True)),
         dict(zip(meters.branches, meters.loading_percent(state).tolist(), strict=True)),
         float(network.circuit.losses_kw(state)),
     )

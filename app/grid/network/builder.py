@@ -1,36 +1,46 @@
 """The one conversion from a feeder in engineering units to the arrays that the engine works on."""
 
-import cmath
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
-from app.grid.feeder.document import PHASES, Feeder, Line, Phase
-from app.grid.feeder.topology import BranchKind, Link, branch_elements, build_topology
-from app.grid.network.circuit import Branch, Circuit, assemble
-from app.grid.network.ports import Ports, connect, zip_coefficients
+from app.grid.feeder.document import Feeder, Line, Source
+from app.grid.feeder.terminals import EARTH, voltage_name
+from app.grid.feeder.topology import BranchKind, Link, branch_elements, build_topology, fed_phases
+from app.grid.feeder.windings import MultiwindingTransformer
+from app.grid.network.circuit import EARTH_NODE, Branch, Circuit, assemble
+from app.grid.network.multiwinding import multiwinding_model, rated_coil_currents_pu
+from app.grid.network.nodes import Nodes
+from app.grid.network.ports import Ports, build_ports, connect, voltage_rows
 from app.grid.network.reduction import reduce_circuit
 from app.grid.network.two_ports import (
     LOOSELY_EARTHED_PU,
-    PHASORS,
     Bases,
+    Side,
+    TwoPort,
     conductor_rating_kva,
+    earth_two_port,
     line_two_port,
+    source_phasors,
     source_two_port,
     transformer_two_port,
+    two_sides,
 )
+
+Block = tuple[Indices, Indices, Complexes]
 
 
 @dataclass(frozen=True)
 class Meters:
     """Linear functions of the state whose magnitudes are the feeder's voltages and loadings."""
 
-    voltage: Sparse  # a row per bus and phase, in per unit
-    buses: list[tuple[str, Phase | None]]
+    voltage: Sparse  # a row per voltage that a customer has, in per unit
+    buses: list[tuple[str, str | None]]  # each row's bus, and on an unbalanced feeder its name
+    to_earth: Sparse  # a row per terminal of each bus, in per unit
+    terminals: list[tuple[str, str]]
     loading: Sparse  # a row per end and conductor of each rated branch; 1 is its rating
     loading_branch: Indices  # each of those rows' position in `branches`
     branches: list[tuple[BranchKind, str]]
@@ -53,128 +63,166 @@ class Network:
     unbalanced: bool
 
 
-class _Builder:
+@dataclass(frozen=True)
+class Part:
+    """A line or transformer in per unit, with each of its ends or windings in the user's order."""
+
+    link: Link
+    model: TwoPort
+    sides: list[Side]
+    nodes: list[Indices]  # of each side's terminals; EARTH_NODE for one at earth
+    linearised_as: TwoPort | None = None
+
+    def branch(self) -> Branch:
+        from_nodes, to_nodes = self.nodes[0], np.concatenate(self.nodes[1:])
+        return Branch(from_nodes, to_nodes, self.model, False, self.linearised_as).without_earth()
+
+    def current(self, side: int, first_row: int, currents: Indices) -> list[Block]:
+        """Return the rows of the current into a side. `currents` are its columns of the state."""
+        own = self.sides[side]
+        rows = first_row + np.arange(len(own.series))
+        return [(rows, self.nodes[side], own.shunt), (rows, currents, own.series)]
+
+
+class Builder:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
         self.bases = Bases.of(feeder)
         self.unbalanced = self.bases.conductors == 3
         self.topology = build_topology(feeder)
         self.nominal_kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
-        self.node_at: dict[tuple[int, int], int] = {}
-        for junction, phases in self.topology.phases.items():
-            self.nodes(junction, phases)
+        self.nodes = Nodes(feeder, self.topology, self.unbalanced)
+        self.parts = [self._part(link) for link in self.topology.links]
 
-    def phase_numbers(self, phases: tuple[Phase, ...]) -> list[int]:
-        return [PHASES.index(phase) for phase in phases] if self.unbalanced else [0]
-
-    def nodes(self, junction: int, phases: tuple[Phase, ...]) -> Indices:
-        keys = [(junction, number) for number in self.phase_numbers(phases)]
-        return np.array([self.node_at.setdefault(key, len(self.node_at)) for key in keys])
-
-    def node_of(self, bus: str, phase_number: int) -> int:
-        return self.node_at[self.topology.junction_of[bus], phase_number]
-
-    def branch(self, link: Link) -> Branch:
+    def _part(self, link: Link) -> Part:
+        element, nodes = link.element, [self.nodes.of(side) for side in link.sides]
+        if isinstance(element, MultiwindingTransformer):
+            return Part(link, *multiwinding_model(element, link, self.nominal_kv), nodes)
         from_kv, to_kv = (self.nominal_kv[bus] for bus in link.buses)
-        ends = [self.nodes(junction, link.phases) for junction in link.junctions]
-        if isinstance(link.element, Line):
-            return Branch(ends[0], ends[1], line_two_port(link.element, from_kv, self.bases))
-        model = partial(transformer_two_port, link.element, from_kv, to_kv, self.bases)
-        stand_in = model(LOOSELY_EARTHED_PU) if self.unbalanced else None
-        return Branch(ends[0], ends[1], model(), linearised_as=stand_in)
+        if isinstance(element, Line):
+            model, stand_in = line_two_port(element, from_kv, self.bases), None
+        else:
+            modelled = partial(transformer_two_port, element, from_kv, to_kv, self.bases)
+            model, stand_in = modelled(), modelled(LOOSELY_EARTHED_PU) if self.unbalanced else None
+        return Part(link, model, two_sides(model), nodes, stand_in)
 
     def circuit(self) -> Circuit:
-        """Return the whole circuit. Its branches start with the topology's links, in order."""
-        branches = [self.branch(link) for link in self.topology.links]
-        held_nodes, held_voltage = [], []
+        """Return the whole circuit. Its branches start with the parts, in order."""
+        branches = [part.branch() for part in self.parts]
+        held_nodes = []
         for number, source in enumerate(self.feeder.sources):
-            nodes = self.nodes(self.topology.junction_of[source.bus], PHASES)
-            if model := source_two_port(source, self.nominal_kv[source.bus], self.bases):
-                behind = self.nodes(self.topology.junction_count + number, PHASES)
-                branches.append(Branch(behind, nodes, model, upstream=True))
-                nodes = behind
+            nodes, upstream = self._source(source, self.topology.junction_count + number)
             held_nodes.append(nodes)
-            phasor = cmath.rect(source.voltage_pu, math.radians(source.angle_deg))
-            held_voltage.append(phasor * PHASORS[: len(nodes)])
-        junctions, phases = np.array(list(self.node_at)).T
-        held = np.concatenate(held_nodes), np.concatenate(held_voltage)
-        return Circuit(junctions, phases, branches, self.shunts(), *held)
+            branches += upstream
+        branches += self._earths()
+        return Circuit(
+            *self.nodes.junctions_and_phases(),
+            branches,
+            self._shunts(),
+            np.concatenate(held_nodes),
+            np.concatenate([source_phasors(source, self.bases) for source in self.feeder.sources]),
+            np.repeat(np.arange(len(held_nodes)), [len(nodes) for nodes in held_nodes]),
+            self._anchors(),
+        )
 
-    def shunts(self) -> Sparse:
+    def _source(self, source: Source, junction_behind: int) -> tuple[Indices, list[Branch]]:
+        """Return the nodes that it holds, and its impedance if it has one."""
+        junction, phases = self.topology.junction_of[source.bus], fed_phases(source)
+        nodes = self.nodes.of([(junction, phase) for phase in phases])
+        star = self.nodes.node((junction, source.star_point or EARTH))
+        model = source_two_port(source, self.nominal_kv[source.bus], self.bases, star != EARTH_NODE)
+        if model is None:
+            return nodes, []
+        behind = self.nodes.of([(junction_behind, phase) for phase in phases])
+        fed = nodes if star == EARTH_NODE else np.append(nodes, star)
+        return behind, [Branch(behind, fed, model, upstream=True)]
+
+    def _earths(self) -> list[Branch]:
+        branches = []
+        for earth in self.feeder.earths:
+            node = self.nodes.node((self.topology.junction_of[earth.bus], earth.terminal))
+            if node != EARTH_NODE:
+                model = earth_two_port(earth, self.nominal_kv[earth.bus], self.bases)
+                branch = Branch(np.array([EARTH_NODE]), np.array([node]), model)
+                branches.append(branch.without_earth())
+        return branches
+
+    def _shunts(self) -> Sparse:
         shunts = self.feeder.shunts
-        incidence, (shares,) = connect([shunts], self.node_of, len(self.node_at), self.unbalanced)
+        incidence, shares = connect(shunts, self.nodes.ports_of, self.nodes.count)
         admittance = np.array([complex(s.p_kw, -s.q_kvar) for s in shunts], dtype=complex)
         return (incidence.T @ sp.diags_array(shares @ admittance) @ incidence).tocsr()
 
-    def rated_currents_pu(self, link: Link) -> tuple[float, float] | None:
+    def _anchors(self) -> Sparse:
+        """Earth one node of each floating network: with no way back, no current flows in it."""
+        earthing, anchors = self.nodes.earthing, dict[int, tuple[int, float]]()
+        for part in self.parts:
+            if isinstance(unit := part.link.element, MultiwindingTransformer):
+                for point in (point for side in part.link.sides for point in side):
+                    if earthing.floats(point):
+                        anchor = self.nodes.node(point), unit.rating_kva / LOOSELY_EARTHED_PU
+                        anchors.setdefault(earthing.network(point[0]), anchor)
+        admittance = np.zeros(self.nodes.count)
+        for node, conductance in anchors.values():
+            admittance[node] = conductance
+        return sp.csr_array(sp.diags_array(admittance))
+
+    def _rated_currents_pu(self, link: Link) -> list[float]:
+        """Return each side's rated current, or nothing for a line with no rating."""
         element = link.element
+        if isinstance(element, MultiwindingTransformer):
+            return rated_coil_currents_pu(element, self.nominal_kv)
         from_kv, to_kv = (self.nominal_kv[bus] for bus in link.buses)
         if not isinstance(element, Line):
             rating_kva = conductor_rating_kva(element, self.bases) * element.derating
-            return rating_kva * from_kv / element.hv_kv, rating_kva * to_kv / element.lv_kv
+            return [rating_kva * from_kv / element.hv_kv, rating_kva * to_kv / element.lv_kv]
         if element.max_current_a is None:
-            return None
-        rated = element.max_current_a * element.parallel / self.bases.current_a(from_kv)
-        return rated, rated
+            return []
+        return [element.max_current_a * element.parallel / self.bases.current_a(from_kv)] * 2
 
     def meters(self, circuit: Circuit, expansion: Sparse) -> Meters:
-        buses: list[tuple[str, Phase | None]] = []
-        nodes = []
+        buses: list[tuple[str, str | None]] = []
+        terminals, pairs, to_earth = [], [], []
         for bus, junction in self.topology.junction_of.items():
-            phases = self.topology.phases[junction]
-            buses += [(bus, phase) for phase in phases] if self.unbalanced else [(bus, None)]
-            nodes += [self.node_at[junction, number] for number in self.phase_numbers(phases)]
+            for pair in self.nodes.customer_voltages(junction):
+                buses.append((bus, voltage_name(*pair) if self.unbalanced else None))
+                pairs.append(self.nodes.port(junction, pair))
+            for terminal in self.nodes.terminals(junction):
+                terminals.append((bus, terminal))
+                to_earth.append((self.nodes.node((junction, terminal)), EARTH_NODE, 1.0))
         branches = [
             (kind, element.id)
             for kind, element in branch_elements(self.feeder)
             if not isinstance(element, Line) or element.max_current_a is not None
         ]
-        loading, owners = self.loading_rows(circuit, {key: n for n, key in enumerate(branches)})
-        return Meters(expansion[nodes], buses, loading @ expansion, owners, branches)
+        loading, owners = self._loading_rows(circuit, {key: n for n, key in enumerate(branches)})
+        voltage, earth = (
+            voltage_rows(at, circuit.state_size) @ expansion for at in (pairs, to_earth)
+        )
+        return Meters(voltage, buses, earth, terminals, loading @ expansion, owners, branches)
 
-    def loading_rows(
+    def _loading_rows(
         self, circuit: Circuit, position: dict[tuple[BranchKind, str], int]
     ) -> tuple[Sparse, Indices]:
-        blocks: list[tuple[Indices, Indices, Complexes]] = []
+        blocks: list[Block] = []
         owners: list[int] = []
-        for link, branch, conductors in zip(
-            self.topology.links, circuit.branches, circuit.conductors, strict=False
-        ):
-            if (rated := self.rated_currents_pu(link)) is None:
-                continue
-            model = branch.model
-            ends = (
-                (branch.from_nodes, model.shunt_from, model.ratio.conj().T, rated[0]),
-                (
-                    branch.to_nodes,
-                    model.shunt_to,
-                    -np.eye(len(conductors), dtype=complex),
-                    rated[1],
-                ),
-            )
-            for nodes, shunt, series, rated_pu in ends:
-                rows = len(owners) + np.arange(len(nodes))
-                blocks.append((rows, nodes, np.divide(shunt, rated_pu)))
-                blocks.append((rows, circuit.node_count + conductors, np.divide(series, rated_pu)))
-                owners += [position[link.kind, link.element.id]] * len(nodes)
-        return assemble(blocks, (len(owners), circuit.state_size)), np.array(owners, dtype=int)
+        rated: list[float] = []
+        for part, conductors in zip(self.parts, circuit.conductors, strict=False):
+            for side, rated_pu in enumerate(self._rated_currents_pu(part.link)):
+                blocks += part.current(side, len(owners), circuit.node_count + conductors)
+                count = len(part.sides[side].series)
+                owners += [position[part.link.kind, part.link.element.id]] * count
+                rated += [rated_pu] * count
+        currents = assemble(blocks, (len(owners), circuit.state_size))
+        return (sp.diags_array(1 / np.array(rated)) @ currents).tocsr(), np.array(owners, dtype=int)
 
 
 def build_network(feeder: Feeder) -> Network:
     """Return the reduced per-unit network of a feeder that has passed its checks."""
-    builder = _Builder(feeder)
+    builder = Builder(feeder)
     circuit = builder.circuit()
-    loads = feeder.loads
-    incidence, (inverter_shares, load_shares) = connect(
-        [feeder.inverters, loads], builder.node_of, circuit.node_count, builder.unbalanced
-    )
-    reduction = reduce_circuit(circuit, incidence.indices)
-    ports = Ports(
-        incidence[:, reduction.kept_nodes],
-        inverter_shares,
-        load_shares,
-        zip_coefficients(loads, [load.zip for load in loads]),
-        zip_coefficients(loads, [load.zip_reactive or load.zip for load in loads]),
-    )
+    ports = build_ports(feeder.inverters, feeder.loads, builder.nodes.ports_of, circuit.node_count)
+    reduction = reduce_circuit(circuit, ports.incidence.indices)
+    ports = replace(ports, incidence=ports.incidence[:, reduction.kept_nodes])
     meters = builder.meters(circuit, reduction.expansion)
     return Network(reduction.circuit, ports, meters, builder.unbalanced)

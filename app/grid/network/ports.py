@@ -1,19 +1,24 @@
 """Where loads and inverters meet the circuit.
 
 A port is a node and earth, or two nodes. Its voltage u is scaled to 1 pu at nominal, and the
-devices on it inject the power s(|u|) = constant + per_voltage·|u| + per_voltage_sq·|u|².
+devices on it inject the power s(|u|) = constant + per_voltage·|u| + per_voltage_sq·|u|². Loads that
+are no such polynomial add `shaped`, times the shares that the port's law gives at |u|.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
-from app.grid.feeder.document import PHASES, Device, Load, Zip
+from app.grid.feeder.document import Device, Inverter, Load, Zip
+from app.grid.network.circuit import EARTH_NODE
+from app.grid.network.load_law import LawKey, LoadLaw, law_key, zip_polynomial
 
-NodeOf = Callable[[str, int], int]  # (bus id, phase number) → node
+Port = tuple[int, int, float]  # two nodes, and the nominal voltage between them in per unit
+PortsOf = Callable[[Device], list[Port]]
+_Entry = tuple[int, int, float]
 
 
 @dataclass(frozen=True)
@@ -23,15 +28,31 @@ class PortPower:
     constant: Complexes
     per_voltage: Complexes | None = None
     per_voltage_sq: Complexes | None = None
+    shaped: Complexes | None = None
+    law: LoadLaw | None = None
 
     def at(self, port_v_pu: Floats) -> Complexes:
-        if self.per_voltage is None or self.per_voltage_sq is None:
-            return self.constant
-        return self.constant + port_v_pu * (self.per_voltage + port_v_pu * self.per_voltage_sq)
+        power = self.constant
+        if self.per_voltage is not None and self.per_voltage_sq is not None:
+            power = power + port_v_pu * (self.per_voltage + port_v_pu * self.per_voltage_sq)
+        if self.shaped is not None and self.law is not None:
+            power = power + _by_part(self.shaped, *self.law.shares(port_v_pu))
+        return power
+
+    def slope(self, port_v_pu: Floats) -> Complexes:
+        """Return the derivative of `at` by the voltage's magnitude."""
+        slope: Complexes = np.zeros(port_v_pu.shape, dtype=self.constant.dtype)
+        if self.per_voltage is not None and self.per_voltage_sq is not None:
+            slope = self.per_voltage + 2 * port_v_pu * self.per_voltage_sq
+        if self.shaped is not None and (law := self.law) is not None:
+            slopes = law.active.slope(port_v_pu), law.reactive.slope(port_v_pu)
+            slope = slope + _by_part(self.shaped, *slopes)
+        return slope
 
     def _each(self, change: Callable[[Complexes], Complexes]) -> "PortPower":
-        parts = self.per_voltage, self.per_voltage_sq
-        return PortPower(change(self.constant), *(p if p is None else change(p) for p in parts))
+        parts = self.per_voltage, self.per_voltage_sq, self.shaped
+        linear, square, shaped = (part if part is None else change(part) for part in parts)
+        return PortPower(change(self.constant), linear, square, shaped, self.law)
 
     def take(self, columns: Indices) -> "PortPower":
         count = self.constant.shape[1]
@@ -41,7 +62,14 @@ class PortPower:
         return self._each(lambda part: part.mean(axis=1, keepdims=True))
 
     def astype(self, precision: type[np.complexfloating]) -> "PortPower":
-        return self._each(lambda part: part.astype(precision))
+        law = self.law and self.law.astype(np.finfo(precision).dtype.type)
+        return replace(self._each(lambda part: part.astype(precision)), law=law)
+
+
+def _by_part(power: Complexes, active: Floats, reactive: Floats) -> Complexes:
+    if reactive is active:
+        return power * active
+    return power.real * active + 1j * (power.imag * reactive)
 
 
 @dataclass(frozen=True)
@@ -52,6 +80,8 @@ class Ports:
     # 3 × loads: a load draws p_kw·Σ active_zip[k]·|u|ᵏ, and likewise its reactive power.
     active_zip: Floats
     reactive_zip: Floats
+    shaped_loads: Floats  # per load: 1 if it follows its port's law in place of those, else 0
+    law: LoadLaw | None  # None where no load has one
 
     @property
     def count(self) -> int:
@@ -71,74 +101,99 @@ class Ports:
 
         constant = np.asarray(self.inverter_shares @ inverter_kva, dtype=complex)
         constant -= drawn(0)
-        if not self.voltage_dependent:
-            return PortPower(constant)
-        return PortPower(constant, -drawn(1), -drawn(2))
+        power = PortPower(constant)
+        if self.voltage_dependent:
+            power = PortPower(constant, -drawn(1), -drawn(2))
+        if self.law is None:
+            return power
+        shaped = self.load_shares @ (-self.shaped_loads[:, None] * (load_kw + 1j * load_kvar))
+        return replace(power, shaped=shaped, law=self.law)
 
     def load_draw(self, port_v_pu: Floats) -> tuple[Sparse, Sparse]:
         """Return what each port (rows) draws per kW, and per kvar, of each load (columns)."""
         shares = self.load_shares.tocoo()
         powers = port_v_pu[shares.row] ** np.arange(3)[:, None]
+        by_law = self.law.shares(port_v_pu[:, None]) if self.law else (None, None)
 
-        def drawn(coefficients: Floats) -> Sparse:
+        def drawn(coefficients: Floats, law_shares: Floats | None) -> Sparse:
             factors = (coefficients[:, shares.col] * powers).sum(axis=0)
+            if law_shares is not None:
+                factors += self.shaped_loads[shares.col] * law_shares[shares.row, 0]
             return sp.csr_array((shares.data * factors, shares.coords), shape=shares.shape)
 
-        return drawn(self.active_zip), drawn(self.reactive_zip)
+        return drawn(self.active_zip, by_law[0]), drawn(self.reactive_zip, by_law[1])
 
 
-def terminals(device: Device, unbalanced: bool) -> list[tuple[int, ...]]:
-    """Return the phase numbers of each port that shares the device's power."""
-    if not unbalanced:
-        return [(0,)]
-    if device.phase:
-        return [tuple("abc".index(phase) for phase in device.phase)]
-    if device.connection == "delta":
-        return [(0, 1), (1, 2), (2, 0)]
-    return [(phase,) for phase in range(len(PHASES))]
+class _PortList:
+    """Numbers the ports. Devices share one, unless they are loads with different laws."""
+
+    def __init__(self, ports_of: PortsOf) -> None:
+        self._ports_of = ports_of
+        self._numbers: dict[Port, list[int]] = {}
+        self.ports: list[Port] = []
+        self.laws: list[LawKey | None] = []
+
+    def _number(self, port: Port, law: LawKey | None) -> int:
+        numbers = self._numbers.setdefault(port, [])
+        for number in numbers:
+            if law is None or self.laws[number] in (None, law):
+                self.laws[number] = self.laws[number] or law
+                return number
+        numbers.append(len(self.ports))
+        self.ports.append(port)
+        self.laws.append(law)
+        return numbers[-1]
+
+    def add(self, device: Device, column: int, law: LawKey | None = None) -> list[_Entry]:
+        """Return the device's share of each of its ports."""
+        ports = self._ports_of(device)
+        return [(self._number(port, law), column, 1 / len(ports)) for port in ports]
 
 
-def connect(
-    groups: Sequence[Sequence[Device]], node_of: NodeOf, node_count: int, unbalanced: bool
-) -> tuple[Sparse, list[Sparse]]:
-    """Return the incidence of the ports that these devices use, and each group's shares of them."""
-    port_of: dict[tuple[int, ...], int] = {}
-    entries: list[list[tuple[int, int, float]]] = []
-    for devices in groups:
-        entries.append([])
-        for column, device in enumerate(devices):
-            ports = terminals(device, unbalanced)
-            for phases in ports:
-                nodes = tuple(node_of(device.bus, phase) for phase in phases)
-                entries[-1].append(
-                    (port_of.setdefault(nodes, len(port_of)), column, 1 / len(ports))
-                )
-    weights = {1: (1.0,), 2: (3**-0.5, -(3**-0.5))}
-    incidence = [
-        (port, node, weight)
-        for nodes, port in port_of.items()
-        for node, weight in zip(nodes, weights[len(nodes)], strict=True)
+def voltage_rows(ports: Sequence[Port], size: int) -> Sparse:
+    """Return the rows, over the nodes or the whole state, of each port's voltage."""
+    entries = [
+        (number, node, sign / nominal_pu)
+        for number, (one, other, nominal_pu) in enumerate(ports)
+        for node, sign in ((one, 1), (other, -1))
+        if node != EARTH_NODE
     ]
-    return _from_entries(incidence, (len(port_of), node_count)), [
-        _from_entries(shares, (len(port_of), len(devices)))
-        for shares, devices in zip(entries, groups, strict=True)
-    ]
+    return _from_entries(entries, (len(ports), size))
 
 
-def _from_entries(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> Sparse:
+def connect(devices: Sequence[Device], ports_of: PortsOf, node_count: int) -> tuple[Sparse, Sparse]:
+    """Return the incidence of the ports that these devices use, and their shares of them."""
+    found = _PortList(ports_of)
+    shares = [entry for column, device in enumerate(devices) for entry in found.add(device, column)]
+    return voltage_rows(found.ports, node_count), _from_entries(
+        shares, (len(found.ports), len(devices))
+    )
+
+
+def build_ports(
+    inverters: Sequence[Inverter], loads: Sequence[Load], ports_of: PortsOf, node_count: int
+) -> Ports:
+    found, laws = _PortList(ports_of), [law_key(load) for load in loads]
+    of_inverters = [entry for k, unit in enumerate(inverters) for entry in found.add(unit, k)]
+    of_loads = [entry for k, load in enumerate(loads) for entry in found.add(load, k, laws[k])]
+    shaped = np.array([law is not None for law in laws], dtype=float)
+    return Ports(
+        voltage_rows(found.ports, node_count),
+        _from_entries(of_inverters, (len(found.ports), len(inverters))),
+        _from_entries(of_loads, (len(found.ports), len(loads))),
+        (1 - shaped) * _zip_coefficients(loads, [load.zip for load in loads]),
+        (1 - shaped) * _zip_coefficients(loads, [load.zip_reactive or load.zip for load in loads]),
+        shaped,
+        LoadLaw.of(found.laws) if shaped.any() else None,
+    )
+
+
+def _from_entries(entries: list[_Entry], shape: tuple[int, int]) -> Sparse:
     rows, columns, values = np.array(entries, dtype=float).reshape(-1, 3).T
     return sp.csr_array((values.copy(), (rows.astype(int), columns.astype(int))), shape=shape)
 
 
-def zip_coefficients(loads: Sequence[Load], shares: Sequence[Zip | None]) -> Floats:
-    columns = [
-        (1.0, 0.0, 0.0)
-        if share is None
-        else (
-            share.power,
-            share.current / load.rated_voltage_pu,
-            share.impedance / load.rated_voltage_pu**2,
-        )
-        for load, share in zip(loads, shares, strict=True)
-    ]
+def _zip_coefficients(loads: Sequence[Load], shares: Sequence[Zip | None]) -> Floats:
+    pairs = zip(loads, shares, strict=True)
+    columns = [zip_polynomial(share, load.rated_voltage_pu) for load, share in pairs]
     return np.array(columns, dtype=float).reshape(-1, 3).T

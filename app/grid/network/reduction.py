@@ -11,6 +11,7 @@ import numpy as np
 
 from app.grid.arrays import Complexes, Indices, Sparse
 from app.grid.network.circuit import Branch, Circuit, assemble
+from app.grid.network.two_ports import identity
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,18 @@ def _has_no_shunt(branch: Branch) -> bool:
 
 
 def _is_plain(branch: Branch) -> bool:
-    identity = np.eye(len(branch.from_nodes))
-    return _has_no_shunt(branch) and np.array_equal(branch.model.ratio, identity)
+    same = identity(len(branch.model.impedance))
+    return _has_no_shunt(branch) and np.array_equal(branch.model.ratio, same)
+
+
+def _joins_two(branch: Branch, junction_of: list[int]) -> bool:
+    """Whether its conductors run from one junction to another, each between nodes of its own."""
+    ends = branch.from_nodes.tolist(), branch.to_nodes.tolist()
+    return branch.model.to_ratio is None and all(
+        len(set(nodes)) == len(branch.model.impedance)
+        and len({junction_of[node] for node in nodes}) == 1
+        for nodes in ends
+    )
 
 
 class _Graph:
@@ -45,8 +56,14 @@ class _Graph:
         pinned_nodes = [used_nodes, circuit.source_nodes, circuit.device_shunts.tocoo().row]
         self.pinned = set(circuit.node_junction[np.concatenate(pinned_nodes)].tolist())
         self.steps: dict[int, list[_Step]] = defaultdict(list)
+        self.others: list[_Step] = []  # the branches that stay as they are, with their junctions
+        junction_of = circuit.node_junction.tolist()
         for index, branch in enumerate(circuit.branches):
             ends = (branch.from_nodes, branch.to_nodes)
+            if not _joins_two(branch, junction_of):
+                self.pinned.update(circuit.junctions_of(branch))
+                self.others.append(_Step(index, True, *ends))
+                continue
             self.steps[self.junction(ends[0])].append(_Step(index, True, *ends))
             self.steps[self.junction(ends[1])].append(_Step(index, False, *ends[::-1]))
 
@@ -82,7 +99,7 @@ class _Graph:
     def chains(self) -> list[list[_Step]]:
         """Return the runs of branches between the junctions that stay."""
         through = {junction for junction in self.steps if self.passes_through(junction)}
-        chains, walked = [], set()
+        chains, walked = [[step] for step in self.others], set()
         for junction, steps in self.steps.items():
             for step in steps:
                 if junction in through or step.index in walked:
@@ -122,6 +139,8 @@ def reduce_circuit(circuit: Circuit, used_nodes: Indices) -> Reduction:
         circuit.device_shunts[kept][:, kept],
         renumbered[circuit.source_nodes],
         circuit.source_voltage,
+        circuit.source_of,
+        circuit.anchors[kept][:, kept],
     )
     return Reduction(reduced, kept, _expansion(circuit, reduced, kept, chains, pruned))
 
@@ -137,12 +156,12 @@ def _expansion(
     currents = []
     for chain, branch, conductors in zip(chains, reduced.branches, reduced.conductors, strict=True):
         columns = reduced.node_count + conductors
-        identity = np.eye(len(columns), dtype=complex)
-        walked = np.zeros_like(identity)
+        same = identity(len(columns))
+        walked = np.zeros_like(same)
         for step in chain:
             sign = 1 if step.forward or len(chain) == 1 else -1
             rows = full.node_count + full.conductors[step.index]
-            currents.append((rows, columns, sign * identity))
+            currents.append((rows, columns, sign * same))
             walked = walked + full.branches[step.index].model.impedance
             if step is not chain[-1]:
                 for node, start, drop in zip(

@@ -1,6 +1,8 @@
 """Lines, transformers and source impedances in per unit, all in one form.
 
-    v_to = ratio·v_from − impedance·i,  with a shunt admittance at each end
+    to_ratio·v_to = ratio·v_from − impedance·i,  with a shunt admittance at each end
+
+There is a row for each conductor. `to_ratio` is the identity where each has a node of its own.
 
 The power base is 1 kVA per node, so a per-unit power is in kW. A balanced feeder has one
 conductor per element, which carries the total of the phases.
@@ -9,11 +11,14 @@ conductor per element, which carries the total of the phases.
 import cmath
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from app.grid.arrays import Complexes
 from app.grid.feeder.document import PHASES, Feeder, Line, Source, Transformer
+from app.grid.feeder.topology import conductor_order, fed_phases
+from app.grid.feeder.windings import Earth, MultiwindingTransformer
 
 PHASORS = np.exp(-2j * np.pi / 3 * np.arange(3))
 _POSITIVE = np.outer(PHASORS, PHASORS.conj()) / 3
@@ -31,6 +36,37 @@ class TwoPort:
     impedance: Complexes
     shunt_from: Complexes
     shunt_to: Complexes
+    to_ratio: Complexes | None = None  # None for the identity
+
+    @property
+    def receiving(self) -> Complexes:
+        return identity(len(self.impedance)) if self.to_ratio is None else self.to_ratio
+
+
+@dataclass(frozen=True)
+class Side:
+    """A winding or a line's end, a row per coil or conductor, in per unit of its bus.
+
+    With v its terminals' voltages and i the branch's currents, the voltage across is `across`·v,
+    and the current into it is `shunt`·v + `series`·i.
+    """
+
+    across: Complexes
+    shunt: Complexes
+    series: Complexes
+
+
+@cache
+def identity(size: int) -> Complexes:
+    matrix = np.eye(size, dtype=complex)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def two_sides(model: TwoPort) -> list[Side]:
+    """Return the sides of a line or a two-winding transformer, each terminal against earth."""
+    same = identity(len(model.impedance))
+    return [Side(same, model.shunt_from, model.ratio.conj().T), Side(same, model.shunt_to, -same)]
 
 
 @dataclass(frozen=True)
@@ -86,32 +122,58 @@ def _line_capacitance_nf_per_km(line: Line, conductors: int) -> Complexes:
 
 def line_two_port(line: Line, nominal_kv: float, bases: Bases) -> TwoPort:
     series = line_impedance_ohm_per_km(line, bases.conductors)
-    identity = np.eye(len(series), dtype=complex)
+    same = identity(len(series))
     capacitance_f = 1e-9 * _line_capacitance_nf_per_km(line, bases.conductors)
-    shunt = 2j * math.pi * bases.frequency_hz * capacitance_f + 1e-6 * line.g_us_per_km * identity
-    if line.phases:
-        order = np.ix_(*[np.argsort(line.phases)] * 2)
-        series, shunt = series[order], shunt[order]
+    shunt = 2j * math.pi * bases.frequency_hz * capacitance_f + 1e-6 * line.g_us_per_km * same
+    if line.phases and (order := conductor_order(line.phases)) != sorted(order):
+        series, shunt = series[order][:, order], shunt[order][:, order]
     base_ohm = bases.impedance_ohm(nominal_kv)
     half_shunt = np.asarray(shunt * (line.length_km * line.parallel * base_ohm / 2), dtype=complex)
     impedance = series * (line.length_km / line.parallel / base_ohm)
-    return TwoPort(identity, impedance, half_shunt, half_shunt)
+    return TwoPort(same, impedance, half_shunt, half_shunt)
 
 
-def source_two_port(source: Source, nominal_kv: float, bases: Bases) -> TwoPort | None:
-    """Return the upstream grid's impedance, or None for an ideal source."""
+def source_phasors(source: Source, bases: Bases) -> Complexes:
+    if source.phases:
+        angles = np.radians([source.angle_deg + phase.angle_deg for phase in source.phases])
+        return np.asarray([phase.voltage_pu for phase in source.phases] * np.exp(1j * angles))
+    phasor = cmath.rect(source.voltage_pu, math.radians(source.angle_deg))
+    return np.asarray(phasor * PHASORS[: bases.conductors])
+
+
+def source_impedance_ohm(source: Source, conductors: int) -> Complexes:
     positive = complex(source.r_ohm, source.x_ohm)
-    if not positive:
-        return None
+    if conductors == 1:
+        return _single(positive)
     zero = complex(
         source.r_ohm if source.r0_ohm is None else source.r0_ohm,
         source.x_ohm if source.x0_ohm is None else source.x0_ohm,
     )
-    ohm = _single(positive) if bases.conductors == 1 else _from_sequences(zero, positive, 3)
-    none = np.zeros_like(ohm)
-    return TwoPort(
-        np.eye(len(ohm), dtype=complex), ohm / bases.impedance_ohm(nominal_kv), none, none
-    )
+    shared = _from_sequences(zero, positive, len(fed_phases(source)))
+    if not source.phases:
+        return shared
+    return shared + np.diag([complex(phase.r_ohm, phase.x_ohm) for phase in source.phases])
+
+
+def source_two_port(source: Source, nominal_kv: float, bases: Bases, star: bool) -> TwoPort | None:
+    """Return the upstream grid's impedance, or None for an ideal source on earth.
+
+    With a `star` point that is not earth, it feeds its phases and then that terminal.
+    """
+    ohm = source_impedance_ohm(source, bases.conductors)
+    if not ohm.any() and not star:
+        return None
+    count = len(ohm)
+    to_ratio = np.hstack([identity(count), -np.ones((count, 1))]) if star else None
+    shunts = (np.zeros((size, size), dtype=complex) for size in (count, count + star))
+    impedance = ohm / bases.impedance_ohm(nominal_kv)
+    return TwoPort(identity(count), impedance, next(shunts), next(shunts), to_ratio)
+
+
+def earth_two_port(earth: Earth, nominal_kv: float, bases: Bases) -> TwoPort:
+    """Return an earth as a conductor from earth to its terminal."""
+    impedance = complex(earth.r_ohm, earth.x_ohm) / bases.impedance_ohm(nominal_kv)
+    return TwoPort(identity(1), _single(impedance), _single(0), _single(0))
 
 
 def conductor_rating_kva(transformer: Transformer, bases: Bases) -> float:
@@ -123,11 +185,15 @@ def _leakage_pu(vk_percent: float, vkr_percent: float) -> complex:
     return complex(vkr_percent, math.sqrt(vk_percent**2 - vkr_percent**2)) / 100
 
 
-def _as_pi(transformer: Transformer, leakage: complex) -> tuple[complex, complex, complex]:
-    """Return the series impedance and the primary and secondary shunts, per unit of the rating."""
+def core_admittance_pu(transformer: Transformer | MultiwindingTransformer) -> complex:
     conductance = transformer.iron_loss_kw / transformer.rating_kva
     magnetising_sq = (transformer.no_load_current_percent / 100) ** 2 - conductance**2
-    core = complex(conductance, -math.sqrt(max(magnetising_sq, 0.0)))
+    return complex(conductance, -math.sqrt(max(magnetising_sq, 0.0)))
+
+
+def _as_pi(transformer: Transformer, leakage: complex) -> tuple[complex, complex, complex]:
+    """Return the series impedance and the primary and secondary shunts, per unit of the rating."""
+    core = core_admittance_pu(transformer)
     if transformer.core_at == "lv":
         return leakage, 0j, core
     star_to_delta = 1 + leakage * core / 4

@@ -67,6 +67,6 @@ def imported(upload, scratch, master=None):
 
 
 def largest_difference_pu(feeder, reference):
-    ours, theirs = feeder_state(feeder).v_pu, reference.v_pu()
+    ours, theirs = feeder_state(feeder).to_earth_pu, reference.v_pu()
     assert ours.keys() == theirs.keys()
-    return max(abs(ours[node] - theirs[node]) for node in ours)
+    return max(abs(abs(ours[node]) - theirs[node]) for node in ours)

@@ -1,0 +1,250 @@
+"""How each part of a feeder is earthed, and so which voltages its customers have.
+
+A *network* is the junctions that lines join. Its kind follows from its terminals and windings:
+
+| Kind        | Is                               | A customer has                        |
+|-------------|----------------------------------|---------------------------------------|
+| `star`      | Earthed, or with a neutral       | Each phase to the neutral, or earth   |
+| `split`     | With legs                        | Each leg likewise; a high leg to them |
+| `unearthed` | Held by no winding or source     | Each phase to another                 |
+| `corner`    | A delta with one corner on earth | The same, earth being the third       |
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from app.grid.feeder.document import Device, Feeder, Line, Transformer
+from app.grid.feeder.terminals import EARTH, NEUTRAL, PHASES, is_leg, is_live, rank, voltage_name
+from app.grid.feeder.topology import Groups, Link, Point, Topology, build_topology, fed_phases
+from app.grid.feeder.windings import MultiwindingTransformer
+
+NetworkKind = Literal["star", "split", "unearthed", "corner"]
+Pair = tuple[str, str]
+# Terminals whose voltages, taken with these signs, sum to zero.
+Equation = list[tuple[Point, int]]
+# A coil to earth that is rated this near to the line-to-line voltage is a side of a delta.
+_CORNER_SHARE = 0.8
+# What is held drifts by about 1e-10, and what is not by about 1.
+_HELD = 1e-4
+
+
+class Earthing:
+    """For an unbalanced feeder."""
+
+    def __init__(self, feeder: Feeder, topology: Topology) -> None:
+        self._feeder, self._topology = feeder, topology
+        self._networks = Groups(topology.junction_count)
+        for link in topology.links:
+            if link.kind == "line":
+                self._networks.join(*link.junctions)
+
+    def network(self, junction: int) -> int:
+        return self._networks.find(junction)
+
+    @cached_property
+    def neutrals(self) -> dict[int, tuple[str, ...]]:
+        """The neutrals that a line, winding or source brings to each junction that has any."""
+        at = self._topology.junction_of
+        points = {point for link in self._topology.links for side in link.sides for point in side}
+        points |= {(at[s.bus], s.star_point) for s in self._feeder.sources if s.star_point}
+        found = defaultdict(list)
+        for junction, terminal in points:
+            if not is_live(terminal) and terminal != EARTH:
+                found[junction].append(terminal)
+        return {junction: tuple(sorted(names, key=rank)) for junction, names in found.items()}
+
+    def terminals(self, junction: int) -> tuple[str, ...]:
+        return self._topology.phases.get(junction, ()) + self.neutrals.get(junction, ())
+
+    def reference(self, junction: int) -> str:
+        """Return what a phase's voltage is taken against: the neutral, or else earth."""
+        return NEUTRAL if NEUTRAL in self.neutrals.get(junction, ()) else EARTH
+
+    @cached_property
+    def solidly_earthed(self) -> set[Point]:
+        """The neutrals at a solid earth, or at an earthed star of a source or a transformer."""
+        at, feeder = self._topology.junction_of, self._feeder
+        points = {(at[e.bus], e.terminal) for e in feeder.earths if not (e.r_ohm or e.x_ohm)}
+        points |= {(at[source.bus], NEUTRAL) for source in feeder.sources if not source.star_point}
+        for link in self._topology.links:
+            if isinstance(unit := link.element, Transformer):
+                windings = zip(link.junctions, (unit.hv_winding, unit.lv_winding), strict=True)
+                points |= {(at, NEUTRAL) for at, winding in windings if winding in ("wye", None)}
+        return points
+
+    @cached_property
+    def _conductor_of(self) -> dict[Point, int]:
+        """A number for each terminal, shared by those that lines join. 0 is earth."""
+        at, links = self._topology.junction_of, self._topology.links
+        earthed = [*self.solidly_earthed, *((at[e.bus], e.terminal) for e in self._feeder.earths)]
+        number = dict.fromkeys(earthed, 0)
+        for junction in range(self._topology.junction_count):
+            number[junction, EARTH] = 0
+            for terminal in self.terminals(junction):
+                number.setdefault((junction, terminal), len(number))
+        for point in (point for link in links for side in link.sides for point in side):
+            number.setdefault(point, len(number))
+        groups = Groups(len(number))
+        for link in links:
+            if isinstance(link.element, Line):
+                for one, other in zip(*link.sides, strict=True):
+                    groups.join(number[one], number[other])
+        return {point: groups.find(at) for point, at in number.items()}
+
+    def _equations(self) -> Iterator[Equation]:
+        """Yield what ideal windings and sources of zero volts impose."""
+        for source in self._feeder.sources:
+            at = self._topology.junction_of[source.bus]
+            for phase in fed_phases(source):
+                yield [((at, phase), 1), ((at, source.star_point or EARTH), -1)]
+        for link in self._topology.links:
+            if isinstance(link.element, Transformer):
+                yield from _two_winding_equations(link.element, link)
+            for winding in link.coils[1:]:
+                for (start, end), (one, other) in zip(link.coils[0], winding, strict=True):
+                    yield [(start, 1), (end, -1), (one, -1), (other, 1)]
+
+    @cached_property
+    def _drift(self) -> dict[int, complex]:
+        """For each conductor, its voltage in one solution of those equations: 0 if it is held."""
+        equations, conductor_of = list(self._equations()), self._conductor_of
+        entries = [
+            (row, conductor_of[point], sign)
+            for row, equation in enumerate(equations)
+            for point, sign in equation
+        ]
+        conductors = np.unique([0, *conductor_of.values()])
+        rows, numbers, signs = np.array(entries).T
+        places = rows, np.searchsorted(conductors, numbers)
+        matrix = sp.csc_array((signs * 1.0, places), (len(equations), len(conductors)))[:, 1:]
+        # This projects a vector of no special direction on the equations' null space.
+        tiny, count = 1e-11, len(conductors) - 1
+        vector = np.exp(1j * np.sqrt(2) * np.arange(count) ** 2) + 2
+        normal = (matrix.T @ matrix + tiny * sp.eye_array(count)).astype(complex).tocsc()
+        left = np.atleast_1d(spsolve(normal, tiny * vector))
+        return dict(zip(conductors.tolist(), [0j, *left.tolist()], strict=True))
+
+    def floats(self, point: Point) -> bool:
+        """Whether only stray admittances hold a terminal's voltage to earth."""
+        return not self.holds_between(point[0], (point[1], EARTH))
+
+    def holds_between(self, junction: int, pair: Pair) -> bool:
+        """Whether windings and sources hold the voltage between two terminals."""
+        one, other = (self._drift[self._conductor_of[junction, name]] for name in pair)
+        return abs(one - other) < _HELD
+
+    def is_fed(self, point: Point) -> bool:
+        """Whether lines lead from a terminal to earth, a winding or a source."""
+        return self._conductor_of[point] in self._fed
+
+    @cached_property
+    def _fed(self) -> set[int]:
+        return {0} | {self._conductor_of[p] for equation in self._equations() for p, _ in equation}
+
+    @cached_property
+    def _kinds(self) -> dict[int, NetworkKind]:
+        live = [(at, name) for at, names in self._topology.phases.items() for name in names]
+        kinds: dict[int, NetworkKind] = {}
+        kinds |= {self.network(point[0]): "unearthed" for point in live if self.floats(point)}
+        kinds |= dict.fromkeys(self._corner_earthed(), "corner")
+        kinds |= {self.network(at): "split" for at, name in live if is_leg(name)}
+        return kinds
+
+    def _corner_earthed(self) -> set[int]:
+        nominal_kv = {bus.id: bus.nominal_kv for bus in self._feeder.buses}
+        candidates = set()
+        for link in self._topology.links:
+            if isinstance(unit := link.element, MultiwindingTransformer):
+                for winding, coils in zip(unit.windings, link.coils, strict=True):
+                    to_earth = any(is_live(one) != is_live(other) for one, other in winding.between)
+                    if to_earth and winding.coil_kv > _CORNER_SHARE * nominal_kv[winding.bus]:
+                        candidates.add(self.network(coils[0][0][0]))
+        most_phases: dict[int, int] = defaultdict(int)
+        for junction, phases in self._topology.phases.items():
+            network = self.network(junction)
+            most_phases[network] = max(most_phases[network], len(phases))
+        return {network for network in candidates if most_phases[network] == 2}
+
+    def kind(self, junction: int) -> NetworkKind:
+        return self._kinds.get(self.network(junction), "star")
+
+    def nominal_pu(self, junction: int, pair: Pair) -> float:
+        """Return the nominal voltage between two terminals, per unit of that of a phase."""
+        kind, live = self.kind(junction), [name for name in pair if is_live(name)]
+        if len(live) == 2:
+            return 2.0 if kind == "split" else 3**0.5
+        if live and (kind == "corner" or (kind == "split" and not is_leg(live[0]))):
+            return float(3**0.5)
+        return 1.0
+
+    def customer_voltages(self, junction: int) -> list[Pair]:
+        """Return the pairs of terminals between which the voltage limits hold."""
+        kind, reference = self.kind(junction), self.reference(junction)
+        live = self._topology.phases.get(junction, ())
+        legs = [name for name in live if is_leg(name)]
+        if legs:
+            high = [(name, leg) for name in live if name not in legs for leg in legs]
+            return [*((leg, reference) for leg in legs), *high]
+        if not all(self.holds_between(junction, (name, reference)) for name in live):
+            return self._between_phases(junction)
+        own = [(name, reference) for name in live]
+        return self._between_phases(junction) + own if kind == "corner" else own
+
+    def _between_phases(self, junction: int) -> list[Pair]:
+        """Pair the phases of each circuit: a, b and c, and further ones three by three."""
+        live = self._topology.phases.get(junction, ())
+        first = sum(name in PHASES for name in live) if len(live) > 3 else 3
+        circuits = [live[:first], *(live[at : at + 3] for at in range(first, len(live), 3))]
+        pairs = [
+            pair
+            for names in circuits
+            for pair in pairwise((*names, names[0]) if len(names) == 3 else names)
+        ]
+        return [
+            ("c", "a") if (one, other) == ("a", "c") else (one, other)
+            for one, other in pairs
+            if self._conductor_of[junction, one] != self._conductor_of[junction, other]
+        ]
+
+    def device_pairs(self, device: Device) -> list[Pair]:
+        """Return the pairs of terminals that share a device's power."""
+        if device.between:
+            return [(one, other) for one, other in device.between]
+        if device.phase and len(device.phase) == 2:
+            return [(device.phase[0], device.phase[1])]
+        if not device.phase and device.connection == "delta":
+            return [("a", "b"), ("b", "c"), ("c", "a")]
+        reference = self.reference(self._topology.junction_of[device.bus])
+        return [(phase, reference) for phase in device.phase or PHASES]
+
+
+def voltage_names(feeder: Feeder) -> tuple[str, ...]:
+    """Return the names that results give to voltages on this feeder: none if it is balanced."""
+    if not feeder.unbalanced:
+        return ()
+    topology = build_topology(feeder)
+    earthing = Earthing(feeder, topology)
+    junctions = set(topology.junction_of.values())
+    names = {voltage_name(*pair) for at in junctions for pair in earthing.customer_voltages(at)}
+    return tuple(sorted(names, key=rank))
+
+
+def _two_winding_equations(unit: Transformer, link: Link) -> Iterator[Equation]:
+    high, low = link.sides
+    windings = unit.hv_winding or "wye", unit.lv_winding or "wye"
+    if windings == ("wye", "wye"):
+        yield from ([(one, 1), (other, -1)] for one, other in zip(high, low, strict=True))
+        return
+    for k in (0, 1):
+        yield [(high[k], 1), (high[k + 1], -1), (low[k], -1), (low[k + 1], 1)]
+    if windings == ("delta", "wye") or (windings == ("wye_ungrounded", "wye") and unit.vk0_percent):
+        yield [(point, 1) for point in low]
+    elif windings == ("wye", "delta"):
+        yield [(point, 1) for point in high]

@@ -1,0 +1,51 @@
+"""The names of a bus's terminals. A name is the bus's own label, and tells the conductor's kind."""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+Phase = Literal["a", "b", "c"]
+PHASES: tuple[Phase, ...] = ("a", "b", "c")
+NEUTRAL = "n"
+EARTH = "earth"
+MOST_CONDUCTORS = 24
+_NAME = re.compile(r"earth|[abcn]|[ln]?[0-9]{1,9}")
+
+
+def _known(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise ValueError(
+            "A terminal is a, b or c; l1 or l2 for a leg of a split phase; n for the neutral; "
+            'earth; or for a further one a number, such as "4", or "n5" if it is a neutral'
+        )
+    return name
+
+
+Terminal = Annotated[str, AfterValidator(_known)]
+Terminals = Annotated[list[Terminal], Field(min_length=1, max_length=MOST_CONDUCTORS)]
+Pairs = Annotated[
+    list[Annotated[list[Terminal], Field(min_length=2, max_length=2)]],
+    Field(min_length=1, max_length=MOST_CONDUCTORS),
+]
+
+
+def is_live(terminal: str) -> bool:
+    """Whether it is a phase or a leg, and neither a neutral nor earth."""
+    return terminal[0] not in "ne"
+
+
+def is_leg(terminal: str) -> bool:
+    return terminal[0] == "l"
+
+
+def rank(terminal: str) -> tuple[bool, bool, int, str]:
+    """Sort phases first, then legs, further live conductors, and neutrals."""
+    return not is_live(terminal), terminal[0].isdigit(), len(terminal), terminal
+
+
+def voltage_name(one: str, other: str) -> str:
+    """Return `a` for phase a to neutral or earth, `ab` between phases, and `l1-l2` for the rest."""
+    if other in (NEUTRAL, EARTH):
+        return one
+    return one + other if one in PHASES and other in PHASES else f"{one}-{other}"
