@@ -9,7 +9,11 @@ from tests.forecast.test_weather import SITE, roofs
 PEAK_KW = np.array([10, 20, 10])
 SITE_4_KW = {"series_id": "s", "profile_column": "kw", "capacity_kw": 4}
 WEATHER = {"kind": "weather", "irradiance_relative_std": 0.1, **SITE}
-COLUMNS = {"series_id": "s", "ghi_column": "sun", "air_temperature_column": "air"}
+COLUMNS = {
+    "series_id": "s",
+    "ghi_w_per_m2": {"column": "sun"},
+    "air_temperature_c": {"column": "air"},
+}
 
 
 def test_a_column_over_its_capacity_is_a_profile_of_pv_and_of_loads():
@@ -118,7 +122,7 @@ def test_weather_from_a_series_is_the_same_as_its_means_inline():
     inline = {"ghi_w_per_m2": [700], "air_temperature_c": 22, "wind_speed_m_per_s": 4}
     one, other = (
         outlook(body(pv_forecast=None, uncertainty=WEATHER | own), roofs(), s=weather_series())
-        for own in (inline, COLUMNS | {"wind_speed_column": "wind"})
+        for own in (inline, COLUMNS | {"wind_speed_m_per_s": {"column": "wind"}})
     )
     assert one.pv_kw.min() > 1
     assert drawn(one, 20).pv_kw == pytest.approx(drawn(other, 20).pv_kw)
@@ -127,13 +131,14 @@ def test_weather_from_a_series_is_the_same_as_its_means_inline():
 @pytest.mark.parametrize(
     ("changes", "series", "where", "words"),
     [
-        ({"ghi_column": None}, {}, "ghi_w_per_m2", "is missing"),
-        ({"ghi_w_per_m2": [700]}, {}, "ghi_column", "both"),
-        ({"ghi_column": "air"}, {}, "ghi_column", "holds temperature_c"),
-        ({"dni_column": "sun"}, {}, "dhi_w_per_m2", "but no dhi_w_per_m2"),
-        ({}, {"air": (293, 295)}, "air_temperature_column", "is 294 in interval 0"),
-        ({}, {"sun": (600, None)}, "ghi_column", "has a gap"),
-        ({"longitude": -168}, {}, "ghi_column", "the sun is down"),
+        ({"series_id": None}, {}, "ghi_w_per_m2/column", "needs a series_id"),
+        ({"series_id": "gone"}, {}, "series_id", "does not exist"),
+        ({"ghi_w_per_m2": {"colum": "sun"}}, {}, "ghi_w_per_m2/colum", "Did you mean column?"),
+        ({"ghi_w_per_m2": {"column": "air"}}, {}, "ghi_w_per_m2/column", "holds temperature_c"),
+        ({"dni_w_per_m2": {"column": "sun"}}, {}, "dhi_w_per_m2", "but no dhi_w_per_m2"),
+        ({}, {"air": (293, 295)}, "air_temperature_c/column", "is 294 in interval 0"),
+        ({}, {"sun": (600, None)}, "ghi_w_per_m2/column", "has a gap"),
+        ({"longitude": -168}, {}, "ghi_w_per_m2/column", "the sun is down"),
     ],
 )
 def test_faults_of_a_weather_series(changes, series, where, words):

@@ -6,18 +6,18 @@ Davies' transposition; Fresnel reflection; Faiman's cell temperature; PVWatts' p
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from app.documents.document import Id, Share, Text
+from app.documents.document import Document, Id, Share, Text
 from app.documents.wording import listed
 from app.forecast.columns import resample
 from app.forecast.horizon import Horizon
 from app.forecast.point.forecasts import PointForecasts
 from app.forecast.point.powers import in_interval
-from app.forecast.review import Review, numbers
+from app.forecast.review import Review
 from app.forecast.scores.normal import row_blocks, standard_normals
 from app.forecast.series import Quantity, Series
 from app.forecast.uncertainty.kind import HERE, Context, example
@@ -41,16 +41,23 @@ WindSpeed = Annotated[float, Field(strict=True, ge=0, le=100)]
 # interpolated, so that only the last, cheap models run on every sample. Even, so 0 is a node.
 _STEPS = 512
 _IRRADIANCE = (-20, 1600)  # a pyranometer reads a little below zero at night
-# Per field, the one that names its column, what that holds, and its bounds.
-_COLUMNS: dict[str, tuple[str, Quantity, tuple[float, float]]] = {
-    "ghi_w_per_m2": ("ghi_column", "irradiance_w_m2", _IRRADIANCE),
-    "dni_w_per_m2": ("dni_column", "irradiance_w_m2", _IRRADIANCE),
-    "dhi_w_per_m2": ("dhi_column", "irradiance_w_m2", _IRRADIANCE),
-    "air_temperature_c": ("air_temperature_column", "temperature_c", (-90, 65)),
-    "wind_speed_m_per_s": ("wind_speed_column", "wind_speed_m_s", (0, 100)),
+# Per field that may name a column, what that holds and its bounds.
+_COLUMNS: dict[str, tuple[Quantity, tuple[float, float]]] = {
+    "ghi_w_per_m2": ("irradiance_w_m2", _IRRADIANCE),
+    "dni_w_per_m2": ("irradiance_w_m2", _IRRADIANCE),
+    "dhi_w_per_m2": ("irradiance_w_m2", _IRRADIANCE),
+    "air_temperature_c": ("temperature_c", (-90, 65)),
+    "wind_speed_m_per_s": ("wind_speed_m_s", (0, 100)),
 }
 _DAYLIGHT_W_PER_M2 = 50  # far above any twilight
 _SUN_YEARS = range(1900, 2200)
+
+
+class WeatherColumn(Document):
+    """A column of the weather's series, in place of values."""
+
+    column: Text
+    """The column's name."""
 
 
 class WeatherUncertainty(ParametricUncertainty):
@@ -67,28 +74,18 @@ class WeatherUncertainty(ParametricUncertainty):
 
     kind: Literal["weather"]
     """The kind of uncertainty."""
-    ghi_w_per_m2: list[Irradiance] | None = None
+    ghi_w_per_m2: list[Irradiance] | WeatherColumn
     """Per interval, the mean global horizontal irradiance in W/m²."""
-    dni_w_per_m2: list[Irradiance] | None = None
+    dni_w_per_m2: list[Irradiance] | WeatherColumn | None = None
     """Per interval, direct normal irradiance in W/m². Default: from the global, by Erbs' model."""
-    dhi_w_per_m2: list[Irradiance] | None = None
+    dhi_w_per_m2: list[Irradiance] | WeatherColumn | None = None
     """Per interval, diffuse horizontal irradiance in W/m². It goes with `dni_w_per_m2`."""
-    air_temperature_c: Celsius | list[Celsius] | None = None
+    air_temperature_c: Celsius | list[Celsius] | WeatherColumn
     """Air temperature in °C; or one per interval."""
-    wind_speed_m_per_s: WindSpeed | list[WindSpeed] = 1.0
+    wind_speed_m_per_s: WindSpeed | list[WindSpeed] | WeatherColumn = 1.0
     """Wind speed at the panels in m/s; or one per interval."""
     series_id: Id | None = None
-    """A stored series of weather. Each column named below takes the place of its field."""
-    ghi_column: Text | None = None
-    """The series' column for `ghi_w_per_m2`."""
-    dni_column: Text | None = None
-    """The series' column for `dni_w_per_m2`."""
-    dhi_column: Text | None = None
-    """The series' column for `dhi_w_per_m2`."""
-    air_temperature_column: Text | None = None
-    """The series' column for `air_temperature_c`."""
-    wind_speed_column: Text | None = None
-    """The series' column for `wind_speed_m_per_s`."""
+    """A stored series of weather. Each of the five fields above may name a column of it."""
     irradiance_relative_std: RelativeStd | list[RelativeStd]
     """Standard deviation of the irradiance, as a fraction of its forecast; or one per interval."""
     temperature_std_c: CelsiusStd | list[CelsiusStd] = 0.0
@@ -118,17 +115,17 @@ class WeatherUncertainty(ParametricUncertainty):
             self.latitude, self.longitude = site
 
     def pv_models(self, forecasts: PointForecasts, sampler: Sampler) -> PvModels:
-        weather = self.inline(forecasts.horizon, forecasts.series)
-        return WeatherModel(forecasts.feeder, forecasts.horizon, weather, sampler).at
+        values = {name: self.values(name, forecasts.horizon, forecasts.series) for name in _COLUMNS}
+        return WeatherModel(forecasts.feeder, forecasts.horizon, self, values, sampler).at
 
-    def inline(self, horizon: Horizon, series: Mapping[str, Series]) -> Self:
-        """Return a copy in which the series' columns stand in their fields."""
-        values = {}
-        for name, (column_field, quantity, _) in _COLUMNS.items():
-            if self.series_id is not None and (column := getattr(self, column_field)) is not None:
-                (means,) = resample(series[self.series_id], [column], horizon, quantity)
-                values[name] = (means if quantity == "temperature_c" else means.clip(0)).tolist()
-        return self.model_copy(update=values)
+    def values(self, name: str, horizon: Horizon, series: Mapping[str, Series]) -> Floats:
+        """Return a field of the weather in each interval; NaN where it is not given."""
+        given, quantity = getattr(self, name), _COLUMNS[name][0]
+        if not isinstance(given, WeatherColumn):
+            return np.full(horizon.intervals, np.array(given, dtype=float))
+        assert self.series_id is not None
+        means = resample(series[self.series_id], [given.column], horizon, quantity).ravel()
+        return means if quantity == "temperature_c" else np.maximum(means, 0)
 
 
 def site_of(feeder: Feeder, weather: WeatherUncertainty) -> tuple[float, float] | None:
@@ -155,12 +152,16 @@ def sun_positions(site: tuple[float, float], moments: Sequence[datetime]) -> Any
 
 class WeatherModel:
     def __init__(
-        self, feeder: Feeder, horizon: Horizon, weather: WeatherUncertainty, sampler: Sampler
+        self,
+        feeder: Feeder,
+        horizon: Horizon,
+        weather: WeatherUncertainty,
+        values: Mapping[str, Floats],
+        sampler: Sampler,
     ) -> None:
         site = site_of(feeder, weather)
         assert site is not None
-        assert weather.ghi_w_per_m2 is not None and weather.air_temperature_c is not None
-        self._ghi, self._air_c = weather.ghi_w_per_m2, weather.air_temperature_c
+        self._values = values
         self._site, self._horizon, self._weather, self._sampler = site, horizon, weather, sampler
         arrays = [inverter.array for inverter in feeder.inverters]
         self._has_array = np.array([array is not None for array in arrays], dtype=bool)
@@ -176,10 +177,13 @@ class WeatherModel:
         """
         weather, truncation = self._weather, self._sampler.truncation
         others_kw = np.where(self._has_array, 0, forecast_kw)
-        if self._ghi[k] == 0 or not self._has_array.any():
+        if self._values["ghi_w_per_m2"][k] == 0 or not self._has_array.any():
             return others_kw, PvModel.certain(others_kw)
         std = in_interval(weather.irradiance_relative_std, k)
-        air_c, std_c = (in_interval(v, k) for v in (self._air_c, weather.temperature_std_c))
+        air_c, std_c = (
+            self._values["air_temperature_c"][k],
+            in_interval(weather.temperature_std_c, k),
+        )
         steps = np.arange(-_STEPS // 2, _STEPS // 2 + 1) * (2 * truncation.bound / _STEPS)
         light, warming_c = self._on_panels(k, np.maximum(1 + std * steps, 0))
         everyone, middle = slice(None), [_STEPS // 2]
@@ -220,10 +224,10 @@ class WeatherModel:
             sun_positions(self._site, [moment]).iloc[0],
             moment.astimezone(UTC).timetuple().tm_yday,
         )
-        ghi = self._ghi[k] * factors
-        if weather.dni_w_per_m2 is not None and weather.dhi_w_per_m2 is not None:
-            dni, dhi = weather.dni_w_per_m2[k] * factors, weather.dhi_w_per_m2[k] * factors
-        else:
+        ghi, dni, dhi = (
+            self._values[f"{part}_w_per_m2"][k] * factors for part in ("ghi", "dni", "dhi")
+        )
+        if weather.dni_w_per_m2 is None:
             split = irradiance.erbs(ghi, sun["zenith"], day)
             dni, dhi = split["dni"], split["dhi"]
         # With the sun low, an error in the global irradiance implies an impossibly strong beam.
@@ -234,7 +238,7 @@ class WeatherModel:
             *geometry, dni, ghi, dhi, dni_extra=in_space, albedo=weather.albedo, model="haydavies"
         )
         light = plane["poa_direct"] * iam.physical(irradiance.aoi(*geometry)) + plane["poa_diffuse"]
-        wind = in_interval(weather.wind_speed_m_per_s, k)
+        wind = self._values["wind_speed_m_per_s"][k]
         return light, temperature.faiman(plane["poa_global"], 0.0, wind)
 
     def _ac_kw(self, light_w_per_m2: Floats, cell_c: Floats, rows: slice) -> Floats:
@@ -254,40 +258,23 @@ class WeatherModel:
 
 
 def _check_columns(review: Review, weather: WeatherUncertainty) -> None:
-    """Check that the weather that is needed is given once, in a field or in a column."""
-    column_fields = [column_field for column_field, _, _ in _COLUMNS.values()]
-    series = review.covering((HERE,), weather, column_fields)
-    for name, (column_field, quantity, bounds) in _COLUMNS.items():
-        at, column = (HERE, column_field), getattr(weather, column_field)
-        if (
-            column is not None
-            and getattr(weather, name) != type(weather).model_fields[name].default
-        ):
-            review.fault(at, f"uncertainty has both {name} and {column_field}. Give one.")
-        elif column is not None and series is not None and weather.series_id is not None:
-            review.check_column(at, weather.series_id, column, quantity, bounds, name)
-    for name in ("ghi_w_per_m2", "air_temperature_c"):
-        if _absent(review, weather, name):
-            detail = (
-                f"uncertainty.{name} is missing. Give it, or series_id and {_COLUMNS[name][0]}."
-            )
-            review.fault((HERE, name), detail)
-
-
-def _fields_for(name: str) -> list[str]:
-    return [name, _COLUMNS[name][0]] if name in _COLUMNS else [name]
-
-
-def _absent(review: Review, weather: WeatherUncertainty, name: str) -> bool:
-    return all(getattr(weather, n) is None and review.was_read(HERE, n) for n in _fields_for(name))
+    series = review.covering((HERE,), weather, [])
+    for name, (quantity, bounds) in _COLUMNS.items():
+        if not isinstance(given := getattr(weather, name), WeatherColumn):
+            continue
+        at = (HERE, name, "column")
+        if weather.series_id is None and review.was_read(HERE, "series_id"):
+            review.fault(at, f"uncertainty.{name} needs a series_id to take the column from.")
+        elif series is not None and weather.series_id is not None and given.column is not None:
+            review.check_column(at, weather.series_id, given.column, quantity, bounds, name)
 
 
 def _check_weather(review: Review, weather: WeatherUncertainty, unforecast: list[str]) -> None:
     """Check the weather. `unforecast` are the inverters that `pv_forecast` leaves out."""
     for pair in (("latitude", "longitude"), ("dni_w_per_m2", "dhi_w_per_m2")):
         for given, missing in (pair, pair[::-1]):
-            present = any(getattr(weather, name) is not None for name in _fields_for(given))
-            if present and _absent(review, weather, missing):
+            absent = getattr(weather, missing) is None and review.was_read(HERE, missing)
+            if absent and getattr(weather, given) is not None:
                 review.fault((HERE, missing), f"uncertainty has {given} but no {missing}.")
     if (feeder := review.feeder) is None:
         return
@@ -337,11 +324,11 @@ def _check_sun(
             "The sun is placed at the middle of each interval, which is coarse for intervals of "
             "over an hour."
         )
-    if weather.ghi_column is not None and review.sound(HERE):
-        weather = weather.inline(horizon, review.series)
-    if weather.ghi_w_per_m2 is None or not review.sound(HERE, "ghi_w_per_m2"):
+    at, from_series = (HERE, "ghi_w_per_m2"), isinstance(weather.ghi_w_per_m2, WeatherColumn)
+    if not review.sound(*at) or (from_series and not review.sound(HERE, "series_id")):
         return
-    bright = np.flatnonzero(numbers(weather.ghi_w_per_m2) > _DAYLIGHT_W_PER_M2).tolist()
+    ghi = weather.values("ghi_w_per_m2", horizon, review.series)
+    bright = np.flatnonzero(ghi > _DAYLIGHT_W_PER_M2).tolist()
     if not bright:
         return
     looks = [timedelta(hours=horizon.hours * part) for part in (0, 0.25, 0.5, 0.75, 1)]
@@ -349,7 +336,7 @@ def _check_sun(
     highest_deg = sun["apparent_elevation"].to_numpy().reshape(-1, len(looks)).max(axis=1)
     if dark := [k for k, degrees in zip(bright, highest_deg, strict=True) if degrees < -1]:
         review.fault(
-            (HERE, "ghi_column") if weather.ghi_column else (HERE, "ghi_w_per_m2", dark[0]),
+            (*at, "column" if from_series else dark[0]),
             f"There is daylight in interval {listed(dark)}, when the sun is down at latitude "
             f"{site[0]:g}, longitude {site[1]:g}. Check the offset of horizon.start, and that "
             "longitudes to the west are negative.",
