@@ -15,6 +15,8 @@ POWER = r"(?:[kmg]?wh?|(?:kilo|mega)?watt(?:[ _-]?hour)?s?)"
 POWER_INSIDE = re.compile(
     r"(?<![a-z\d/])(?<!\d )([kmg]wh?|wh|watt_hours|watts)(?![a-z\d]|\s?/\s?m)", re.IGNORECASE
 )
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
+_SPLIT_PREFIX = re.compile(r"(?<![^\W_])([kKMG])[ _](?=Wh\b)")
 _BRACKET = re.compile(r"\s*[\[({]([^\[\](){}]*)[\])}]")
 _SUFFIX = re.compile(rf"(?:\s+in\s+|\s*[,/]\s*|\s+-\s+|[\s_.-]+)({POWER})$", re.IGNORECASE)
 _CAMEL = re.compile(r"(?<=[a-z])(kWh?|KWh?|Kwh?|MWh?|Mwh?)$")
@@ -91,6 +93,7 @@ def words(text: str) -> list[str]:
 
 def heading(header: str) -> Heading:
     """Split a header such as `pv-1 [W]`, `pv_kw` or `Energie in kWh` into name and unit."""
+    header = _SPLIT_PREFIX.sub(r"\1", header.translate(_WIDE_BRACKETS))
     measures = is_other_measure(header)
     found = [
         (bracket, unit)

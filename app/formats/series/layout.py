@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import filterfalse, islice, takewhile, zip_longest
+from itertools import filterfalse, islice, zip_longest
 
 from app.documents.faults import InputError
 from app.documents.text import quoted, refusal
@@ -14,7 +14,7 @@ from app.formats.series.units import is_power, unit_named
 from app.formats.series.values.numbers import is_missing, reading
 
 _SUMMARIES = {"total", "sum", "subtotal", "summe", "gesamt", "totaal", "totale", "average", "mean"}
-_CHUNK_ROWS = 1000
+_CHUNK_ROWS = 100  # few enough to stay in the processor's cache
 
 
 @dataclass
@@ -203,10 +203,7 @@ def _distinct_names(rows: list[Row], column: int) -> tuple[Row, int]:
     lowest = rows[-1]
     places = [k for k, cell in enumerate(lowest.cells) if cell and k != column]
     parts: list[list[str]] = []
-    stacked = takewhile(
-        lambda pair: pair[1].number == lowest.number - pair[0], enumerate(rows[::-1])
-    )
-    for count, row in stacked:
+    for count, row in enumerate(reversed(rows)):
         # A merged cell is written once, over the first of its columns.
         cells: list[str] = []
         for k in places:

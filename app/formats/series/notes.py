@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from datetime import timedelta, timezone, tzinfo
 from itertools import pairwise
 
@@ -30,10 +29,10 @@ def lines_of(rows: list[Row]) -> list[str]:
 
 def described(name: str, lines: list[str]) -> str | None:
     """Return what a legend says of a column: `P: output (W)`, or `time in UTC, pv in kW`."""
-    for line in (line for line in lines if name in line):
+    for line in (line for line in lines if name.lower() in line.lower()):
         if found := re.match(rf"(?i)[#\s]*{re.escape(name)}(?: {_UNIT_WORD})?\s*[:=]\s*(.+)", line):
             return found[1].strip()
-        found = re.search(rf"(?<!\S){re.escape(name)} in (deg [CF]|[^\s,;]+)", line)
+        found = re.search(rf"(?i)(?<!\S){re.escape(name)} in (deg [CF]|[^\s,;]+)", line)
         if found and (unit_named(found[1]) or headers.zone_in(found[1])):
             return found[1]
     return None
@@ -70,6 +69,7 @@ def _offset_in(title: str) -> tzinfo | None:
     key = r"(?:(?:utc|gmt)[ _]?offset|time[ _]?zone)[ _(]*(seconds|minutes|hours)?\)?"
     found = re.fullmatch(rf"[# ]*{key}:? +([+-]?\d{{1,5}}(?:\.\d+)?)", title, re.IGNORECASE)
     if found:
-        with suppress(ValueError):
-            return timezone(timedelta(**{(found[1] or "hours").lower(): float(found[2])}))
+        offset = timedelta(**{(found[1] or "hours").lower(): float(found[2])})
+        if abs(offset) <= timedelta(hours=14) and not offset % timedelta(minutes=15):
+            return timezone(offset)
     return None

@@ -149,8 +149,10 @@ def _without_skipped_hour(
     """Drop the empty rows with which some portals pad the day of 23 hours."""
 
     def is_padding(clock: Clock) -> bool:
-        skipped = zone and not clock.offset and not moments(clock.wall, zone)
-        return bool(skipped and all(is_missing(clock.row.cell(v.index)) for v in columns.values))
+        if zone is None or clock.offset or not is_missing(clock.row.cell(columns.values[0].index)):
+            return False
+        empty = all(is_missing(clock.row.cell(value.index)) for value in columns.values)
+        return empty and not moments(clock.wall, zone)
 
     kept = [clock for clock in clocks if not is_padding(clock)]
     if kept and len(kept) < len(clocks):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import date, datetime, timedelta
 from itertools import repeat, zip_longest
 
+from app.documents.text import quoted
 from app.formats.series import headers
 from app.formats.series.clock.stamps import is_dated, is_time_of_day, period_minutes, stamps_in
 from app.formats.series.options import SeriesOptions
@@ -184,7 +185,8 @@ def _with_joined_parts(header: Row, rows: list[Row], year: int | None) -> list[R
         part: k
         for k, title in enumerate(header.cells)
         for part, names in _PARTS.items()
-        if headers.plain(title) in names and any(row.cell(k).isdigit() for row in rows[:2])
+        if headers.plain(title) in names
+        and any(row.cell(k).removesuffix(".0").isdigit() for row in rows[:2])
     }
     if len(header.cells) < 3:
         return [header, *rows]
@@ -208,8 +210,12 @@ def _with_joined_parts(header: Row, rows: list[Row], year: int | None) -> list[R
 
 
 def _joined(row: Row, columns: list[int], form: str) -> Row:
-    parts = [row.cell(k) for k in columns]
+    parts = [row.cell(k).removesuffix(".0") for k in columns]
     if not all(map(str.isdigit, parts)):
+        if any(map(str.isdigit, parts)) and any(map(reading, row.cells[max(columns) + 1 :])):
+            raise row.refusal(
+                f"the parts of the stamp, {quoted(' '.join(parts))}, are not whole numbers."
+            )
         return row
     cells = list(row.cells)
     for k in columns:

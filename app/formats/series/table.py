@@ -18,12 +18,12 @@ class StoredNumber(str):
 
 
 class PackedCells(Sequence[str]):
-    """A wide row's cells in one string, which takes an eighth of the memory of a list."""
+    """A wide row's cells in one string, set apart by NULs: an eighth of the memory of a list."""
 
     __slots__ = ("_count", "_text")
 
-    def __init__(self, cells: Sequence[str]) -> None:
-        self._text, self._count = "\0".join(cells), len(cells)
+    def __init__(self, text: str) -> None:
+        self._text, self._count = text, text.count("\0") + 1
 
     def __len__(self) -> int:
         return self._count
@@ -51,7 +51,7 @@ class Row(NamedTuple):
 
     def with_cells(self, cells: list[str]) -> "Row":
         packed = isinstance(self.cells, PackedCells)
-        return Row(self.number, PackedCells(cells) if packed else cells, self.axis)
+        return Row(self.number, PackedCells("\0".join(cells)) if packed else cells, self.axis)
 
     def __str__(self) -> str:
         return f"{self.axis} {self.number}"

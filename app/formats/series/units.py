@@ -52,9 +52,10 @@ _SPELLINGS = {unit.lower(): unit for unit in UNITS} | {
     for word, unit in (("watt", "W"), ("watthour", "Wh"), ("watt-hour", "Wh"), ("watt_hour", "Wh"))
     for plural in ("", "s")
 }
-_SPELLINGS |= {"c": "degC", "f": "degF", "p.u.": "pu", "p.u": "pu", "kw/kwp": "ratio"}
+_SPELLINGS |= {"c": "degC", "f": "degF", "p.u": "pu", "kw/kwp": "ratio"}
 _SPELLINGS |= {"volt": "V", "volts": "V", "percent": "%", "celsius": "degC", "fahrenheit": "degF"}
 _SPELLINGS |= {"wm-2": "W/m2", "ms-1": "m/s"}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _NOT_STORED = re.compile(
     r"[km]?vah?|[km]wp|(?-i:Wp)|hz|°|hpa|m[3³]|(?:[km]?wh?|[km]?j)\s?/\s?(?:c?m\^?[2²]|kwp?)"
     r"|(?:eur|ct|usd|gbp|chf|aud|[€$£])(?:\s?/\s?\w+)?",
@@ -74,12 +75,13 @@ def unit_named(text: str, expected: bool = False) -> str | None:
 
     `expected` says that a unit belongs in this place, so that `A` is one.
     """
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     text = text.strip("[](){} ").removeprefix("in ")
     if text in ("mW", "mWh"):
         return text
     key = re.sub(r"[ _]?(?:ac|el)$|\s?/\s?(?:\d+ ?min|interval)$", "", text.lower())
     key = re.sub(r"^(?:[°º]|degrees?|deg) ?(?=[cf])", "deg", key).replace("²", "2")
-    key = re.sub(r"[ ^]|^deg(?=cel|fah)", "", key).replace("wh/h", "w")
+    key = re.sub(r"[ ^]|^deg(?=cel|fah)", "", key).replace("wh/h", "w").removesuffix(".")
     if key in _SPELLINGS and (expected or key not in _ALSO_WORDS):
         return _SPELLINGS[key]
     if _NOT_STORED.fullmatch(text) or (expected and _NOT_STORED_WORDS.fullmatch(text)):

@@ -75,6 +75,8 @@ LAYOUTS = {
     "long by name": f"who,time,kW\npv-1,{A},3.2\npv-1,{B},3.4\npv-2,{A},4.8\npv-2,{B},5\n",
     "long with units": f"time,status,site,value,unit\n{A},ok,pv-1,3200,W\n{A},ok,pv-2,1.2,kWh\n"
     f"{B},est,pv-1,3400,W\n{B},ok,pv-2,5,kW\n",
+    "units after": f"time,pv-1,unit,pv-2,unit\n{A},3200,W,4.8,kW\n{B},3400,W,5,kW\n",
+    "units before": f"time,unit,pv-1,unit,pv-2\n{A},W,3200,kW,4.8\n{B},W,3400,kW,5\n",
     "time across": f"site,{A},{B}\npv-1,3.2,3.4\npv-2,4.8,5\n",
     "device over channel": "x,pv-1,pv-2\n,Mean,Mean\ntime,kW,kW\n" + BODY,
     "a row twice": TEXT + f"{B},3.4,5\n",
@@ -149,6 +151,7 @@ def test_a_file_with_no_header_says_how_it_named_the_columns():
         ("Haus WP,Roof 10 kWp", {}, {"Haus WP": [3.2, 3.4], "Roof 10 kWp": [4.8, 5]}),
         ("a (5 MW),b (roof)", {}, {"a (5 MW)": [3.2, 3.4], "b (roof)": [4.8, 5]}),
         ("a [kW],b", {"unit": "mw"}, {"a": [3.2, 3.4], "b": [4800, 5000]}),
+        ("a K Wh,b（ＭＷ）", {}, {"a": [12.8, 13.6], "b": [4800, 5000]}),
         ("a_w,powerKwh", {}, {"a": [0.0032, 0.0034], "power": [19.2, 20]}),
     ],
 )
@@ -214,6 +217,8 @@ def test_numbers(cells, options, values):
         (f"time,tz,p\n{A},+01:00,3\n{B},+91:00,4", ["row 3", "not a UTC offset"]),
         (f"end,p\n{A},3\n12:15,4", ["row 3", "not a stamp"]),
         ("day,0:00,6:00,12:00,18:00\n2026-07-15,0,1,4,2\n,9\n2026-07-16,0,2,5,3", ["row 3"]),
+        (f"time,p,unit\n{A},3,kWj\n{B},4,kWh\n{C},4,kWh", ["row 2", "'kWj' is not a known unit"]),
+        ("Year,Month,Day,Hour,p\n2026,x,15,12,1\n2026,7,15,13,1", ["row 2", "whole numbers"]),
         ("time,p\n", ["no rows of values"]),
         ("", ["empty"]),
         (b"\xd0\xcf\x11\xe0rest", [".xls"]),

@@ -86,6 +86,7 @@ def test_zones_from_headers_titles_and_offsets():
     assert plain(table(*local, header="MTU (CET/CEST)"))[0] == NOON
     assert plain(table(*local, header="time (UTC+2)"))[0] == NOON
     assert plain("Time zone: Europe/Berlin\n" + table(*local))[0] == NOON
+    assert "`timezone`" in refusal("utc_offset_seconds: 7.200\n" + table(*local))
     assert plain(table(*local), timezone=" 02:00")[0] == NOON
     assert "`timezone`" in refusal("Exported 08:00 UTC\n" + table(*local))
     assert "`timezone`" in refusal(table(*local, header="time (CET)"))

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from app.documents.text import refusal
 from app.formats.series.clock.stamps import is_dated, is_time_of_day
@@ -58,22 +58,35 @@ def _likeliest_separator(text: str) -> str:
 
 def _rows(text: str, mark: str, lenient: bool = False) -> Iterator[Row]:
     lines = (line[0] for line in _LINE.finditer(text))
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
-    number = 0
-    try:
-        for number, cells in enumerate(reader, 1):
-            line = "".join(cells)
-            marked = not line.isascii() or "'" in line or "=" in line
-            cells = list(map(tidy if marked else str.strip, cells))
-            if any(cells):
-                cells = _rejoined(cells) if mark == " " else cells
-                large = len(cells) > _WIDE and number * len(cells) > _MOST_UNPACKED
-                yield Row(number, PackedCells(cells) if large else cells)
-    except csv.Error:
-        if not lenient:
-            raise Row(number + 1, []).refusal(
+    for number, line in enumerate(lines, 1):
+        width = line.count(mark) + 1
+        large = width > _WIDE and number * width > _MOST_UNPACKED
+        if large and _is_tidy(line, mark):
+            yield Row(number, PackedCells(line.strip("\r\n").replace(mark, "\0")))
+            continue
+        try:
+            # A quoted cell may go on in the next lines, which the reader then takes.
+            cells = next(csv.reader(chain([line], lines), delimiter=mark, skipinitialspace=True))
+        except csv.Error:
+            if lenient:
+                return
+            raise Row(number, []).refusal(
                 "a cell does not end. Look for a quotation mark that is not closed."
             ) from None
+        joined = "".join(cells)
+        marked = not joined.isascii() or "'" in joined or "=" in joined
+        cells = list(map(tidy if marked else str.strip, cells))
+        if any(cells):
+            cells = _rejoined(cells) if mark == " " else cells
+            yield Row(number, PackedCells("\0".join(cells)) if large else cells)
+
+
+def _is_tidy(line: str, mark: str) -> bool:
+    """Whether a line has some cell, and none with quotes or padding to remove."""
+    cells = line.strip("\r\n").replace(mark, ",")
+    plain = mark != " " and cells.isascii() and cells.isprintable() and cells == cells.strip()
+    signs = ('"', "'", "=", ", ", " ,")
+    return plain and bool(cells.strip(",")) and not any(sign in cells for sign in signs)
 
 
 def _rejoined(words: list[str]) -> list[str]:

@@ -73,7 +73,11 @@ def read_columns(
         left_out = [f"{layout.label(k)} ({reason})" for k, reason in reasons.items() if reason]
     values = [
         ValueColumn(
-            k, name, unit or _in_cells(samples.get(k, [])), _beside(k, units), forced.get(k)
+            k,
+            name,
+            unit or _in_cells(samples.get(k, [])),
+            _beside(k, units, samples),
+            forced.get(k),
         )
         for k, (name, unit) in _headings(layout, kept, options.unit, warnings).items()
     ]
@@ -108,11 +112,15 @@ def _holds_units(layout: Layout, column: int, sample: list[str]) -> bool:
     return any(map(unit_named, distinct)) or distinct == {"V"}
 
 
-def _beside(column: int, units: list[int]) -> int | None:
-    """Return the column of units for one of values: the next, as in `value, unit, value, unit`."""
-    if units and units[0] < column and len(units) > 1 and column > units[-1]:
-        return units[-1]
-    return next((k for k in units if k > column), units[-1] if units else None)
+def _beside(column: int, units: list[int], samples: Mapping[int, list[str]]) -> int | None:
+    """Return the column of units for one of values. They come in pairs, in either order."""
+
+    def beside_numbers(side: int) -> int:
+        return sum(any(map(reading, samples.get(k + side, [])[:5])) for k in units)
+
+    before, after = [k for k in units if k < column][-1:], [k for k in units if k > column][:1]
+    nearest = before + after if beside_numbers(1) > beside_numbers(-1) else after + before
+    return nearest[0] if nearest else None
 
 
 def _in_cells(sample: list[str]) -> str | None:

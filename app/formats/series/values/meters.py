@@ -25,9 +25,12 @@ class _Changes:
         steps = np.diff(known)
         self.rises, self.falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
         self.restarts = int(np.sum((steps < 0) & (np.abs(known[1:]) < _RESTART_SHARE * known[:-1])))
-        step = np.median(steps[steps > 0]) if self.rises else np.inf
-        self.long_running = bool(known.size and np.median(known) > _STEPS_IN_A_TOTAL * step)
         self.only_rising = 100 * (self.falls - self.restarts) <= self.rises >= 5 * self.restarts
+        self.long_running = bool(
+            self.only_rising
+            and self.rises
+            and np.median(known) > _STEPS_IN_A_TOTAL * np.median(steps[steps > 0])
+        )
 
 
 def with_meters(tracks: list[Track], asked: bool | None, warnings: list[str]) -> list[Track]:

@@ -139,6 +139,8 @@ class TrackReader:
         options = self._options.model_copy(update={"quantities": "all"}) if asked else self._options
         for kind in sorted(set(kinds.values())):
             at = np.flatnonzero([kinds[unit] == kind for unit in units])
+            if len(at) < len(units) and not unit_named(units[at[0]], expected=True):
+                raise rows.clocks[at[0]].row.refusal(f"{quoted(units[at[0]])} is not a known unit.")
             if reason := why_not_stored(units[at[0]], options):
                 self.left_out.append(f"{quoted(label)} ({reason})")
             elif len(at) == len(units):
