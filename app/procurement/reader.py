@@ -130,6 +130,7 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     review.check_ids(("offers",), request.offers, "inverter")
     if request.limits is not None:
         _check_limits(review, request.limits)
+        _check_source_limits(review, request.limits)
     if review.feeder is not None and request.solver and request.solver.relaxation == "socp":
         _check_cone_form(review, review.feeder)
 
@@ -197,6 +198,19 @@ def _check_limits(review: Review, limits: Limits) -> None:
             f"limits.{name} leaves no allowed voltage at bus {listed(list(empty))}: v_min_pu "
             f"({floor:g}) must be below v_max_pu ({ceiling:g}). Set both limits.",
         )
+
+
+def _check_source_limits(review: Review, limits: Limits) -> None:
+    if review.feeder is None or not review.was_read("limits"):
+        return
+    for source in review.feeder.sources:
+        export_kw, import_kw = limits.source_limits_kw(source)
+        if export_kw + import_kw < 0:
+            review.fault(
+                ("limits", "max_import_kw" if limits.max_export_kw is None else "max_export_kw"),
+                f"limits leaves the source at bus {source.bus} with max_export_kw {export_kw:g} "
+                f"and max_import_kw {import_kw:g}, which no power can meet together.",
+            )
 
 
 def _check_cone_form(review: Review, feeder: Feeder) -> None:

@@ -47,11 +47,11 @@ class Violation(Published):
     """A limit that the dispatch does not hold."""
 
     element: str
-    """The id of the bus, line or transformer; `feeder` for a risk above its target."""
-    kind: Literal["overvoltage", "undervoltage", "overload", "risk"]
+    """The id of the bus (a source's too), line or transformer; `feeder` for a risk."""
+    kind: Literal["overvoltage", "undervoltage", "overload", "export", "import", "risk"]
     """Which limit."""
     value: float
-    """What was reached: per unit for a voltage, percent for a loading, 0 to 1 for a risk."""
+    """What was reached: a voltage in pu, a loading in percent, a power in kW, a risk of 0 to 1."""
     limit: float
     """The limit, in the unit of `value`."""
     phase: str | None = None

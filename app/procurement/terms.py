@@ -1,5 +1,6 @@
 """The parts of a request that say what to buy, at what prices and at what risk."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -9,10 +10,12 @@ from app.documents.document import (
     Document,
     Flag,
     NonNegative,
+    Number,
     Positive,
     Probability,
     VoltagePu,
 )
+from app.grid.feeder.document import Source
 
 Services = Literal["both", "curtailment", "reactive"]
 SolverName = Literal["auto", "clarabel", "qoco", "scs"]
@@ -57,6 +60,22 @@ class Limits(Document):
     """Highest allowed voltage at every bus, per unit."""
     max_loading_percent: Positive | None = None
     """Highest allowed current in every branch, in percent of its rating. Default: 100."""
+    max_export_kw: Number | Literal["unlimited"] | None = None
+    """The most that each source may take, in kW. `unlimited` lifts the feeder's limit."""
+    max_import_kw: Number | Literal["unlimited"] | None = None
+    """The most that each source may supply, in kW. `unlimited` lifts the feeder's limit."""
+
+    def source_limits_kw(self, source: Source) -> tuple[float, float]:
+        """Return the most that a source may take and supply. No limit is ∞."""
+
+        def in_force(asked_kw: float | Literal["unlimited"] | None, own_kw: float | None) -> float:
+            most_kw = own_kw if asked_kw is None else asked_kw
+            return math.inf if most_kw is None or isinstance(most_kw, str) else most_kw
+
+        return (
+            in_force(self.max_export_kw, source.max_export_kw),
+            in_force(self.max_import_kw, source.max_import_kw),
+        )
 
 
 class SolverOptions(Document):

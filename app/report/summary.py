@@ -129,6 +129,8 @@ def _violation(violation: Violation) -> str:
     where = violation.element + (f" phase {violation.phase}" if violation.phase else "")
     if violation.kind == "risk":
         return f"risk {chance(value)} (target {chance(limit)})"
+    if violation.kind in ("export", "import"):
+        return f"{where} {violation.kind}s {value:,.2f} kW (limit {limit:g} kW)"
     if violation.kind == "overload":
         return f"{where} loaded to {value:.2f}% (limit {limit:g}%)"
     return f"{where} at {value:.4f} pu (limit {limit:g})"

@@ -1,24 +1,36 @@
 """The inverters as arrays: what each can do, what it asks, and how it behaves once contracted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from app.grid.arrays import Complexes, Floats, Mask
 from app.grid.feeder.document import Feeder
+from app.grid.network.capability import EVERY, Capability, Which
 from app.procurement.request import ProcurementRequest
 from app.procurement.terms import Offer, Services
 
 
 @dataclass(frozen=True)
 class Setpoints:
-    """A dispatch, with the generation and demand that it is planned for."""
+    """A dispatch, with the generation and demand that it is planned for.
+
+    Curtailment and reactive power are what is bought: the change from the standing values, which
+    are what an inverter does by itself. Those are zeros unless they are given.
+    """
 
     presumed_kw: Floats
     curtailment_kw: Floats
     reactive_kvar: Floats
     load_kw: Floats
     load_kvar: Floats
+    standing_cut_kw: Floats = field(default_factory=lambda: np.zeros(0))
+    standing_kvar: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        for name in ("standing_cut_kw", "standing_kvar"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self.presumed_kw)))
 
     @classmethod
     def idle(cls, presumed_kw: Floats, load_kw: Floats, load_kvar: Floats) -> "Setpoints":
@@ -30,8 +42,16 @@ class Setpoints:
         return np.asarray((self.curtailment_kw != 0) | (self.reactive_kvar != 0))
 
     @property
+    def uncurtailed_kw(self) -> Floats:
+        return self.presumed_kw - self.standing_cut_kw
+
+    @property
     def output_kw(self) -> Floats:
-        return self.presumed_kw - self.curtailment_kw
+        return self.uncurtailed_kw - self.curtailment_kw
+
+    @property
+    def total_kvar(self) -> Floats:
+        return self.standing_kvar + self.reactive_kvar
 
     @property
     def service_kva(self) -> Floats:
@@ -40,9 +60,7 @@ class Setpoints:
 
 @dataclass(frozen=True)
 class Fleet:
-    rating_kva: Floats
-    power_factor_limited: Mask
-    kvar_per_kw: Floats  # tan(acos(min_power_factor)), where there is a limit
+    capability: Capability
     max_curtailment_kw: Floats
     available: Mask
     curtailment_price: Floats
@@ -58,11 +76,8 @@ class Fleet:
             values = (getattr(offer, term) for offer in offers)
             return np.array([default if value is None else value for value in values], dtype=float)
 
-        power_factor = np.array([i.min_power_factor for i in feeder.inverters], dtype=float)
         return cls(
-            rating_kva=np.array([i.rating_kva for i in feeder.inverters], dtype=float),
-            power_factor_limited=power_factor > 0,
-            kvar_per_kw=np.sqrt(1 - power_factor**2) / np.maximum(power_factor, 1e-6),
+            capability=Capability.of(feeder.inverters),
             max_curtailment_kw=offered("max_curtailment_kw", np.inf),
             available=np.array([offer.available for offer in offers], dtype=bool),
             curtailment_price=offered("curtailment", request.prices.curtailment),
@@ -71,25 +86,54 @@ class Fleet:
             services=request.services,
         )
 
-    def most_curtailment_kw(self, presumed_kw: Floats) -> Floats:
+    @property
+    def rating_kva(self) -> Floats:
+        return self.capability.rating_kva
+
+    @property
+    def sells_reactive(self) -> Mask:
+        return np.asarray(self.available & (self.services != "curtailment"))
+
+    def most_curtailment_kw(self, uncurtailed_kw: Floats) -> Floats:
         offered = self.available & (self.services != "reactive")
-        return np.where(offered, np.minimum(presumed_kw, self.max_curtailment_kw), 0.0)
+        spare_kw = np.maximum(uncurtailed_kw - self.capability.min_output_kw, 0.0)
+        return np.where(offered, np.minimum(spare_kw, self.max_curtailment_kw), 0.0)
 
-    def reactive_headroom_kvar(
-        self, output_kw: Floats, which: Mask | slice = slice(None)
-    ) -> Floats:
-        """Return the most reactive power, either way, at an output that has a column per case."""
-        # Solver tolerance can leave the output a hair above the rating.
-        by_rating = np.sqrt(np.maximum(self.rating_kva[which, None] ** 2 - output_kw**2, 0.0))
-        by_power_factor = self.kvar_per_kw[which, None] * output_kw
-        limited = self.power_factor_limited[which, None]
-        return np.where(limited, np.minimum(by_rating, by_power_factor), by_rating)
+    def past_power_factor_kvar(self, setpoints: Setpoints) -> tuple[Floats, Floats]:
+        """Return how much more the standing control absorbs, and injects, than could be bought.
 
-    def most_reactive_kvar(self, low_kw: Floats, high_kw: Floats) -> Floats:
-        """Return the most reactive power on offer at any output from `low_kw` to `high_kw`."""
-        corner_kw = self.rating_kva / np.hypot(1, self.kvar_per_kw) * self.power_factor_limited
-        headroom = self.reactive_headroom_kvar(np.clip(corner_kw, low_kw, high_kw)[:, None])[:, 0]
-        return np.where(self.available & (self.services != "curtailment"), headroom, 0.0)
+        The power-factor limit is wider by this much, so that buying nothing is always within it.
+        """
+        limit_kvar = self.capability.power_factor_kvar(setpoints.uncurtailed_kw)
+        kvar = setpoints.standing_kvar
+        return np.maximum(-kvar - limit_kvar, 0.0), np.maximum(kvar - limit_kvar, 0.0)
+
+    def kvar_range(
+        self, setpoints: Setpoints, output_kw: Floats, which: Which = EVERY
+    ) -> tuple[Floats, Floats]:
+        """Return the range of a contracted inverter's total kvar. Outputs have a column a case."""
+        least_kvar, most_kvar = self.capability.kvar_range(output_kw, which)
+        limit_kvar = self.capability.power_factor_kvar(output_kw, which)
+        absorbed, injected = (past[which, None] for past in self.past_power_factor_kvar(setpoints))
+        return (
+            np.maximum(least_kvar, -absorbed - limit_kvar),
+            np.minimum(most_kvar, injected + limit_kvar),
+        )
+
+    def widest_kvar_range(
+        self, setpoints: Setpoints, low_kw: Floats, high_kw: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return a range that holds `kvar_range` at every output from `low_kw` to `high_kw`."""
+        able = self.capability
+        corner_kw = able.rating_kva / np.hypot(1, able.kvar_per_kw) * able.power_factor_limited
+        best_kw = np.clip(corner_kw, low_kw, high_kw)
+        unstated_kvar = np.minimum(able.rated_kvar(best_kw), able.power_factor_kvar(best_kw))
+        sides = zip((able.absorb, able.inject), self.past_power_factor_kvar(setpoints), strict=True)
+        absorb_kvar, inject_kvar = (
+            np.minimum(unstated_kvar + past_kvar, stated.most_between(low_kw, high_kw))
+            for stated, past_kvar in sides
+        )
+        return -absorb_kvar, inject_kvar
 
     def payments_per_hour(self, setpoints: Setpoints) -> Floats:
         return (
@@ -98,12 +142,16 @@ class Fleet:
             + self.activation_fee * setpoints.selected
         )
 
+    def cap_kw(self, setpoints: Setpoints) -> Floats:
+        """Return the cap on each output. One that is presumed dull may still rise to its least."""
+        return np.maximum(setpoints.output_kw, self.capability.min_output_kw)
+
     def capped_kw(self, setpoints: Setpoints, available_kw: Floats) -> Floats:
         """Return the output of the selected inverters (rows), given what is available to them."""
         if self.services == "reactive":
             return available_kw
         selected = setpoints.selected
-        capped_kw = np.minimum(available_kw, setpoints.output_kw[selected, None])
+        capped_kw = np.minimum(available_kw, self.cap_kw(setpoints)[selected, None])
         return np.maximum(capped_kw, available_kw - self.max_curtailment_kw[selected, None])
 
     def activated_kva(self, setpoints: Setpoints, available_kw: Floats) -> Complexes:
@@ -111,8 +159,8 @@ class Fleet:
         injected = available_kw.astype(complex)
         selected = setpoints.selected
         output_kw = self.capped_kw(setpoints, available_kw[selected])
-        asked_kvar = setpoints.reactive_kvar[selected, None]
-        held_kvar = np.minimum(abs(asked_kvar), self.reactive_headroom_kvar(output_kw, selected))
+        asked_kvar = setpoints.total_kvar[selected, None]
+        least_kvar, most_kvar = self.kvar_range(setpoints, output_kw, selected)
         injected.real[selected] = output_kw
-        injected.imag[selected] = np.copysign(held_kvar, asked_kvar)
+        injected.imag[selected] = np.minimum(np.maximum(asked_kvar, least_kvar), most_kvar)
         return injected

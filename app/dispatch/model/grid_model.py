@@ -4,6 +4,7 @@ from functools import cached_property
 
 from app.dispatch.model.fleet import Fleet, Setpoints
 from app.dispatch.model.limits import FeederLimits
+from app.dispatch.model.source_limits import metered
 from app.grid.arrays import Complexes
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import is_radial
@@ -18,9 +19,10 @@ from app.procurement.request import ProcurementRequest
 class GridModel:
     def __init__(self, feeder: Feeder, request: ProcurementRequest) -> None:
         self.feeder = feeder
-        self.network = build_network(feeder)
+        with_meters = metered(feeder, request.limits)
+        self.network = build_network(with_meters)
         self.flow = PowerFlow(self.network)
-        self.limits = FeederLimits(feeder, request.limits, self.network.meters)
+        self.limits = FeederLimits(with_meters, request.limits, self.network)
         self.fleet = Fleet.of(feeder, request)
         self.radial = is_radial(feeder)
 
@@ -30,7 +32,7 @@ class GridModel:
         return BatchFlow(self.flow, self.limits.envelope.rows)
 
     def port_power(self, setpoints: Setpoints) -> PortPower:
-        injected_kva = setpoints.output_kw + 1j * setpoints.reactive_kvar
+        injected_kva = setpoints.output_kw + 1j * setpoints.total_kvar
         return self.network.ports.power(
             injected_kva[:, None], setpoints.load_kw[:, None], setpoints.load_kvar[:, None]
         )

@@ -1,14 +1,15 @@
-"""The voltage and loading limits, as bounds on the magnitudes of linear functions of the state."""
+"""The limits that a feeder and a request set, as ranges for readings of the state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Floats, Mask, Sparse
+from app.dispatch.model.source_limits import SourceLimits
+from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import BranchKind, branch_elements, source_buses
-from app.grid.network.builder import Meters
+from app.grid.network.builder import Network
 from app.procurement.result import Violation
 from app.procurement.terms import Limits
 
@@ -40,7 +41,11 @@ def loading_limits_percent(feeder: Feeder, limits: Limits) -> dict[tuple[BranchK
 
 @dataclass(frozen=True)
 class Envelope:
-    """low ≤ |rows @ state| ≤ high. A loading has no lower limit, and its `low` is −1.
+    """low ≤ readings(rows @ state) ≤ high, with an entry for each limit.
+
+    The first limits are magnitudes, of one row each. A loading has no lower limit, and its `low`
+    is −1. The last limits are the powers that sources take, Σ weight·Re(v·conj(i)) over their
+    conductors. So `rows` ends with every such conductor's v, and then with every i.
 
     Arrays over the *sides* have all the upper limits, then all the lower ones.
     """
@@ -48,49 +53,100 @@ class Envelope:
     rows: Sparse
     low: Floats
     high: Floats
+    is_voltage: Mask
+    power_weights: Floats  # power limits × conductors
 
     @property
-    def is_voltage(self) -> Mask:
-        return self.low > -1
+    def magnitude_count(self) -> int:
+        return len(self.high) - len(self.power_weights)
 
-    def excess(self, magnitudes: Floats) -> Floats:
+    @property
+    def is_power(self) -> Mask:
+        return np.arange(len(self.high)) >= self.magnitude_count
+
+    @property
+    def is_loading(self) -> Mask:
+        return ~(self.is_voltage | self.is_power)
+
+    @property
+    def magnitudes(self) -> "Envelope":
+        """The limits on voltages and loadings alone, so that rows and limits correspond."""
+        if not len(self.power_weights):
+            return self
+        first = slice(self.magnitude_count)
+        parts = self.rows[first], self.low[first], self.high[first], self.is_voltage[first]
+        return Envelope(*parts, np.zeros((0, 0)))
+
+    @property
+    def power_rows(self) -> tuple[slice, slice]:
+        """Where the sources' voltages are in `rows`, and the currents that they take."""
+        middle = self.magnitude_count + self.power_weights.shape[1]
+        return slice(self.magnitude_count, middle), slice(middle, None)
+
+    def readings(self, values: Complexes) -> Floats:
+        """Return a real number per limit from `rows @ states`, which has a column per sample."""
+        magnitudes = np.abs(values[: self.magnitude_count])
+        if not len(self.power_weights):
+            return np.asarray(magnitudes)
+        v, i = (values[part] for part in self.power_rows)
+        powers = self.power_weights @ (v * i.conj()).real
+        return np.concatenate([magnitudes, powers], dtype=magnitudes.dtype)
+
+    def gradient(self, values: Complexes, limits: Indices) -> Sparse:
+        """Return G, with which these limits' readings change by Re(G @ δstate) at one state."""
+        own = np.flatnonzero(limits < self.magnitude_count)
+        parts = [(own, limits[own], np.exp(-1j * np.angle(values[limits[own]])))]
+        v, i = (np.arange(len(values))[part] for part in self.power_rows)
+        for at in np.flatnonzero(limits >= self.magnitude_count):
+            weights = np.tile(self.power_weights[limits[at] - self.magnitude_count], 2)
+            other = values[np.append(i, v)].conj()
+            parts.append((np.full(len(other), at), np.append(v, i), weights * other))
+        rows, columns, slopes = map(np.concatenate, zip(*parts, strict=True))
+        return sp.csr_array((slopes, (rows, columns)), (len(limits), len(values))) @ self.rows
+
+    def excess(self, readings: Floats) -> Floats:
         """Return by how much each side (rows) is passed in each sample (columns)."""
-        return np.concatenate([magnitudes - self.high[:, None], self.low[:, None] - magnitudes])
+        return np.concatenate([readings - self.high[:, None], self.low[:, None] - readings])
 
     def excess_at(self, state: Complexes) -> Floats:
-        return self.excess(np.abs(self.rows @ state)[:, None])[:, 0]
+        return self.excess(self.readings((self.rows @ state)[:, None]))[:, 0]
 
-    def worst_excess(self, magnitudes: Floats) -> Floats:
+    def worst_excess(self, readings: Floats) -> Floats:
         """Return the most that any side is passed by in each sample; NaN in one that diverged."""
-        # The distance from the middle of a range, less half its width, covers both sides.
-        excess = magnitudes - ((self.high + self.low) / 2)[:, None]
-        np.abs(excess, out=excess)
-        excess -= ((self.high - self.low) / 2)[:, None]
-        return np.asarray(excess.max(axis=0, initial=-np.inf))
+        above = (readings - self.high[:, None]).max(axis=0, initial=-np.inf)
+        below = (self.low[:, None] - readings).max(axis=0, initial=-np.inf)
+        return np.asarray(np.maximum(above, below))
 
     def tightened(self, margins: Floats) -> "Envelope":
         upper, lower = np.split(margins, 2)
-        return Envelope(
-            self.rows, np.where(self.is_voltage, self.low + lower, -1), self.high - upper
-        )
+        low = np.where(self.is_loading, -1, self.low + lower)
+        return replace(self, low=low, high=self.high - upper)
 
 
 class FeederLimits:
-    """A request's limits on a feeder's own buses and branches."""
+    """A request's limits on a feeder's own buses, branches and sources."""
 
-    def __init__(self, feeder: Feeder, limits: Limits, meters: Meters) -> None:
+    def __init__(self, feeder: Feeder, limits: Limits, network: Network) -> None:
         by_bus = voltage_limits_pu(feeder, limits)
-        self._meters = meters
+        self._meters = meters = network.meters
         by_branch = loading_limits_percent(feeder, limits)
         self._max_loading_percent = np.array([by_branch[branch] for branch in meters.branches])
         self._limited = np.flatnonzero([bus in by_bus for bus, _ in meters.buses])
         bounds = [by_bus[meters.buses[row][0]] for row in self._limited]
         self._v_min_pu, self._v_max_pu = np.array(bounds).reshape(-1, 2).T
         loadings = self._max_loading_percent[meters.loading_branch] / 100
-        self.envelope = _without_repeats(
+        rows, low, high = _without_repeats(
             sp.vstack([meters.voltage[self._limited], FULL_LOADING * meters.loading], format="csr"),
             np.concatenate([self._v_min_pu, -np.ones(len(loadings))]),
             np.concatenate([self._v_max_pu, FULL_LOADING * loadings]),
+        )
+        self._sources = sources = SourceLimits(feeder, limits, network.circuit)
+        self.envelope = Envelope(
+            sp.vstack([rows, sources.rows], format="csr"),
+            np.append(low, sources.low),
+            np.append(high, sources.high),
+            np.append(low > 0, np.zeros(len(sources.low), dtype=bool)),
+            sources.weights,
         )
 
     def v_range_pu(self, state: Complexes | None) -> tuple[float, float] | tuple[None, None]:
@@ -101,7 +157,7 @@ class FeederLimits:
 
     def violations(self, state: Complexes) -> list[Violation]:
         """Return the limits that a state violates, worst first."""
-        found: list[tuple[float, Violation]] = []
+        found = self._sources.violations(state, TOLERANCE_PU)
         v_pu = self._meters.v_pu(state)[self._limited]
         excess = np.maximum(v_pu - self._v_max_pu, self._v_min_pu - v_pu)
         for at in np.flatnonzero(excess > TOLERANCE_PU):
@@ -126,7 +182,7 @@ class FeederLimits:
         return [violation for _, violation in sorted(found, key=lambda pair: -pair[0])]
 
 
-def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> Envelope:
+def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> tuple[Sparse, Floats, Floats]:
     """Keep one row for each quantity: dead ends repeat a voltage, and lines in series a current."""
     rows.eliminate_zeros()
     rows.sort_indices()
@@ -147,4 +203,4 @@ def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> Envelope:
         elif low[row] > 0:
             low[first], high[first] = max(low[first], low[row]), min(high[first], high[row])
     order = np.array(sorted(kept.values()), dtype=int)
-    return Envelope(rows[order], low[order], high[order])
+    return rows[order], low[order], high[order]

@@ -66,18 +66,37 @@ class Problem:
         return cls(grid, prices, grid.limits.envelope, base, grid.fleet.available, *no_room)
 
     @cached_property
+    def most_output_kw(self) -> Floats:
+        return self.base.uncurtailed_kw + self.sun_room_kw
+
+    @cached_property
     def most_curtailment_kw(self) -> Floats:
-        top_kw = self.base.presumed_kw + self.sun_room_kw
-        return self.grid.fleet.most_curtailment_kw(top_kw) * self.allowed
+        fleet = self.grid.fleet
+        # Presuming more sun does not put on sale an inverter that is below its least output.
+        running = self.base.uncurtailed_kw >= fleet.capability.min_output_kw
+        return fleet.most_curtailment_kw(self.most_output_kw) * (self.allowed & running)
 
     @cached_property
     def least_output_kw(self) -> Floats:
-        return np.maximum(self.base.presumed_kw - self.most_curtailment_kw, 0.0)
+        base_kw = self.base.uncurtailed_kw
+        floor_kw = np.minimum(self.grid.fleet.capability.min_output_kw, base_kw)
+        return np.maximum(base_kw - self.most_curtailment_kw, floor_kw)
+
+    @cached_property
+    def reactive_range_kvar(self) -> tuple[Floats, Floats]:
+        """The least (≤ 0) and the most (≥ 0) reactive power that can be bought, at any output."""
+        fleet, base = self.grid.fleet, self.base
+        least, most = fleet.widest_kvar_range(base, self.least_output_kw, self.most_output_kw)
+        sold = fleet.sells_reactive & self.allowed
+        return (
+            np.minimum(least - base.standing_kvar, 0.0) * sold,
+            np.maximum(most - base.standing_kvar, 0.0) * sold,
+        )
 
     @cached_property
     def most_reactive_kvar(self) -> Floats:
-        top_kw = self.base.presumed_kw + self.sun_room_kw
-        return self.grid.fleet.most_reactive_kvar(self.least_output_kw, top_kw) * self.allowed
+        least_kvar, most_kvar = self.reactive_range_kvar
+        return np.maximum(-least_kvar, most_kvar)
 
     @cached_property
     def controllable(self) -> Mask:
@@ -149,21 +168,21 @@ class Problem:
         base, fleet = self.base, self.grid.fleet
         more_sun_kw = _within(wanted.presumed_kw - base.presumed_kw, self.sun_room_kw)
         less_load_kw = _within(base.load_kw - wanted.load_kw, self.load_room_kw)
-        presumed_kw = base.presumed_kw + more_sun_kw
-        used = self.controllable & (wanted.service_kva > negligible * fleet.rating_kva)
-        most_kw = fleet.most_curtailment_kw(presumed_kw) * used
-        curtailment_kw = _within(wanted.curtailment_kw, most_kw)
-        output_kw = presumed_kw - curtailment_kw
-        most_kvar = fleet.most_reactive_kvar(output_kw, output_kw) * used
-        return replace(
-            base,
-            presumed_kw=presumed_kw,
-            curtailment_kw=curtailment_kw,
-            # Adding zero turns −0.0 into 0.0.
-            reactive_kvar=np.clip(wanted.reactive_kvar, -most_kvar, most_kvar) + 0.0,
+        planned = replace(
+            wanted,
+            presumed_kw=base.presumed_kw + more_sun_kw,
             load_kw=base.load_kw - less_load_kw,
             load_kvar=base.load_kvar - less_load_kw * self.load_kvar_per_kw,
         )
+        used = self.controllable & (wanted.service_kva > negligible * fleet.rating_kva)
+        most_kw = fleet.most_curtailment_kw(planned.uncurtailed_kw) * (self.most_curtailment_kw > 0)
+        curtailment_kw = _within(wanted.curtailment_kw, most_kw * used)
+        output_kw = planned.uncurtailed_kw - curtailment_kw
+        least_kvar, most_kvar = fleet.kvar_range(planned, output_kw[:, None])
+        total_kvar = np.clip(wanted.total_kvar, least_kvar[:, 0], most_kvar[:, 0])
+        # Adding zero turns −0.0 into 0.0.
+        reactive_kvar = (total_kvar - wanted.standing_kvar) * (used & fleet.sells_reactive) + 0.0
+        return replace(planned, curtailment_kw=curtailment_kw, reactive_kvar=reactive_kvar)
 
 
 def _within(values: Floats, most: Floats) -> Floats:

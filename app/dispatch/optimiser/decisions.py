@@ -1,201 +1,229 @@
-"""The decision variables, what the inverters can do and what they cost, in cvxpy.
+"""The decision variables, what the inverters can do and what they cost.
 
 The relaxation and the recovery share this part, and differ in their model of the network. Powers
-are in the problem's `unit_kw`, and costs in `unit_kw` × `unit_price`.
+are in the problem's `unit_kw`, and costs in `unit_kw` × `unit_price`. Each vector has an entry for
+every inverter or load, which is a constant where there is no choice.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.problem import Problem
+from app.dispatch.optimiser.conic.affine import Affine, Constraint, hypot_within, stack
+from app.dispatch.optimiser.conic.program import Program
+from app.dispatch.optimiser.kvar_curves import curve_lines, hulls_only, sides
 from app.dispatch.optimiser.tail import TailModel
-from app.grid.arrays import Floats, Mask, Sparse
+from app.grid.arrays import Floats
 
 
-class Partial:
-    """A vector that is a variable on some of its entries, and zero on the others."""
+@dataclass(frozen=True)
+class Standing:
+    """What the inverters do by themselves. It may follow other variables, such as the voltage."""
 
-    def __init__(self, free: Mask) -> None:
-        self.free = free
-        self.variable = cp.Variable(int(free.sum())) if free.any() else None
+    cut: Affine
+    reactive: Affine
 
-    def mapped(self, matrix: Sparse) -> cp.Expression | Floats:
-        """Return matrix @ vector."""
-        if self.variable is None:
-            return np.zeros(matrix.shape[0])
-        return matrix.tocsc()[:, self.free] @ self.variable
-
-    def on(self, entries: Mask) -> cp.Expression | Floats:
-        if self.variable is not None and np.array_equal(entries, self.free):
-            return self.variable
-        return self.mapped(sp.eye_array(len(entries), format="csr")[entries])
-
-    def between_zero_and(self, most: Floats) -> list[cp.Constraint]:
-        if self.variable is None:
-            return []
-        return [self.variable >= 0, self.variable <= most[self.free]]
-
-    @property
-    def value(self) -> Floats:
-        values = np.zeros(len(self.free))
-        if self.variable is not None:
-            values[self.free] = self.variable.value
-        return values
+    @classmethod
+    def held_at(cls, setpoints: Setpoints, unit_kw: float) -> "Standing":
+        parts = setpoints.standing_cut_kw, setpoints.standing_kvar
+        return cls(*(Affine.of(part / unit_kw) for part in parts))
 
 
 class Decisions:
-    def __init__(self, problem: Problem, tail: TailModel | None) -> None:
-        self.problem, self._tail = problem, tail
-        self._used = problem.controllable
-        self._cvar: cp.Expression | None = None
-        self.curtailment = Partial(self._used & (problem.most_curtailment_kw > 0))
-        self.reactive = Partial(self._used & (problem.most_reactive_kvar > 0))
-        self.more_sun = Partial(problem.sun_room_kw > 0)
-        self.less_load = Partial(problem.load_room_kw > 0)
-        self.constraints: list[cp.Constraint] = [
-            *self.curtailment.between_zero_and(problem.most_curtailment_kw / problem.unit_kw),
-            *self.more_sun.between_zero_and(problem.sun_room_kw / problem.unit_kw),
-            *self.less_load.between_zero_and(problem.load_room_kw / problem.unit_kw),
-            *self._output_is_not_negative(),
-            *self._rating(),
+    """`curtailment` and `reactive` are what is bought; the capability binds the totals."""
+
+    def __init__(
+        self,
+        program: Program,
+        problem: Problem,
+        tail: TailModel | None,
+        standing: Standing | None = None,
+        segment_ends_kw: Floats | None = None,
+    ) -> None:
+        """Add the decisions to a program. By default a capability curve stands as its hull."""
+        self.program, self.problem, self._tail = program, problem, tail
+        self.standing = standing or Standing.held_at(problem.base, problem.unit_kw)
+        self._fleet, self._used = problem.grid.fleet, problem.controllable
+        self._cvar: Affine | None = None
+        self.curtailment = self._up_to(problem.most_curtailment_kw * self._used)
+        self.reactive = program.variables_on(self._used & (problem.most_reactive_kvar > 0))
+        self.more_sun = self._up_to(problem.sun_room_kw)
+        self.less_load = self._up_to(problem.load_room_kw)
+        presumed = self.more_sun + problem.base.presumed_kw / problem.unit_kw
+        self.output = presumed - self.standing.cut - self.curtailment
+        self.total_reactive = self.standing.reactive + self.reactive
+        self.priced_reactive, self._limited_reactive = self._reactive_sizes()
+        program.require(
+            self._least_output(),
+            self._rating(),
             *self._power_factor(),
+            *self._stated_limits(
+                hulls_only(problem) if segment_ends_kw is None else segment_ends_kw
+            ),
+        )
+
+    def _up_to(self, most_kw: Floats) -> Affine:
+        free = most_kw > 0
+        vector = self.program.variables_on(free)
+        if free.any():
+            variables = vector[free]
+            self.program.require(variables >= 0, variables <= most_kw[free] / self.problem.unit_kw)
+        return vector
+
+    def _reactive_sizes(self) -> tuple[Affine, Affine]:
+        """Return what stands for the bought and the total kvar wherever their sign is no matter."""
+        return self.reactive, self.total_reactive
+
+    def _least_output(self) -> Constraint:
+        """The output ≥ its least, where the curtailment's own bound does not already say so."""
+        moves = self.curtailment.varies & (self.more_sun.varies | self.standing.cut.varies)
+        least = self._fleet.capability.min_output_kw[moves] / self.problem.unit_kw
+        return self.output[moves] >= least
+
+    def _rating(self) -> Constraint:
+        """output² + q² ≤ rating², where the power-factor limit does not already imply it."""
+        problem, able = self.problem, self._fleet.capability
+        top_kw = problem.base.presumed_kw + problem.sun_room_kw
+        past_kvar = np.maximum(*self._fleet.past_power_factor_kvar(problem.base))
+        top_kva = np.hypot(top_kw, able.power_factor_kvar(top_kw) + past_kvar)
+        rated = self.reactive.varies & (top_kva > able.rating_kva)
+        rating = able.rating_kva[rated] / problem.unit_kw
+        return hypot_within(rating, self.output[rated], self._limited_reactive[rated])
+
+    def _power_factor(self) -> list[Constraint]:
+        """|q| ≤ tan(acos(min_power_factor))·output."""
+        able, unit_kw = self._fleet.capability, self.problem.unit_kw
+        limited = self.reactive.varies & able.power_factor_limited
+        most, reactive = (able.kvar_per_kw * self.output)[limited], self._limited_reactive[limited]
+        absorbed, injected = self._fleet.past_power_factor_kvar(self.problem.base)
+        return [
+            -reactive <= most + absorbed[limited] / unit_kw,
+            reactive <= most + injected[limited] / unit_kw,
         ]
 
-    def output_change(self, matrix: Sparse) -> cp.Expression | Floats:
-        """Return matrix @ (each inverter's output − its output at the problem's base)."""
-        change = self.curtailment.mapped(-matrix)
-        return change if self.more_sun.variable is None else change + self.more_sun.mapped(matrix)
+    def _stated_limits(self, segment_ends_kw: Floats) -> list[Constraint]:
+        """±q ≤ that side's ceiling, and ≤ each line of its curve."""
+        problem, free, constraints = self.problem, self.reactive.varies, []
+        for (sign, stated), ends_kw in zip(sides(problem), segment_ends_kw, strict=True):
+            reactive = sign * self.total_reactive
+            if (capped := free & np.isfinite(stated.ceiling_kvar)).any():
+                constraints.append(
+                    reactive[capped] <= stated.ceiling_kvar[capped] / problem.unit_kw
+                )
+            if (curved := free & stated.curved).any():
+                at, slopes, offsets_kvar = curve_lines(problem, stated, curved, ends_kw)
+                most = self.output[at] * slopes + offsets_kvar / problem.unit_kw
+                constraints.append(reactive[at] <= most)
+        return constraints
 
-    def _output(self, entries: Mask) -> cp.Expression | Floats:
-        output = self.problem.base.presumed_kw[entries] / self.problem.unit_kw
-        if self.more_sun.variable is not None:
-            output = output + self.more_sun.on(entries)
-        return output - self.curtailment.on(entries)
+    def add_costs(self, service_price: Floats) -> None:
+        """Add every term of the objective but the losses and the activation fees."""
+        for term in (self._bids(service_price), self._unfairness(), self._risk()):
+            self.program.add_cost(term * (1 / self.problem.unit_price))
 
-    def _output_is_not_negative(self) -> list[cp.Constraint]:
-        both = self.curtailment.free & self.more_sun.free
-        return [self._output(both) >= 0] if both.any() else []
+    def _bids(self, service_price: Floats) -> Affine:
+        """c_P·pc + c_z·‖(pc, qc)‖₂, per inverter."""
+        used = self._used
+        service, curtailment = self.program.variables(int(used.sum())), self.curtailment[used]
+        self.program.require(hypot_within(service, curtailment, self.priced_reactive[used]))
+        return service * service_price[used] + curtailment * self._fleet.curtailment_price[used]
 
-    def _rating(self) -> list[cp.Constraint]:
-        """(d − pc)² + qc² ≤ rating², where the power-factor limit does not already imply it."""
-        problem, fleet = self.problem, self.problem.grid.fleet
-        top_kva = (problem.base.presumed_kw + problem.sun_room_kw) * np.hypot(1, fleet.kvar_per_kw)
-        rated = self.reactive.free & (~fleet.power_factor_limited | (top_kva > fleet.rating_kva))
-        if not rated.any():
-            return []
-        power = cp.vstack([self._output(rated), self.reactive.on(rated)])
-        return [cp.SOC(cp.Constant(fleet.rating_kva[rated] / problem.unit_kw), power)]
-
-    def _power_factor(self) -> list[cp.Constraint]:
-        """|qc| ≤ tan(acos(min_power_factor))·(d − pc)."""
-        fleet = self.problem.grid.fleet
-        limited = self.reactive.free & fleet.power_factor_limited
-        if not limited.any():
-            return []
-        most = cp.multiply(fleet.kvar_per_kw[limited], self._output(limited))
-        reactive = self.reactive.on(limited)
-        return [reactive <= most, -reactive <= most]
-
-    def cost(self, service_price: Floats) -> cp.Expression:
-        """Return every term of the objective but the losses and the activation fees."""
-        terms = [*self._bids(service_price), *self._unfairness(), *self._risk()]
-        return sum(terms[1:], terms[0]) if terms else cp.Constant(0.0)
-
-    def _bids(self, service_price: Floats) -> list[cp.Expression]:
-        """Σ c_P·pc + c_z·‖(pc, qc)‖₂."""
-        used, unit_price = self._used, self.problem.unit_price
-        if not used.any():
-            return []
-        curtailment = self.curtailment.on(used)
-        service = cp.Variable(int(used.sum()))
-        self.constraints.append(cp.SOC(service, cp.vstack([curtailment, self.reactive.on(used)])))
-        curtailment_price = self.problem.grid.fleet.curtailment_price[used] / unit_price
-        return [service_price[used] / unit_price @ service + curtailment_price @ curtailment]
-
-    def _unfairness(self) -> list[cp.Expression]:
+    def _unfairness(self) -> Affine:
         """c_F·‖pc − mean(pc)‖₂, as the distance to the nearest constant, which keeps it sparse."""
-        if not self.problem.prices.fairness or self.curtailment.variable is None:
-            return []
-        spread = self.curtailment.on(np.ones_like(self._used)) - cp.Variable()
-        return [self.problem.prices.fairness / self.problem.unit_price * cp.norm2(spread)]
+        if not self.problem.prices.fairness or not self.curtailment.varies.any():
+            return Affine.of(0.0)
+        spread = self.curtailment - self.program.variables(1)
+        return self.problem.prices.fairness * self.program.norm(spread)
 
-    def _risk(self) -> list[cp.Expression]:
+    def _risk(self) -> Affine:
         """c_R·CVaR_β(r)."""
         problem, surplus = self.problem, self.problem.surplus
         if surplus is None or self._tail is None or not surplus.price:
-            return []
+            return Affine.of(0.0)
         if not problem.presumption_is_free:
-            cvar = cp.Constant(surplus.var_and_cvar_kw(problem.base)[1] / problem.unit_kw)
-        else:
-            sites = surplus.inverter_sites, surplus.load_sites
-            presumed_above = self.more_sun.mapped(sites[0]) + self.less_load.mapped(sites[1])
-            room_kw = sites[0] @ problem.sun_room_kw + sites[1] @ problem.load_room_kw
-            cvar, constraints = self._tail.cvar(presumed_above, room_kw, problem.unit_kw)
-            self.constraints += constraints
-            self._cvar = cvar
-        return [surplus.price / problem.unit_price * cvar]
+            cvar_kw = surplus.var_and_cvar_kw(problem.base)[1]
+            return Affine.of(surplus.price * cvar_kw / problem.unit_kw)
+        sites = surplus.inverter_sites, surplus.load_sites
+        presumed_above = self.more_sun.mapped(sites[0]) + self.less_load.mapped(sites[1])
+        room_kw = sites[0] @ problem.sun_room_kw + sites[1] @ problem.load_room_kw
+        self._cvar = self._tail.cvar(self.program, presumed_above, room_kw, problem.unit_kw)
+        return surplus.price * self._cvar
 
-    def unmodelled_risk(self, setpoints: Setpoints) -> float:
+    def add_damping(self, price: float, setpoints: Setpoints) -> None:
+        """Put a price on the squared distance of the decisions from a dispatch."""
+        base = self.problem.base
+        targets_kw = (
+            setpoints.curtailment_kw,
+            setpoints.reactive_kvar,
+            setpoints.presumed_kw - base.presumed_kw,
+            base.load_kw - setpoints.load_kw,
+        )
+        offsets = stack(self.curtailment, self.reactive, self.more_sun, self.less_load)
+        offsets -= np.concatenate(targets_kw) / self.problem.unit_kw
+        self.program.add_squares(price, offsets[offsets.varies])
+
+    def unmodelled_risk(self, variables: Floats, setpoints: Setpoints) -> float:
         """Return the cost by which the solved working set understates this dispatch's CVaR."""
         surplus = self.problem.surplus
         if surplus is None or self._cvar is None:
             return 0.0
-        modelled_kw = self.problem.unit_kw * float(self._cvar.value)
+        modelled_kw = self.problem.unit_kw * float(self._cvar.at(variables)[0])
         return surplus.price * (surplus.var_and_cvar_kw(setpoints)[1] - modelled_kw)
 
-    def distance_sq(self, setpoints: Setpoints) -> cp.Expression:
-        """Return the squared distance of the variables from a dispatch."""
-        base = self.problem.base
-        targets_kw = (
-            (self.curtailment, setpoints.curtailment_kw),
-            (self.reactive, setpoints.reactive_kvar),
-            (self.more_sun, setpoints.presumed_kw - base.presumed_kw),
-            (self.less_load, base.load_kw - setpoints.load_kw),
-        )
-        offsets = [
-            part.variable - target_kw[part.free] / self.problem.unit_kw
-            for part, target_kw in targets_kw
-            if part.variable is not None
-        ]
-        return cp.sum_squares(cp.hstack(offsets))
-
-    def relaxed_fees(self) -> cp.Expression | float:
-        """Return a convex lower estimate of the activation fees.
-
-        An inverter that uses a share z of what it can do pays that share of its fee.
-        """
-        problem, fleet = self.problem, self.problem.grid.fleet
-        charged = self._used & (fleet.activation_fee > 0)
-        if not charged.any():
-            return 0.0
-        share = cp.Variable(int(charged.sum()), nonneg=True)
-        curtailment, reactive = self.curtailment.on(charged), cp.abs(self.reactive.on(charged))
-
-        def share_of(most_kw: Floats) -> cp.Expression:
-            return cp.multiply(most_kw[charged] / problem.unit_kw, share)
-
-        # With no power-factor limit the last row only repeats the first.
-        limited = fleet.power_factor_limited & self.reactive.free
-        kw_per_kvar = np.divide(1, fleet.kvar_per_kw, out=np.zeros(len(limited)), where=limited)
-        self.constraints += [
-            curtailment <= share_of(problem.most_curtailment_kw),
-            reactive <= share_of(problem.most_reactive_kvar),
-            curtailment + cp.multiply(kw_per_kvar[charged], reactive)
-            <= share_of(problem.base.presumed_kw + problem.sun_room_kw),
-        ]
-        return fleet.activation_fee[charged] / (problem.unit_kw * problem.unit_price) @ share
-
-    def solution(self) -> Setpoints:
+    def solution(self, variables: Floats) -> Setpoints:
         """Return the solver's dispatch in kW, as it stands."""
         base, unit_kw = self.problem.base, self.problem.unit_kw
         return replace(
             base,
-            presumed_kw=base.presumed_kw + unit_kw * self.more_sun.value,
-            curtailment_kw=unit_kw * self.curtailment.value,
-            reactive_kvar=unit_kw * self.reactive.value,
-            load_kw=base.load_kw - unit_kw * self.less_load.value,
+            presumed_kw=base.presumed_kw + unit_kw * self.more_sun.at(variables),
+            curtailment_kw=unit_kw * self.curtailment.at(variables),
+            reactive_kvar=unit_kw * self.reactive.at(variables),
+            load_kw=base.load_kw - unit_kw * self.less_load.at(variables),
+            standing_cut_kw=unit_kw * self.standing.cut.at(variables),
+            standing_kvar=unit_kw * self.standing.reactive.at(variables),
         )
+
+
+class RelaxedDecisions(Decisions):
+    """The decisions of the lower bound, in which `priced_reactive` is a variable ≥ |qc|.
+
+    The cuts let a branch claim losses in proportion to that size, so it is the size that is paid
+    for, and that takes up the rating.
+    """
+
+    def _reactive_sizes(self) -> tuple[Affine, Affine]:
+        problem, free = self.problem, self.reactive.varies
+        size = self.program.variables_on(free)
+        self.program.require((size - self.reactive)[free] >= 0, (size + self.reactive)[free] >= 0)
+        from_zero = problem.base.standing_kvar == 0
+        stated = np.any([side.stated for _, side in sides(problem)], axis=0)
+        unheld = free & (stated | ~from_zero)
+        self.program.require(size[unheld] <= problem.most_reactive_kvar[unheld] / problem.unit_kw)
+        return size, size * (1.0 * from_zero) + self.total_reactive * (1.0 - from_zero)
+
+    def add_fees(self) -> None:
+        """Add a convex lower estimate of the activation fees.
+
+        An inverter that uses a share z of what it can do pays that share of its fee.
+        """
+        problem, able = self.problem, self._fleet.capability
+        charged = self._used & (self._fleet.activation_fee > 0)
+        share = self.program.variables(int(charged.sum()))
+        curtailment, reactive = self.curtailment[charged], self.priced_reactive[charged]
+
+        def share_of(most_kw: Floats) -> Affine:
+            return share * (most_kw[charged] / problem.unit_kw)
+
+        # With no power-factor limit the last row only repeats the first.
+        limited = able.power_factor_limited & self.reactive.varies
+        limited &= problem.base.standing_kvar == 0
+        kw_per_kvar = np.divide(1, able.kvar_per_kw, out=np.zeros(len(limited)), where=limited)
+        self.program.require(
+            share >= 0,
+            curtailment <= share_of(problem.most_curtailment_kw),
+            reactive <= share_of(problem.most_reactive_kvar),
+            curtailment + reactive * kw_per_kvar[charged] <= share_of(problem.most_output_kw),
+        )
+        self.program.add_cost(share_of(self._fleet.activation_fee / problem.unit_price))

@@ -1,21 +1,31 @@
-"""The procurement problem on the AC equations linearised at one power flow: a convex program."""
+"""The procurement problem on the AC equations linearised at one power flow: a convex program.
+
+Its first variables are the change in the state, and then the *inputs*: the change in each
+inverter's output and reactive power and, where a load may be presumed less, in that load. A
+linearisation may have more unknowns than the stacked state, and as many more equations. They come
+last, and are in per unit of voltage.
+"""
 
 from dataclasses import dataclass
+from functools import partial
+from weakref import WeakKeyDictionary
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
+from app.dispatch.optimiser.conic.affine import Affine, stack
+from app.dispatch.optimiser.conic.condensation import Condensation
 from app.dispatch.optimiser.decisions import Decisions
+from app.dispatch.optimiser.partition import kept_state
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.optimiser.watched_limits import UNIT_PU, WatchedLimits, highest_multiplier
 from app.grid.arrays import Complexes, Floats, Mask, Sparse
-from app.grid.flow.linearisation import real_form, stacked
+from app.grid.flow.linearisation import stacked
 
-# Voltages move by about this much, so the solver works in it.
-UNIT_PU = 0.01
 # A free service would be bought from everyone in arbitrary amounts. It is given this share of
 # the lowest price.
 TIE_BREAK = 2e-5
@@ -30,6 +40,8 @@ class Terms:
     penalty: float | None = None
     # The price, in the solver's own units, of the squared distance from the last dispatch.
     damping: float = 0.0
+    # The segments of the capability curves that inverters are held inside. None takes the hulls.
+    segment_ends_kw: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,7 @@ class Step:
     """A solution of the linearised problem, and what the model predicts for it."""
 
     decisions: Decisions
+    variables: Floats
     setpoints: Setpoints
     state: Complexes
     port_prices: Complexes
@@ -47,128 +60,111 @@ class Step:
 class LinearModel:
     def __init__(self, problem: Problem, point: Point, watched: Mask) -> None:
         """Linearise at `point`. Only the `watched` sides of the envelope are constrained."""
-        self.point = point
+        self.point, self._problem = point, problem
         self._linear = problem.grid.linearised(point.setpoints, point.state)
-        circuit = problem.grid.network.circuit
-        unit_kw, conductors = problem.unit_kw, circuit.conductor_count
-        state_units = np.repeat([UNIT_PU, unit_kw], [circuit.node_count, conductors])
-        self._state_units = np.tile(state_units, 2)
-        equation_units = np.append(
-            np.where(circuit.free_nodes, unit_kw, UNIT_PU), [UNIT_PU] * conductors
-        )
-        self._per_equation_unit = 1 / np.tile(equation_units, 2)
-        per_unit = sp.diags_array(self._per_equation_unit)
-        self._jacobian = per_unit @ self._linear.jacobian @ sp.diags_array(self._state_units)
-        self._by_kw = unit_kw * per_unit @ self._linear.active_gain
-        self._by_kvar = unit_kw * per_unit @ self._linear.reactive_gain
-        self._limits = _WatchedLimits(problem, point, watched, self._state_units)
+        self._sheds = problem.load_room_kw > 0
+        circuit, count = problem.grid.network.circuit, self._linear.jacobian.shape[0]
+
+        def per_unknown(per_entry: Floats | Mask, otherwise: float) -> Floats:
+            return np.concatenate(
+                [per_entry, per_entry, [otherwise] * (count - 2 * len(per_entry))]
+            )
+
+        is_node = np.arange(circuit.state_size) < circuit.node_count
+        is_balance = np.append(circuit.free_nodes, np.zeros(circuit.conductor_count, dtype=bool))
+        self._units = per_unknown(np.where(is_node, UNIT_PU, problem.unit_kw), UNIT_PU)
+        self._equation_units = per_unknown(np.where(is_balance, problem.unit_kw, UNIT_PU), UNIT_PU)
+        kept = per_unknown(_kept_state(problem.grid, self._sheds), 1.0) > 0
+        self._loss_price = problem.prices.losses / (problem.unit_kw * problem.unit_price)
+        self._network = Condensation(self._equations(), kept, self._loss_curvature())
+        entries = self._network.program()[1]
+        # In per unit. Every program has the same first variables, so these serve in all of them.
+        self.change, self._inputs = entries[:count] * self._units, entries[count:]
+        self._limits = WatchedLimits(problem.envelope, point, watched, self.change)
 
     def solve(
         self, problem: Problem, solvers: Solvers, tail: TailModel | None, terms: Terms
     ) -> Step | None:
         """Return the optimum, or None if the limits are held and cannot be met."""
-        decisions = Decisions(problem, tail)
-        change = cp.Variable(len(self._state_units))
-        power_flow = self._jacobian @ change == self._injection_change(decisions)
-        limits, passed = self._limits.constraints(change, elastic=terms.penalty is not None)
+        program = self._network.program()[0]
+        decisions = Decisions(program, problem, tail, segment_ends_kw=terms.segment_ends_kw)
+        program.require(self._inputs.equals(self._input_change(decisions)))
+        limits = self._limits.require(program, terms.penalty)
         tie_break = TIE_BREAK * problem.price_range[0]
-        service_price = np.where(terms.service_price > 0, terms.service_price, tie_break)
-        objective = decisions.cost(service_price) + self._loss_change(problem, change)
-        if terms.penalty is not None:
-            objective += terms.penalty * passed
+        decisions.add_costs(np.where(terms.service_price > 0, terms.service_price, tie_break))
+        program.add_cost(self._linear_losses())
         if terms.damping:
-            objective += terms.damping * decisions.distance_sq(self.point.setpoints)
-        program = cp.Problem(cp.Minimize(objective), [power_flow, *limits, *decisions.constraints])
+            decisions.add_damping(terms.damping, self.point.setpoints)
         # Limits that can barely be met trouble every solver: the penalty is the fallback there.
-        if not solvers.solve(program, fall_back=terms.penalty is not None).solved:
+        solver = partial(solvers.solve_form, fall_back=terms.penalty is not None)
+        if (optimum := self._network.solve(program, solver)) is None:
             return None
-        unit_cost = problem.unit_kw * problem.unit_price
-        real, imaginary = np.split(change.value * self._state_units, 2)
-        multipliers = -unit_cost * self._per_equation_unit * power_flow.dual_value
-        losses_kw = float(problem.grid.network.circuit.losses_kw(self.point.state))
+        unit_cost, size = problem.unit_kw * problem.unit_price, len(self.point.state)
+        change = self.change.at(optimum.variables)
         return Step(
             decisions,
-            decisions.solution(),
-            self.point.state + real + 1j * imaginary,
-            self._linear.port_effects(multipliers),
-            unit_cost * program.value + problem.prices.losses * losses_kw,
-            self._limits.highest_multiplier(limits),
+            optimum.variables,
+            decisions.solution(optimum.variables),
+            self.point.state + change[:size] + 1j * change[size : 2 * size],
+            self._linear.port_effects(unit_cost * optimum.equation_prices / self._equation_units),
+            unit_cost * optimum.cost,
+            highest_multiplier(optimum, limits),
         )
 
-    def _injection_change(self, decisions: Decisions) -> cp.Expression:
-        problem, now = decisions.problem, self.point.setpoints
-        ports = problem.grid.network.ports
-        by_output = self._by_kw @ ports.inverter_shares
-        by_reactive = self._by_kvar @ ports.inverter_shares
-        at_base = by_output @ (problem.base.presumed_kw - now.output_kw)
-        at_base -= by_reactive @ now.reactive_kvar
-        change = decisions.output_change(by_output) + decisions.reactive.mapped(by_reactive)
-        if decisions.less_load.variable is not None:
-            active, reactive = ports.load_draw(self._linear.port_v_pu)
-            kvar_per_kw = sp.diags_array(problem.load_kvar_per_kw)
-            by_less_load = self._by_kw @ active + self._by_kvar @ reactive @ kvar_per_kw
-            at_base -= by_less_load @ (problem.base.load_kw - now.load_kw)
-            change = change + decisions.less_load.mapped(by_less_load)
-        return change + at_base / problem.unit_kw
+    def _equations(self) -> Sparse:
+        """Return [jacobian, −gains], which takes the change and the inputs to zero."""
+        problem, linear, ports = self._problem, self._linear, self._problem.grid.network.ports
+        gains = [
+            gain @ ports.inverter_shares for gain in (linear.active_gain, linear.reactive_gain)
+        ]
+        if self._sheds.any():
+            active, reactive = ports.load_draw(linear.port_v_pu)
+            reactive = reactive @ sp.diags_array(problem.load_kvar_per_kw)
+            by_less_load = linear.active_gain @ active + linear.reactive_gain @ reactive
+            gains.append(by_less_load.tocsc()[:, self._sheds])
+        system = sp.hstack([part.tocsr() for part in (linear.jacobian, *gains)], format="csr")
+        input_units = np.full(system.shape[1] - len(self._units), -problem.unit_kw)
+        return _scaled(system, 1 / self._equation_units, np.append(self._units, input_units))
 
-    def _loss_change(self, problem: Problem, change: cp.Variable) -> cp.Expression | float:
-        """c_L·((x + δx)ᴴG(x + δx) − xᴴGx)."""
-        loss_form = problem.grid.network.circuit.loss_form
-        if not problem.prices.losses or not loss_form.nnz:
-            return 0.0
-        price = problem.prices.losses / (problem.unit_kw * problem.unit_price)
-        gradient = 2 * price * stacked(loss_form @ self.point.state) * self._state_units
-        units = sp.diags_array(self._state_units)
-        curvature = price * units @ sp.block_diag([loss_form, loss_form]) @ units
-        return cp.quad_form(change, curvature.tocsc(), assume_PSD=True) + gradient @ change
-
-
-class _WatchedLimits:
-    """Voltage limits as half-planes, since a voltage hardly turns; loadings as exact discs."""
-
-    def __init__(self, problem: Problem, point: Point, watched: Mask, state_units: Floats) -> None:
-        envelope = problem.envelope
-        readings = envelope.rows @ point.state
-        sides = np.flatnonzero(watched & np.tile(envelope.is_voltage, 2))
-        lower, rows = np.divmod(sides, len(readings))
-        outward = (1 - 2 * lower) * np.exp(-1j * np.angle(readings[rows]))
-        rated = np.flatnonzero(watched[: len(readings)] & ~envelope.is_voltage)
-        units = sp.diags_array(state_units / UNIT_PU)
-
-        def scaled(matrix: Sparse) -> tuple[Sparse, Sparse]:
-            both = real_form(matrix) @ units
-            return both[: matrix.shape[0]], both[matrix.shape[0] :]
-
-        self._outward = scaled(sp.diags_array(outward) @ envelope.rows[rows])[0]
-        self._voltage_excess = point.excess[sides] / UNIT_PU
-        self._current = scaled(envelope.rows[rated]) if len(rated) else None
-        self._current_now = readings[rated] / UNIT_PU
-        self._rating = envelope.high[rated] / UNIT_PU
-
-    def constraints(
-        self, change: cp.Variable, elastic: bool
-    ) -> tuple[list[cp.Constraint], cp.Expression | float]:
-        """Return the limits and, if they are elastic, how much further they are passed than now."""
-        split = len(self._voltage_excess)
-        now = np.maximum(np.append(self._voltage_excess, abs(self._current_now) - self._rating), 0)
-        slack, passed, constraints = np.zeros(len(now)), 0.0, []
-        if elastic and len(now):
-            # Counted from the present excess, so that a large one does not drown the cost.
-            more, more_at_worst = cp.Variable(len(now)), cp.Variable()
-            slack, passed = more + now, cp.sum(more) + more_at_worst
-            constraints = [slack >= 0, slack <= more_at_worst + now.max()]
-        limits = []
-        if split:
-            limits.append(self._outward @ change <= slack[:split] - self._voltage_excess)
-        if self._current is not None:
-            real = self._current[0] @ change + self._current_now.real
-            imaginary = self._current[1] @ change + self._current_now.imag
-            limits.append(cp.SOC(slack[split:] + self._rating, cp.vstack([real, imaginary])))
-        return [*limits, *constraints], passed
-
-    def highest_multiplier(self, constraints: list[cp.Constraint]) -> float:
-        count = bool(len(self._voltage_excess)) + (self._current is not None)
-        duals = (
-            c.dual_value[0] if isinstance(c, cp.SOC) else c.dual_value for c in constraints[:count]
+    def _input_change(self, decisions: Decisions) -> Affine:
+        base, now, unit_kw = decisions.problem.base, self.point.setpoints, self._problem.unit_kw
+        less_load = decisions.less_load - (base.load_kw - now.load_kw) / unit_kw
+        return stack(
+            decisions.output - now.output_kw / unit_kw,
+            decisions.total_reactive - now.total_kvar / unit_kw,
+            less_load[self._sheds],
         )
-        return max((float(np.max(dual)) for dual in duals), default=0.0)
+
+    def _linear_losses(self) -> Affine:
+        """c_L·(xᴴGx + 2·Re(xᴴG·δx)). With the curvature, that is c_L·(x + δx)ᴴG(x + δx)."""
+        state = self.point.state
+        weighted = self._loss_price * (self._problem.grid.network.circuit.loss_form @ state)
+        slopes = np.pad(2 * stacked(weighted), (0, len(self._units) - 2 * len(state)))
+        return (self.change * slopes).sum() + float(np.vdot(state, weighted).real)
+
+    def _loss_curvature(self) -> Sparse:
+        """Return the H with ½·δxᵀHδx = c_L·δxᴴGδx, in the solver's units."""
+        form, count = self._problem.grid.network.circuit.loss_form.tocoo(), len(self._units)
+        rows, columns = (np.append(at, at + form.shape[0]) for at in form.coords)
+        both = sp.csr_array((np.tile(form.data, 2), (rows, columns)), shape=(count, count))
+        return _scaled(both, 2 * self._loss_price * self._units, self._units)
+
+
+def _scaled(matrix: Sparse, by_row: Floats, by_column: Floats) -> Sparse:
+    """Scale a CSR matrix in place."""
+    matrix.data *= np.repeat(by_row, np.diff(matrix.indptr)) * by_column[matrix.indices]
+    return matrix
+
+
+_KEPT: WeakKeyDictionary[GridModel, dict[bool, Mask]] = WeakKeyDictionary()
+
+
+def _kept_state(grid: GridModel, sheds: Mask) -> Mask:
+    """Return the grid's partition, which is worked out once with loads as inputs, once without."""
+    known, with_loads, ports = _KEPT.setdefault(grid, {}), bool(sheds.any()), grid.network.ports
+    if with_loads not in known:
+        inputs = 2 * ports.inverter_shares.sum(axis=1) + with_loads * ports.load_shares.sum(axis=1)
+        terminals = (ports.incidence != 0).astype(float)
+        inputs_at_nodes = (inputs / np.maximum(terminals.sum(axis=1), 1)) @ terminals
+        known[with_loads] = kept_state(grid.network.circuit, inputs_at_nodes)
+    return known[with_loads]

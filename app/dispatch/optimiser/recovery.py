@@ -12,10 +12,11 @@ from app.dispatch.errors import NoOperatingPointError, SolverFailedError
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.limits import FULL_LOADING
 from app.dispatch.model.problem import FEASIBLE_PU, Point, Problem
+from app.dispatch.optimiser.kvar_curves import hulls_only, next_segments
 from app.dispatch.optimiser.linear_model import LinearModel, Step, Terms
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
-from app.grid.arrays import Complexes, Mask
+from app.grid.arrays import Complexes, Floats, Mask
 from app.grid.flow.linearisation import stacked
 
 MOST_ROUNDS = 30
@@ -37,7 +38,7 @@ def full_penalty(problem: Problem) -> float:
 
 
 def near_limits(problem: Problem, point: Point) -> Mask:
-    reach = np.where(problem.envelope.is_voltage, WATCH_WITHIN_PU, WATCH_WITHIN_LOADING)
+    reach = np.where(problem.envelope.is_loading, WATCH_WITHIN_LOADING, WATCH_WITHIN_PU)
     return np.asarray(point.excess > -np.tile(reach, 2))
 
 
@@ -51,6 +52,19 @@ def recover(
         priced = replace(point, port_prices=_loss_prices(problem, point))
         if not problem.has_choice or _nothing_pays(problem, priced):
             return priced
+    point, segment_ends_kw = _iterate(problem, solvers, tail, point, hulls_only(problem))
+    if point.feasible or np.isnan(segment_ends_kw).all():
+        return point
+    # A dip in a capability curve can stand between this dispatch and a feasible one further down.
+    lowest = np.where(np.isnan(segment_ends_kw), np.nan, -np.inf)
+    other = _iterate(problem, solvers, tail, point, lowest)[0]
+    return other if other.beats(point) else point
+
+
+def _iterate(
+    problem: Problem, solvers: Solvers, tail: TailModel | None, point: Point, ends_kw: Floats
+) -> tuple[Point, Floats]:
+    """Return the dispatch that the rounds end at, and its segments of the capability curves."""
     best, watched = None, near_limits(problem, point)
     terms = Terms(problem.grid.fleet.service_price)
     for round_number in range(MOST_ROUNDS):
@@ -58,11 +72,14 @@ def recover(
             terms = replace(terms, damping=3 * terms.damping or FIRST_DAMPING)
         if point.feasible:
             terms = replace(terms, penalty=None)
+        terms = replace(terms, segment_ends_kw=ends_kw)
         step, terms = _solve(LinearModel(problem, point, watched), problem, solvers, tail, terms)
         point = _move(problem, point, step)
-        if _settled(problem, point, step, watched):
+        held_kw, ends_kw = ends_kw, next_segments(problem, ends_kw, step.setpoints)
+        same_segments = np.array_equal(held_kw, ends_kw, equal_nan=True)
+        if same_segments and _settled(problem, point, step, watched):
             if point.feasible or terms.penalty:
-                return best if best and best.feasible and not point.feasible else point
+                return best if best and best.feasible and not point.feasible else point, ends_kw
             # The solver "almost solved" a program that has no solution.
             terms = replace(terms, penalty=full_penalty(problem))
         best = point if best is None or point.beats(best) else best
@@ -70,7 +87,7 @@ def recover(
         if tail:
             tail.refine(tail.surplus.presumed_above_kw(point.setpoints))
     assert best is not None
-    return best
+    return best, ends_kw
 
 
 def _first_point(problem: Problem, start: Setpoints | None) -> Point:
@@ -99,7 +116,8 @@ def _nothing_pays(problem: Problem, point: Point) -> bool:
     per_kw = np.maximum(prices.real - fleet.curtailment_price, 0) * (
         problem.most_curtailment_kw > 0
     )
-    per_kvar = prices.imag * (problem.most_reactive_kvar > 0)
+    least_kvar, most_kvar = problem.reactive_range_kvar
+    per_kvar = prices.imag * np.where(prices.imag > 0, least_kvar < 0, most_kvar > 0)
     return bool(np.all((np.hypot(per_kw, per_kvar) <= fleet.service_price)[problem.controllable]))
 
 
@@ -143,7 +161,8 @@ def _settled(problem: Problem, point: Point, step: Step, watched: Mask) -> bool:
         return False
     circuit = problem.grid.network.circuit
     loss_error_kw = abs(float(circuit.losses_kw(point.state) - circuit.losses_kw(step.state)))
-    error = problem.prices.losses * loss_error_kw + step.decisions.unmodelled_risk(point.setpoints)
+    error = problem.prices.losses * loss_error_kw
+    error += step.decisions.unmodelled_risk(step.variables, point.setpoints)
     return error <= SETTLED_COST_SHARE * max(
         point.cost, 1e-2 * problem.unit_kw * problem.unit_price
     )

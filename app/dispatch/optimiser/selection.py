@@ -44,15 +44,17 @@ def optimise(
 
 def _profits(problem: Problem, step: Step) -> Floats:
     """Return what each inverter could save at a step's nodal prices, before its fee."""
-    fleet, presumed_kw = problem.grid.fleet, step.setpoints.presumed_kw
+    fleet, uncurtailed_kw = problem.grid.fleet, step.setpoints.uncurtailed_kw
     prices = problem.grid.network.ports.inverter_shares.T @ step.port_prices
     per_kw = prices.real - fleet.curtailment_price
     spread_kw = step.setpoints.curtailment_kw - step.setpoints.curtailment_kw.mean()
     if (unfairness_kw := np.linalg.norm(spread_kw)) > 1e-6 * problem.unit_kw:
         per_kw = per_kw - problem.prices.fairness * spread_kw / unfairness_kw
-    curtailment_kw = fleet.most_curtailment_kw(presumed_kw)[:, None] * np.linspace(0, 1, 41)
-    headroom_kvar = fleet.reactive_headroom_kvar(presumed_kw[:, None] - curtailment_kw)
-    headroom_kvar *= problem.most_reactive_kvar[:, None] > 0
+    curtailment_kw = fleet.most_curtailment_kw(uncurtailed_kw)[:, None] * np.linspace(0, 1, 41)
+    least, most = fleet.kvar_range(step.setpoints, uncurtailed_kw[:, None] - curtailment_kw)
+    standing = step.setpoints.standing_kvar[:, None]
+    headroom_kvar = np.where(prices.imag[:, None] > 0, standing - least, most - standing)
+    headroom_kvar = np.maximum(headroom_kvar, 0) * (problem.most_reactive_kvar[:, None] > 0)
     # For a given curtailment, |λq|·q − c_z·‖(pc, q)‖ peaks at q = pc·|λq|/√(c_z² − λq²).
     per_kvar, service = abs(prices.imag)[:, None], fleet.service_price[:, None]
     slack = np.sqrt(np.maximum(service**2 - per_kvar**2, 1e-300))

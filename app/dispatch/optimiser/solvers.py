@@ -1,19 +1,24 @@
 """Runs a convex program on the chosen solver, within the interval's time."""
 
-import signal
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 
 from app.dispatch.errors import SolverFailedError, TimeLimitError
+from app.dispatch.optimiser.conic.backends import (
+    BACKENDS,
+    INFEASIBLE,
+    SOLVED,
+    TROUBLE,
+    Outcome,
+    hand_back_interrupt,
+)
+from app.dispatch.optimiser.conic.program import StandardForm
 from app.procurement.terms import SolverOptions
-
-SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
-SCS_INTERRUPTED = -5
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,9 @@ class Verdict:
     @property
     def solved(self) -> bool:
         return self.status in SOLVED
+
+
+Answer = TypeVar("Answer", Verdict, Outcome)
 
 
 class Solvers:
@@ -44,11 +52,11 @@ class Solvers:
         return left_s
 
     def _names(self, semidefinite: bool) -> list[str]:
+        # QOCO has no semidefinite cone. Clarabel stands in there, and where it is not installed.
+        able = [name for name in BACKENDS if name != "qoco" or not semidefinite]
         if self.options.name == "auto":
-            # Quickest first, as docs/performance.md measures them.
-            return ["clarabel", "scs"] if semidefinite else ["qoco", "clarabel", "scs"]
-        # QOCO has no semidefinite cone.
-        return ["clarabel" if semidefinite and self.options.name == "qoco" else self.options.name]
+            return able
+        return [self.options.name if self.options.name in able else "clarabel"]
 
     def _settings(self, name: str) -> dict[str, Any]:
         left_s = self.seconds_left()
@@ -65,11 +73,16 @@ class Solvers:
         data, chain, inverse = program.get_problem_data(
             name.upper(), canon_backend="SCIPY" if batched else None, solver_opts={}
         )
-        answer = chain.solve_via_data(program, data, solver_opts=self._settings(name) | tuning)
-        if name == "scs" and answer["info"]["status_val"] == SCS_INTERRUPTED:
-            # SCS takes Ctrl-C for itself while it runs, so it is handed back.
-            signal.raise_signal(signal.SIGINT)
-        program.unpack_results(answer, chain, inverse)
+        try:
+            answer = chain.solve_via_data(program, data, solver_opts=self._settings(name) | tuning)
+            if name == "scs":
+                hand_back_interrupt(answer)
+            with warnings.catch_warnings():
+                # The verdict carries this to the caller.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                program.unpack_results(answer, chain, inverse)
+        except cp.SolverError:
+            return Verdict(name, TROUBLE)
         return Verdict(name, program.status, data, answer)
 
     def solve(
@@ -79,22 +92,25 @@ class Solvers:
         fall_back: bool = True,
         tuning: dict[str, dict[str, Any]] | None = None,
     ) -> Verdict:
-        """Solve it, or prove it infeasible. Raise if no solver can do either.
+        """Solve a cvxpy program, or prove it infeasible. Raise if no solver can do either.
 
         `tuning` has, by solver, settings that take the place of the usual ones.
         """
-        outcomes = []
-        for name in self._names(semidefinite)[: None if fall_back else 1]:
-            try:
-                with warnings.catch_warnings():
-                    # The verdict carries this to the caller.
-                    warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                    verdict = self._run(program, name, (tuning or {}).get(name, {}))
-                status = verdict.status
-            except cp.SolverError:
-                status = "numerical trouble"
+        names = self._names(semidefinite)[: None if fall_back else 1]
+        return self._in_turn(names, lambda n: self._run(program, n, (tuning or {}).get(n, {})))
+
+    def solve_form(self, form: StandardForm, fall_back: bool = True) -> Outcome | None:
+        """Return the optimum, or None if it is infeasible. Raise if no solver can tell."""
+        names = self._names(semidefinite=False)[: None if fall_back else 1]
+        outcome = self._in_turn(names, lambda name: BACKENDS[name](form, self._settings(name)))
+        return outcome if outcome.status in SOLVED else None
+
+    def _in_turn(self, names: list[str], run: Callable[[str], Answer]) -> Answer:
+        failures = []
+        for name in names:
+            answer = run(name)
             self.seconds_left()
-            if status in SOLVED or status in INFEASIBLE:
-                return verdict
-            outcomes.append(f"{name}: {status}")
-        raise SolverFailedError("; ".join(outcomes))
+            if answer.status in SOLVED or answer.status in INFEASIBLE:
+                return answer
+            failures.append(f"{name}: {answer.status}")
+        raise SolverFailedError("; ".join(failures))

@@ -14,11 +14,11 @@ latest y. When the optimum stays there, it is the optimum of the printed program
 
 import math
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from app.dispatch.model.surplus import Surplus
+from app.dispatch.optimiser.conic.affine import Affine
+from app.dispatch.optimiser.conic.program import Program
 from app.grid.arrays import Floats, Indices
 
 EDGE_SAMPLES = 6  # on each side of the value at risk
@@ -56,28 +56,23 @@ class TailModel:
         return np.flatnonzero(inside), np.flatnonzero(near & ~inside)
 
     def cvar(
-        self, presumed_above: cp.Expression, room_kw: Floats, unit_kw: float
-    ) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """Return the model's CVaR and its constraints. y is within [0, room_kw], in `unit_kw`."""
+        self, program: Program, presumed_above: Affine, room_kw: Floats, unit_kw: float
+    ) -> Affine:
+        """Add the model to a program, and return its CVaR. y is in [0, room_kw], in `unit_kw`."""
         inside, edge = self._working_set()
-        samples = self.surplus.above_forecast_kw / unit_kw
+        samples = self.surplus.above_forecast_kw[:, np.append(inside, edge)] / unit_kw
         guesses = np.array(self._guesses).T / unit_kw
-        var = cp.Variable()
-        past_var = cp.Variable(len(edge), nonneg=True)
-        window = _window(np.sort(samples[:, np.append(inside, edge)], axis=1), guesses)
-        edge_surplus, constraints = _each_surplus(samples[:, edge], presumed_above, *window)
-        constraints.append(past_var >= edge_surplus - var)
-        total = cp.sum(past_var) - len(inside) * var
+        var, past_var = program.variables(1), program.variables(len(edge))
+        window = _window(np.sort(samples, axis=1), guesses)
+        edge_surplus = _each_surplus(program, samples[:, len(inside) :], presumed_above, *window)
+        program.require(past_var >= 0, past_var >= edge_surplus - var)
+        total = past_var.sum() - len(inside) * var
         if len(inside):
-            summed = cp.Variable(len(samples))
-            sites, slopes, offsets = _pieces(samples[:, inside], guesses, room_kw / unit_kw)
-            shape = (len(sites), len(samples))
-            pick = sp.csr_array((np.ones(len(sites)), (np.arange(len(sites)), sites)), shape)
-            constraints.append(
-                pick @ summed + sp.diags_array(slopes) @ pick @ presumed_above >= offsets
-            )
-            total += len(inside) * cp.sum(summed)
-        return var + total / self.surplus.tail_size, constraints
+            summed = program.variables(len(samples))
+            sites, slopes, offsets = _pieces(samples[:, : len(inside)], guesses, room_kw / unit_kw)
+            program.require(summed[sites] + presumed_above[sites] * slopes >= offsets)
+            total += len(inside) * summed.sum()
+        return var + total * (1 / self.surplus.tail_size)
 
 
 def _count_below(ascending: Floats, values: Floats) -> Indices:
@@ -95,18 +90,17 @@ def _window(ascending: Floats, guesses: Floats) -> tuple[Floats, Floats]:
 
 
 def _each_surplus(
-    samples: Floats, presumed_above: cp.Expression, low: Floats, high: Floats
-) -> tuple[cp.Expression, list[cp.Constraint]]:
+    program: Program, samples: Floats, presumed_above: Affine, low: Floats, high: Floats
+) -> Affine:
     """Return r for each of these samples, exact while each y is between `low` and `high`."""
-    above = samples > high[:, None]
-    surplus = (samples * above).sum(axis=0) - sp.csr_array(above.T.astype(float)) @ presumed_above
-    sites, columns = np.nonzero(~above & (samples >= low[:, None]) & (samples > 0))
-    if not len(sites):
-        return surplus, []
-    hinge = cp.Variable(len(sites), nonneg=True)
-    owners = sp.eye_array(samples.shape[1], format="csc")[:, columns]
-    pick = sp.eye_array(len(samples), format="csr")[sites]
-    return surplus + owners @ hinge, [hinge + pick @ presumed_above >= samples[sites, columns]]
+    above, count = samples > high[:, None], samples.shape[1]
+    sites, owners = np.nonzero(above)
+    surplus = (-presumed_above[sites] + samples[above]).summed_into(owners, count)
+    near = ~above & (samples >= low[:, None]) & (samples > 0)
+    sites, owners = np.nonzero(near)
+    hinge = program.variables(len(sites))
+    program.require(hinge >= 0, hinge + presumed_above[sites] >= samples[near])
+    return surplus + hinge.summed_into(owners, count)
 
 
 def _pieces(samples: Floats, guesses: Floats, room: Floats) -> tuple[Indices, Floats, Floats]:

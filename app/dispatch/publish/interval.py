@@ -84,6 +84,7 @@ def _awards(grid: GridModel, point: Point, hours: float, priced: bool) -> list[A
         setpoints.presumed_kw.tolist(),
         setpoints.curtailment_kw.tolist(),
         setpoints.reactive_kvar.tolist(),
+        grid.fleet.cap_kw(setpoints).tolist(),
         (hours * grid.fleet.payments_per_hour(setpoints)).tolist(),
         prices,
         strict=True,
@@ -94,13 +95,13 @@ def _awards(grid: GridModel, point: Point, hours: float, priced: bool) -> list[A
             selected=selected,
             presumed_kw=presumed_kw,
             curtailment_kw=curtailment_kw,
-            reactive_kvar=reactive_kvar,
-            output_cap_kw=presumed_kw - curtailment_kw if selected and capped else None,
+            reactive_kvar=kvar,
+            output_cap_kw=cap_kw if selected and capped else None,
             payment=payment,
             price_per_kwh=None if price is None else price.real,
             price_per_kvarh=None if price is None else price.imag,
         )
-        for inverter, selected, presumed_kw, curtailment_kw, reactive_kvar, payment, price in rows
+        for inverter, selected, presumed_kw, curtailment_kw, kvar, cap_kw, payment, price in rows
     ]
 
 
@@ -119,6 +120,9 @@ def _described(violation: Violation) -> str:
         return (
             f"the risk is only certified to be below {value:.2%}, against a target of {limit:.2%}"
         )
+    if violation.kind in ("export", "import"):
+        excess = f"{value - limit:.2f} kW above its limit of {limit:g} kW"
+        return f"the {violation.kind} at source {violation.element} is {value:.2f} kW, {excess}"
     if violation.kind == "overload":
         excess = f"{value - limit:.2f} points above its limit of {limit:g}%"
         return f"{violation.element} is loaded to {value:.2f}%, {excess}"
@@ -131,6 +135,8 @@ def _reason(violations: list[Violation], risk: MeasuredRisk | None) -> str:
     worst, others = violations[0], len(violations) - 1
     more = f" ({others} more in `violations`)" if others else ""
     advice = "Allow more services or inverters, or widen the limit."
+    if worst.kind in ("export", "import"):
+        advice += f' To lift it, set limits.max_{worst.kind}_kw to "unlimited".'
     if risk and worst.kind == "risk" and risk.violation_probability <= worst.limit:
         advice = (
             f"Only {risk.violation_probability:.2%} of {risk.samples} samples violate, so more "

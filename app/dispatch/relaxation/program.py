@@ -1,16 +1,14 @@
 """The relaxed program: the decisions, a lifted network, and the ports' power that joins them."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.problem import Problem
-from app.dispatch.optimiser.decisions import Decisions, Partial
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.relaxation.lifting import Lifting, Rows
+from app.dispatch.relaxation.offers import Offers
 from app.dispatch.relaxation.reach import Span
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
@@ -25,28 +23,23 @@ class RelaxedProgram:
     def __init__(self, problem: Problem, tail: TailModel | None, lifting: Lifting) -> None:
         self._problem, self._lifting = problem, lifting
         self._ports = problem.grid.network.ports
-        # The offers are symmetric in qc, so its variable serves as the size |qc| in the cuts.
-        self._decisions = decisions = Decisions(problem, tail)
-        self._reactive = Partial(decisions.reactive.free)
+        self._offers = Offers(problem, tail)
+        self._decisions = self._offers.decisions
         size = len(lifting.losses_kw)
         self._steps, self._origin, self._step = cp.Variable(size), np.zeros(size), np.ones(size)
         self._origin[lifting.steady], self._step[lifting.steady] = 1.0, STEADY_STEP
         self._constraints = lifting.cones(self._read)
-        if (signed := self._reactive.variable) is not None:
-            unsigned = decisions.reactive.variable
-            self._constraints += [signed <= unsigned, -signed <= unsigned]
         self._constraints.append(self._left(lifting.equalities) == 0)
         inequalities = [self._left(rows) <= 0 for rows in lifting.inequalities if len(rows.right)]
         self._constraints += inequalities
         self.unit_cost = problem.unit_kw * problem.unit_price
         by_entry = problem.prices.losses / self.unit_cost * lifting.losses_kw
         losses = (by_entry * self._step) @ self._steps + by_entry @ self._origin
-        cost = losses + decisions.cost(problem.grid.fleet.service_price) + decisions.relaxed_fees()
-        self.program = cp.Problem(cp.Minimize(cost), [*self._constraints, *decisions.constraints])
+        constraints = [*self._constraints, *self._offers.constraints()]
+        self.program = cp.Problem(cp.Minimize(losses + self._offers.cost), constraints)
 
     def solution(self) -> Setpoints:
-        reactive_kvar = self._problem.unit_kw * self._reactive.value
-        return replace(self._decisions.solution(), reactive_kvar=reactive_kvar)
+        return self._offers.solution()
 
     def _terms(self, matrix: Sparse) -> tuple[cp.Expression, Floats]:
         """Return matrix @ w as its varying part and its constant, w being origin + step·steps."""
@@ -62,9 +55,8 @@ class RelaxedProgram:
         """Return the rows' left side less their right."""
         terms: list[cp.Expression | Floats] = [*self._terms(rows.lifted), -rows.right]
         if rows.reactive_size is not None and rows.reactive_size.nnz:
-            terms.append(
-                self._decisions.reactive.mapped(self._problem.unit_kw * rows.reactive_size)
-            )
+            size_kvar = self._problem.unit_kw * self._decisions.priced_reactive
+            terms.append(self._offers.expression(size_kvar.mapped(rows.reactive_size)))
         if rows.injected is not None:
             terms += self._injected(rows.injected)
         constant = sum(term for term in terms if isinstance(term, np.ndarray))
@@ -76,14 +68,12 @@ class RelaxedProgram:
         problem, decisions = self._problem, self._decisions
         forecast = problem.grid.port_power(problem.base)
         by_inverter = problem.unit_kw * (gain @ self._ports.inverter_shares)
-        terms = [
-            (gain @ forecast.constant[:, 0]).real,
-            decisions.output_change(_real(by_inverter)),
-            self._reactive.mapped(_real(1j * by_inverter)),
-        ]
-        if decisions.less_load.variable is not None:
+        change = (decisions.more_sun - decisions.curtailment).mapped(_real(by_inverter))
+        change += decisions.reactive.mapped(_real(1j * by_inverter))
+        if decisions.less_load.varies.any():
             by_load = gain @ self._ports.load_shares @ sp.diags_array(self._shed_kva(0))
-            terms.append(decisions.less_load.mapped(_real(by_load)))
+            change += decisions.less_load.mapped(_real(by_load))
+        terms = [(gain @ forecast.constant[:, 0]).real, self._offers.expression(change)]
         for exponent, drawn in ((1, forecast.per_voltage), (2, forecast.per_voltage_sq)):
             if drawn is not None:
                 terms += self._voltage_dependent(gain, exponent, drawn[:, 0])
@@ -101,7 +91,7 @@ class RelaxedProgram:
     ) -> list[cp.Expression]:
         """Return the terms in |u|ᵏ: the forecast's, and those of the load that is presumed less."""
         less_load, shares = self._decisions.less_load, self._ports.load_shares.tocoo()
-        shed_kva = shares.data * (self._shed_kva(exponent) * less_load.free)[shares.col]
+        shed_kva = shares.data * (self._shed_kva(exponent) * less_load.varies)[shares.col]
         pairs = np.flatnonzero(shed_kva)
         ports = np.union1d(np.flatnonzero(forecast_kva), shares.row[pairs])
         if not len(ports):
@@ -112,7 +102,7 @@ class RelaxedProgram:
             at, loads = shares.row[pairs], shares.col[pairs]
             v_pu = self._lifting.port_v_pu.take(at)
             product = self._product(
-                less_load.mapped(sp.eye_array(len(less_load.free), format="csr")[loads]),
+                self._offers.expression(less_load[loads]),
                 self._problem.load_room_kw[loads] / self._problem.unit_kw,
                 power[np.searchsorted(ports, at)],
                 Span(v_pu.low**exponent, v_pu.high**exponent),

@@ -20,14 +20,14 @@ from app.procurement.result import MeasuredRisk
 def readings(
     grid: GridModel, setpoints: Setpoints, samples: Samples, rough: bool = False
 ) -> Iterator[Floats]:
-    """Yield the magnitudes of the envelope's rows, for a chunk of the samples at a time."""
+    """Yield the envelope's readings, for a chunk of the samples at a time."""
     start = None
     for columns in grid.batch.chunks(samples.count):
         chunk = samples.take(columns)
         injected_kva = grid.fleet.activated_kva(setpoints, chunk.pv_kw)
         power = grid.network.ports.power(injected_kva, chunk.load_kw, chunk.load_kvar)
         start = grid.batch.start_for(power) if start is None else start
-        yield grid.batch.magnitudes(power, start, rough)
+        yield grid.limits.envelope.readings(grid.batch.values(power, start, rough))
 
 
 def excess_at(grid: GridModel, setpoints: Setpoints, outcome: Setpoints) -> Floats:

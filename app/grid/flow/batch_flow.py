@@ -70,7 +70,7 @@ def _product(matrix: Sparse, precision: type[np.complexfloating]) -> LinearMap:
 
 
 class BatchFlow:
-    """Reads the magnitudes |rows @ state|: a row per quantity, a column per sample."""
+    """Reads rows @ state: a row per quantity, a column per sample."""
 
     def __init__(self, flow: PowerFlow, rows: Sparse) -> None:
         maps, no_load = _Maps(flow), flow.no_load_ports
@@ -97,6 +97,11 @@ class BatchFlow:
     def magnitudes(
         self, power: PortPower, start: Complexes | None = None, rough: bool = False
     ) -> Floats:
+        return np.asarray(np.abs(self.values(power, start, rough)))
+
+    def values(
+        self, power: PortPower, start: Complexes | None = None, rough: bool = False
+    ) -> Complexes:
         """Solve to the full tolerance or, if `rough`, to within ROUGH_PU."""
         start = self._single.no_load if start is None else start
         u = self._single.approach(power.astype(np.complex64), start, ROUGH_PU).astype(complex)
@@ -111,6 +116,5 @@ class BatchFlow:
                 currents[:, rest] = self._double.solve(power.take(rest), u[:, rest], TOLERANCE_PU)
         readings = self._read(currents)
         readings += self._no_load_reading
-        magnitudes = np.abs(readings)
-        magnitudes[:, np.isnan(currents[:1]).any(axis=0)] = np.nan
-        return magnitudes
+        readings[:, np.isnan(currents[:1]).any(axis=0)] = np.nan
+        return readings

@@ -1,0 +1,1 @@
+"""States cone programs in plain arrays, and hands them straight to a solver."""

@@ -1,0 +1,66 @@
+"""The limits in the linear model, in units of UNIT_PU."""
+
+import numpy as np
+
+from app.dispatch.model.limits import Envelope
+from app.dispatch.model.problem import Point
+from app.dispatch.optimiser.conic.affine import Affine, Constraint, hypot_within
+from app.dispatch.optimiser.conic.condensation import Optimum
+from app.dispatch.optimiser.conic.program import Program
+from app.grid.arrays import Floats, Mask, Sparse
+
+# Voltages move by about this much, so the solver works in it.
+UNIT_PU = 0.01
+
+
+def real_part(matrix: Sparse, change: Affine) -> Affine:
+    """Return Re(matrix @ z), for a complex z that is stacked in `change` as (Re z, Im z)."""
+    terms = matrix.tocsr()
+    rows = np.repeat(np.arange(terms.shape[0]), np.diff(terms.indptr))
+    real: Affine = change[terms.indices] * terms.data.real
+    imaginary: Affine = change[terms.indices + terms.shape[1]] * terms.data.imag
+    return (real - imaginary).summed_into(rows, terms.shape[0])
+
+
+class WatchedLimits:
+    """Voltages, which hardly turn, and sources' powers as half-planes; loadings as exact discs."""
+
+    def __init__(self, envelope: Envelope, point: Point, watched: Mask, change: Affine) -> None:
+        """`change` is the state's change from the point, stacked, in per unit."""
+        values, count = envelope.rows @ point.state, len(envelope.high)
+        change = change * (1 / UNIT_PU)
+        sides = np.flatnonzero(watched & np.tile(~envelope.is_loading, 2))
+        lower, limits = np.divmod(sides, count)
+        outward = real_part(envelope.gradient(values, limits), change) * (1.0 - 2 * lower)
+        self._excess = outward + point.excess[sides] / UNIT_PU
+        rated = np.flatnonzero(watched[:count] & envelope.is_loading)
+        self._rating = envelope.high[rated] / UNIT_PU
+        self._current = [Affine.of(np.zeros(0))] * 2
+        if len(rated):
+            rows, now = envelope.rows[rated], values[rated] / UNIT_PU
+            parts = (rows, now.real), (-1j * rows, now.imag)
+            self._current = [real_part(matrix, change) + present for matrix, present in parts]
+        self._passed_now = np.maximum(point.excess[np.append(sides, rated)], 0) / UNIT_PU
+
+    def require(self, program: Program, penalty: float | None) -> tuple[Constraint, Constraint]:
+        """Hold the limits or, given a penalty, put that price on passing them further than now."""
+        split, now = self._excess.size, self._passed_now
+        slack = Affine.of(np.zeros(len(now)))
+        if penalty is not None and len(now):
+            # Counted from the present excess, so that a large one does not drown the cost.
+            more, more_at_worst = program.variables(len(now)), program.variables(1)
+            slack = more + now
+            program.require(slack >= 0, slack <= more_at_worst + float(now.max()))
+            program.add_cost(penalty * (more.sum() + more_at_worst))
+        limits = (
+            self._excess <= slack[:split],
+            hypot_within(slack[split:] + self._rating, *self._current),
+        )
+        program.require(*limits)
+        return limits
+
+
+def highest_multiplier(optimum: Optimum, limits: tuple[Constraint, ...]) -> float:
+    """Return the dearest of the limits, in the units of their penalty."""
+    prices: list[Floats] = [optimum.multipliers_of(limit)[:: limit.cone_size] for limit in limits]
+    return float(np.concatenate(prices).max(initial=0.0))
