@@ -14,6 +14,7 @@ from app.formats.series.options import SeriesOptions
 if TYPE_CHECKING:
     from app.commands.solve_inputs import Inputs
     from app.procurement.result import Result
+    from app.replay.result import ReplayResult
 
 FAILED = 1
 BAD_INPUT = 2
@@ -34,6 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--json", action="store_true", help="print the result document in place of the table"
     )
     parser.add_argument("--report", type=Path, metavar="FILE", help="also write the HTML report")
+    parser.add_argument(
+        "--replay",
+        type=Path,
+        metavar="FILE",
+        help="then run the procurement against what happened: a replay's request document",
+    )
+    parser.add_argument(
+        "--replay-report", type=Path, metavar="FILE", help="also write the replay's HTML report"
+    )
     parser.add_argument("--master", metavar="PATH", help="the master file inside an OpenDSS zip")
     parser.add_argument(
         "--series",
@@ -66,12 +76,20 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from app.commands.solve_inputs import BadFiles, read_inputs
+    from app.commands.solve_replay import replayed
 
     given = {name: getattr(args, f"series_{name}") for name in SeriesOptions.model_fields}
     options = {name: value for name, value in given.items() if value is not None}
     try:
         inputs = read_inputs(
-            args.feeder, args.request, args.master, args.series, options, args.report
+            args.feeder,
+            args.request,
+            args.master,
+            args.series,
+            options,
+            args.report,
+            args.replay,
+            args.replay_report,
         )
     except BadFiles as error:
         _complain(error.faults)
@@ -82,10 +100,11 @@ def _run(args: argparse.Namespace) -> int:
     except IntervalFailedError as error:
         _complain([f"The engine could not plan the horizon: {error}"])
         return FAILED
-    # The report comes first, so that `| head` cannot cost it.
-    faults = _write_report(args.report, inputs, result) if args.report else []
+    replay = replayed(inputs, result)
+    # The reports come first, so that `| head` cannot cost them.
+    faults = _write_reports(args, inputs, result, replay)
     try:
-        _print(result, args.json)
+        _print(result, replay, args.json)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -147,11 +166,23 @@ def _solve(inputs: "Inputs") -> "Result":
     return result
 
 
-def _write_report(path: Path, inputs: "Inputs", result: "Result") -> list[str]:
+def _write_reports(
+    args: argparse.Namespace, inputs: "Inputs", result: "Result", replay: "ReplayResult | None"
+) -> list[str]:
     from app.report.page import render_report
+    from app.report.replay_page import render_replay
+
+    feeder, request, faults = inputs.feeder, inputs.request, []
+    if args.report:
+        faults += _write_report(args.report, render_report(feeder, request, inputs.series, result))
+    if args.replay_report and replay:
+        faults += _write_report(args.replay_report, render_replay(feeder, request, replay))
+    return faults
+
+
+def _write_report(path: Path, page: str) -> list[str]:
     from app.report.wording import printable
 
-    page = render_report(inputs.feeder, inputs.request, inputs.series, result)
     try:
         path.write_bytes(page.encode())
     except OSError as error:
@@ -160,17 +191,22 @@ def _write_report(path: Path, inputs: "Inputs", result: "Result") -> list[str]:
     return []
 
 
-def _print(result: "Result", as_json: bool) -> None:
+def _print(result: "Result", replay: "ReplayResult | None", as_json: bool) -> None:
     from rich.console import Console
 
+    from app.commands.solve_replay import ReplayedResult
+    from app.report.replay_table import print_replay
     from app.report.table import print_result
 
     if as_json:
-        data = (result.model_dump_json(indent=1) + "\n").encode()
+        whole = ReplayedResult(**dict(result), replay=replay) if replay else result
+        data = (whole.model_dump_json(indent=1) + "\n").encode()
     else:
         console = Console()
         with console.capture() as capture:
             print_result(result, console)
+            if replay:
+                print_replay(replay, console)
         data = capture.get().encode(console.encoding, "backslashreplace")
     # An unbuffered stdout may take only a part at a time.
     rest = memoryview(data)

@@ -18,6 +18,7 @@ from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 from app.procurement.reader import read_request, request_warnings, series_references
 from app.procurement.request import ProcurementRequest
+from app.replay.request import ReplayRequest, read_replay, replay_references
 
 # A master file defines a circuit, or pulls in a file that does.
 OPENDSS_COMMAND = re.compile(r"^[ \t]*(new|redirect|compile)\b", re.IGNORECASE | re.MULTILINE)
@@ -29,6 +30,7 @@ class Inputs:
     request: ProcurementRequest
     series: dict[str, Series]
     warnings: list[str]
+    replay: tuple[ReplayRequest, list[str]] | None  # with its own warnings
 
 
 class BadFiles(Exception):
@@ -46,29 +48,39 @@ def read_inputs(
     series_arguments: list[str],
     series_options: Mapping[str, str],
     report_path: Path | None,
+    replay_path: Path | None = None,
+    replay_report_path: Path | None = None,
 ) -> Inputs:
     faults: list[str] = []
     warnings: list[str] = []
-    feeder = request = None
+    feeder = request = replay = None
     with _noting(feeder_path, faults):
         data = feeder_path.read_bytes()
         with naming_foreign_format(data):
             feeder, warnings = _read_feeder(feeder_path, data, master)
     paths = _series_paths(series_arguments, faults)
     series = _read_series(paths, series_options, faults, warnings)
+    used: set[str] = set()
     with _noting(request_path, faults):
         raw = read_json(request_path.read_bytes())
+        used |= set(series_references(raw).values())
         request = _read_request(raw, feeder, series, paths)
-        used = set(series_references(raw).values())
-        warnings += [
-            f"The request does not use series {name}." for name in paths if name not in used
-        ]
-    if report_path is not None:
-        with _noting(report_path, faults):
-            _check_writable(report_path, [feeder_path, request_path, *paths.values()])
+    if replay_path is not None:
+        with _noting(replay_path, faults):
+            raw = read_json(replay_path.read_bytes())
+            used |= set(replay_references(raw).values())
+            if feeder is not None and request is not None:
+                with _without_echoes(replay_references(raw), series, paths):
+                    replay = read_replay(raw, feeder, request.horizon, series)
+    elif replay_report_path is not None:
+        faults.append("--replay-report: There is no --replay to report on.")
+    warnings += [f"The request does not use series {name}." for name in paths if name not in used]
+    read = [feeder_path, request_path, *filter(None, [replay_path]), *paths.values()]
+    _check_reports(list(filter(None, [report_path, replay_report_path])), read, faults)
     if faults or feeder is None or request is None:
         raise BadFiles(faults)
-    return Inputs(feeder, request, series, warnings + request_warnings(request, feeder, series))
+    warnings += request_warnings(request, feeder, series)
+    return Inputs(feeder, request, series, warnings, replay)
 
 
 @contextmanager
@@ -140,12 +152,20 @@ def _read_series(
 def _read_request(
     raw: object, feeder: Feeder | None, series: dict[str, Series], paths: dict[str, Path]
 ) -> ProcurementRequest:
-    """Read the request, leaving out the faults that only echo those of another file."""
     if isinstance(raw, dict):
         raw = {key: value for key, value in raw.items() if key != "feeder_id"}
-    missing = {at: name for at, name in series_references(raw).items() if name not in series}
-    try:
+    with _without_echoes(series_references(raw), series, paths):
         return read_request(raw, feeder, series)
+
+
+@contextmanager
+def _without_echoes(
+    references: dict[str, str], series: dict[str, Series], paths: dict[str, Path]
+) -> Iterator[None]:
+    """Leave out the faults that only echo those of another file."""
+    missing = {at: name for at, name in references.items() if name not in series}
+    try:
+        yield
     except InputError as error:
         own = [f for f in error.faults if f.pointer != "#/feeder_id" and f.pointer not in missing]
         own += [
@@ -154,6 +174,14 @@ def _read_request(
             if name not in paths
         ]
         raise InputError(own) from None
+
+
+def _check_reports(reports: list[Path], inputs: list[Path], faults: list[str]) -> None:
+    for path in reports:
+        with _noting(path, faults):
+            _check_writable(path, inputs)
+    if len({os.path.realpath(path) for path in reports}) < len(reports):
+        faults.append("--replay-report: This is also the file of --report.")
 
 
 def _check_writable(path: Path, inputs: list[Path]) -> None:

@@ -33,20 +33,20 @@ def _hash(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
-_STYLE, _SCRIPT = _asset("report.css"), _asset("report.js")
+STYLE, _SCRIPT = _asset("report.css"), _asset("report.js")
 CONTENT_SECURITY_POLICY = (
-    f"default-src 'none'; style-src {_hash(_STYLE)}; script-src {_hash(_SCRIPT)}; img-src data:; "
+    f"default-src 'none'; style-src {_hash(STYLE)}; script-src {_hash(_SCRIPT)}; img-src data:; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 
-_TEMPLATES = Environment(
+TEMPLATES = Environment(
     loader=PackageLoader("app.report"),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(
+TEMPLATES.filters.update(
     amount=wording.amount,
     chance=wording.chance,
     counted=wording.count,
@@ -55,7 +55,7 @@ _TEMPLATES.filters.update(
     number=wording.number,
     utc_offset=wording.utc_offset,
 )
-_TEMPLATES.globals.update(
+TEMPLATES.globals.update(
     WIDTH=charts.WIDTH,
     LEFT=charts.LEFT,
     PLOT_WIDTH=charts.PLOT_WIDTH,
@@ -77,8 +77,8 @@ def render_report(
     few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
     named = feeder.inverters if few else [contract.inverter for contract in contracts]
     drawings = [draw(feeder, branches, layout, named) for layout in layouts(feeder, branches)]
-    return _TEMPLATES.get_template("report.html").render(
-        style=_STYLE,
+    return TEMPLATES.get_template("report.html").render(
+        style=STYLE,
         script=_SCRIPT,
         data=_packed(feeder, voltages, drawings, shown, contracts),
         feeder=feeder,

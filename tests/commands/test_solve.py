@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from app.cli import main
 from app.procurement.result import Result
 from tests.inputs import CASES, EXAMPLES, ROOT, case
 from tests.report.feeders import hours, inverter, network, procure
@@ -22,18 +21,6 @@ PARTS = (
     "new line.l bus1=a bus2=b length=0.1 units=km r1=0.3 x1=0.08 r0=0.9 x0=0.3\n"
     "new pvsystem.pv1 bus1=b kv=0.4 kva=11 pmpp=10\n"
 )
-
-
-@pytest.fixture
-def solve(capfd, tmp_path, monkeypatch):
-    """Run the command in a folder of its own, and return its status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "80")
-
-    def run(*arguments):
-        return main(["solve", *map(str, arguments)]), *capfd.readouterr()
-
-    return run
 
 
 def written(name, document):

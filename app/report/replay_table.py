@@ -1,0 +1,46 @@
+"""A replay for a terminal of 80 columns."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from app.replay.result import ReplayResult, ReplayTotals
+from app.report.wording import amount, number, printable
+
+_HEADERS = (
+    "Intervals",
+    "Violations\nbefore",
+    "Violations\nafter",
+    "Risks\npredict",
+    "V max\nbefore",
+    "V max\nafter",
+    "Cut\nkWh",
+)
+
+
+def print_replay(result: ReplayResult, console: Console) -> None:
+    """Print a row for each day, the totals, and the verdict."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
+    table.add_column("Day", no_wrap=True)
+    for header in _HEADERS:
+        table.add_column(header, justify="right", overflow="fold")
+    for day in result.days:
+        table.add_row(str(day.date), *_figures(day), style="yellow" if day.violations else "")
+    if len(result.days) > 1:
+        table.add_row("Total", *_figures(result.totals), style="bold")
+    console.print(Text("\nReplayed against what happened", "bold"))
+    console.print(table)
+    console.print(Text(f"\n{result.verdict.text}", "bold"))
+    for warning in result.warnings:
+        console.print(Text.assemble(("\nWarning: ", "yellow"), printable(warning)))
+
+
+def _figures(totals: ReplayTotals) -> list[str]:
+    return [
+        *map(str, (totals.intervals, totals.violations_without_dispatch, totals.violations)),
+        number(totals.expected_violations),
+        number(totals.without_dispatch.v_max_pu, 4),
+        number(totals.with_dispatch.v_max_pu, 4),
+        amount(totals.curtailed_kwh),
+    ]
