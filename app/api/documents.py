@@ -7,7 +7,7 @@ from fastapi import Path, Response
 from pydantic import AwareDatetime, BaseModel, Field
 
 from app.documents.document import Document
-from app.forecast.series import Column, OtherQuantity
+from app.forecast.series import Column, OtherQuantity, Quantity, Runs
 from app.formats.series.provenance import ReadAs
 from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
@@ -83,6 +83,8 @@ class StoredSeries(SeriesEntry):
     """Per column name, the mean power in kW over each interval. Null only with `gaps=keep`."""
     other_columns: dict[OtherQuantity, dict[str, Column]] = Field(default_factory=dict)
     """Per quantity other than active power, its columns by name. Left out if there are none."""
+    filled: dict[Quantity, dict[str, Runs]] = Field(default_factory=dict)
+    """Per quantity and column, the gaps that were filled in, as [first row, count], if any."""
 
 
 class Progress(Published):

@@ -15,6 +15,7 @@ OtherQuantity = Literal[
 ]
 Quantity = Literal["power_kw", OtherQuantity]
 Column = list[float | None]
+Runs = list[list[int]]
 
 
 class Series(Document):
@@ -30,6 +31,8 @@ class Series(Document):
     """Per column name, the mean power in kW over each interval."""
     other_columns: dict[OtherQuantity, dict[str, Column]] = Field(default_factory=dict)
     """Per quantity other than active power, its columns by name."""
+    filled: dict[Quantity, dict[str, Runs]] = Field(default_factory=dict)
+    """Per quantity and column, the runs of gaps that were filled in, as [first row, count]."""
 
     def start_of(self, row: int) -> datetime:
         return self.start + row * timedelta(minutes=self.interval_minutes)
@@ -47,3 +50,10 @@ class Series(Document):
     ) -> Floats:
         """Return a column, with NaN for each gap."""
         return np.array(self.columns_of(quantity)[name][rows], dtype=float)
+
+    def measured(self, name: str, quantity: Quantity = "power_kw") -> Floats:
+        """Return a column as its file had it: with NaN also for each gap that was filled in."""
+        values = self.values(name, quantity)
+        for first, count in self.filled.get(quantity, {}).get(name, []):
+            values[first : first + count] = np.nan
+        return values

@@ -9,7 +9,7 @@ from pydantic_core import to_json
 
 from app.documents.faults import Fault
 from app.documents.text import quoted
-from app.forecast.series import Column, Series
+from app.forecast.series import Column, Quantity, Runs, Series
 from app.formats.series.clock.timeline import stamp_edge
 from app.formats.series.clock.times import Clock, read_times
 from app.formats.series.clock.zones import file_zone, moments, to_utc
@@ -43,6 +43,7 @@ class SeriesFile:
 
     grid: Grid
     means: list[Floats]
+    filled: dict[Quantity, dict[str, Runs]]
     read_as: list[ReadAs]
     warnings: list[str]
 
@@ -65,7 +66,8 @@ class SeriesFile:
         held: dict[str, dict[str, object]] = {}
         for each, means in zip(self.read_as, self.means, strict=True):
             held.setdefault(each.quantity, {})[each.column] = convert(means)
-        return {"columns": held.pop("power_kw", {})} | ({"other_columns": held} if held else {})
+        columns, more = held.pop("power_kw", {}), {"other_columns": held, "filled": self.filled}
+        return {"columns": columns} | {name: field for name, field in more.items() if field}
 
 
 def read_series(data: bytes, options: SeriesOptions) -> tuple[Series, list[str]]:
@@ -105,7 +107,7 @@ def read_file(data: bytes, options: SeriesOptions) -> SeriesFile:
 
     place = irregular_means if options.irregular else regular_means
     grid, means = place(tracks, zone.rules, edge == "end", options, warnings)
-    gaps.fill(tracks, means, grid, options.gaps, warnings)
+    filled = gaps.fill(tracks, means, grid, options.gaps, warnings)
     warnings += doubts(tracks, means, grid, zone, options)
     read_as = [
         ReadAs(
@@ -120,7 +122,7 @@ def read_file(data: bytes, options: SeriesOptions) -> SeriesFile:
         )
         for track in tracks
     ]
-    return SeriesFile(grid, means, read_as, list(dict.fromkeys(warnings)))
+    return SeriesFile(grid, means, filled, read_as, list(dict.fromkeys(warnings)))
 
 
 def _column(values: Floats) -> Column:

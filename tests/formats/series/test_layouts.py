@@ -247,6 +247,7 @@ def test_gaps_are_filled_only_when_asked():
     assert "2 intervals in a row" in refusal(text, **BERLIN)
     series, warnings = read(text, gaps="interpolate", **BERLIN)
     assert series.columns == {"p": [1, 2, 3, 4, 5]}
+    assert series.filled == {"power_kw": {"p": [[1, 2]]}}
     assert "2 of 5" in warnings[0]
     assert plain(text, gaps="zero", **BERLIN)[2] == {"p": [1, 0, 0, 4, 5]}
     assert "edge" in refusal(f"time,p\n{A},\n{B},1", gaps="interpolate", **BERLIN)

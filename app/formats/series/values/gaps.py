@@ -6,6 +6,7 @@ import numpy as np
 
 from app.documents.faults import Fault
 from app.documents.text import quoted
+from app.forecast.series import Quantity, Runs
 from app.formats.series.table import raise_any
 from app.formats.series.values.means import Grid
 from app.formats.series.values.tracks import Track
@@ -22,8 +23,9 @@ _DONE = {"zero": "set to 0", "interpolate": "interpolated", "keep": "kept as gap
 
 def fill(
     tracks: list[Track], means: list[Floats], grid: Grid, how: str, warnings: list[str]
-) -> None:
-    """Fill the gaps in place as asked, or refuse those that may not be filled."""
+) -> dict[Quantity, dict[str, Runs]]:
+    """Fill the gaps in place as asked and return where they were, or refuse them."""
+    filled: dict[Quantity, dict[str, Runs]] = {}
     holed = [pair for pair in zip(tracks, means, strict=True) if np.isnan(pair[1]).any()]
     if how in ("refuse", "interpolate"):
         raise_any(f for pair in holed for f in _faults(*pair, grid, how == "interpolate"))
@@ -37,19 +39,25 @@ def fill(
                 f"the first at {first}. They were {_DONE[how]}."
             )
         if how != "keep":
+            filled.setdefault(track.quantity, {})[track.name] = _runs(values)
             values[gaps] = 0 if how == "zero" else np.interp(gaps, known, values[known])
     if len(holed) > 20:
         warnings.append(f"Gaps in {len(holed) - 20} more columns were treated likewise.")
+    return filled
+
+
+def _runs(values: Floats) -> Runs:
+    turns = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
+    return [[first, after - first] for first, after in turns.reshape(-1, 2).tolist()]
 
 
 def _faults(track: Track, values: Floats, grid: Grid, only_edges: bool) -> Iterator[Fault]:
-    turns = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
     rows, name = track.rows, quoted(track.name)
-    for first, after in turns.reshape(-1, 2).tolist():
-        if only_edges and first > 0 and after < grid.size:
+    for first, count in _runs(values):
+        if only_edges and first > 0 and first + count < grid.size:
             continue
         advice = _EDGE_ADVICE if only_edges else _METER_ADVICE if track.is_meter else _ADVICE
-        more = f" ({after - first} intervals in a row are missing)" if after - first > 1 else ""
+        more = f" ({count} intervals in a row are missing)" if count > 1 else ""
         at = max(int(np.searchsorted(rows.seconds, grid.stamp_s(first), "right")) - 1, 0)
         clock = rows.clocks[at]
         stamp = grid.stamp(first, clock)
