@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder, Source
 from app.grid.network.circuit import Circuit
+from app.grid.network.two_ports import source_impedance_ohm
 from app.procurement.result import Violation
 from app.procurement.terms import Limits
 
@@ -23,19 +24,17 @@ def size_kw(feeder: Feeder) -> float:
     return max(ratings_kva, sum(abs(load.p_kw) for load in feeder.loads) / 10) or 1.0
 
 
-def _has_impedance(source: Source) -> bool:
-    return bool(source.r_ohm or source.x_ohm)
-
-
 def metered(feeder: Feeder, limits: Limits) -> Feeder:
     """Return the feeder with each limited source behind an impedance, if only a negligible one.
 
     Its current is then a part of the state, and counts the devices on the source's own bus.
     """
     nominal_kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
+    conductors = 3 if feeder.unbalanced else 1
 
     def behind_reactance(source: Source) -> Source:
-        if _has_impedance(source) or np.isinf(limits.source_limits_kw(source)).all():
+        unlimited = np.isinf(limits.source_limits_kw(source)).all()
+        if unlimited or source_impedance_ohm(source, conductors).any():
             return source
         x_ohm = METERING_DROP_PU * 1e3 * nominal_kv[source.bus] ** 2 / size_kw(feeder)
         return source.model_copy(update={"x_ohm": x_ohm, "r0_ohm": None, "x0_ohm": None})
@@ -47,24 +46,18 @@ class SourceLimits:
     """The export of each source that has a limit, on the circuit of a `metered` feeder."""
 
     def __init__(self, feeder: Feeder, limits: Limits, circuit: Circuit) -> None:
-        upstream = [at for at, branch in enumerate(circuit.branches) if branch.upstream]
-        limited = [
-            (source, at)
-            for source, at in zip(filter(_has_impedance, feeder.sources), upstream, strict=True)
-            if np.isfinite(limits.source_limits_kw(source)).any()
-        ]
-        self._buses = [source.bus for source, _ in limited]
-        self._most_kw = np.reshape([limits.source_limits_kw(s) for s, _ in limited], (-1, 2))
-        self._per_kw = SIZE_READS_AS / size_kw(feeder)
-        conductors = [c for _, at in limited for c in circuit.conductors[at]]
-        owners = [number for number, (_, at) in enumerate(limited) for _ in circuit.conductors[at]]
+        most_kw = np.array([limits.source_limits_kw(source) for source in feeder.sources])
+        limited = np.flatnonzero(np.isfinite(most_kw).any(axis=1))
+        self._buses = [feeder.sources[at].bus for at in limited]
+        self._most_kw, self._per_kw = most_kw[limited], SIZE_READS_AS / size_kw(feeder)
+        # One conductor leaves each node that a metered source holds.
+        metered_nodes = np.isin(circuit.source_of, limited)
+        conductors = circuit.incidence.tocsc()[:, circuit.source_nodes[metered_nodes]].indices
         pick = sp.eye_array(circuit.state_size, format="csr", dtype=complex)
-        free = np.flatnonzero(circuit.free_nodes)
-        voltages = -circuit.incidence[conductors][:, free] @ pick[free]
-        # A branch's current flows from the source into the bus, and an export the other way.
-        currents = -pick[circuit.node_count :][conductors]
-        self.rows = sp.vstack([voltages, currents], format="csr")
-        self.weights: Floats = self._per_kw * np.eye(len(limited))[:, owners]
+        voltages = circuit.receiving[conductors] @ pick[: circuit.node_count]
+        # Its current flows from the source into the bus, and an export the other way.
+        self.rows = sp.vstack([voltages, -pick[circuit.node_count + conductors]], format="csr")
+        self.weights: Floats = self._per_kw * (limited[:, None] == circuit.source_of[metered_nodes])
         most = np.clip(self._per_kw * self._most_kw, -UNLIMITED_READING, UNLIMITED_READING)
         self.high, self.low = most[:, 0], -most[:, 1]
 

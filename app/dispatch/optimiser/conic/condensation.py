@@ -19,6 +19,9 @@ from app.dispatch.optimiser.conic.backends import Outcome
 from app.dispatch.optimiser.conic.program import Program, StandardForm
 from app.grid.arrays import Floats, Indices, Mask, Sparse
 
+# A piece that answers a kept entry more strongly than this is left to the solver, whole.
+LARGEST_GAIN = 1e5
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -38,9 +41,16 @@ class Condensation:
     def __init__(self, system: Sparse, kept_unknowns: Mask, curvature: Sparse) -> None:
         """`curvature` is the H of a term ½·uᵀHu, over the unknowns, in every program's cost."""
         self._count, self._width = system.shape
+        self._curvature = curvature
+        while (unsound := self._take_out(system.tocsr(), kept_unknowns)).any():
+            kept_unknowns = kept_unknowns | unsound
+        to_unknowns = self._expansion[: self._count]
+        self._kept_curvature = sp.triu(to_unknowns.T @ (curvature @ to_unknowns), format="csc")
+
+    def _take_out(self, system: Sparse, kept_unknowns: Mask) -> Mask:
+        """Solve the pieces. Return the unknowns of those that are singular alone, or nearly so."""
         self._kept = np.append(kept_unknowns, np.ones(self._width - self._count, dtype=bool))
-        self._gone, self._curvature = np.flatnonzero(~kept_unknowns), curvature
-        system = system.tocsr()
+        self._gone = np.flatnonzero(~kept_unknowns)
         rows = np.repeat(np.arange(self._count), np.diff(system.indptr))
         columns, weights = system.indices, system.data
         # Each entry's place among the kept, or among the others.
@@ -55,12 +65,18 @@ class Condensation:
         self._kept_equations = equations.equals(0.0)
         inner = Affine(*terms(~stays & ~self._kept[columns]), np.zeros(len(self._gone)))
         matrix = inner.matrix(inner.size)
-        # The transpose is in the layout that SuperLU takes.
-        self._factors = splu(matrix.T)
+        try:
+            # The transpose is in SuperLU's layout. A network has no dense blocks to look for.
+            self._factors = splu(matrix.T, relax=1, panel_size=1)
+        except RuntimeError:
+            return ~kept_unknowns
         pieces = connected_components(matrix, directed=False)[1]
         self._expansion = self._expanded(pieces, *terms(~stays & self._kept[columns]), place)
-        to_unknowns = self._expansion[: self._count]
-        self._kept_curvature = sp.triu(to_unknowns.T @ (curvature @ to_unknowns), format="csc")
+        unsound = np.zeros(self._count, dtype=bool)
+        if len(wild := np.flatnonzero(~(abs(self._expansion.data) <= LARGEST_GAIN))):
+            at = np.searchsorted(self._expansion.indptr, wild, side="right") - 1
+            unsound[self._gone] = np.isin(pieces, pieces[place[at]])
+        return unsound
 
     def _expanded(
         self, pieces: Indices, rows: Indices, columns: Indices, weights: Floats, place: Indices
