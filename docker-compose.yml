@@ -37,6 +37,11 @@ services:
     <<: *voltreserve
     # One solver process each, so that `--scale worker=N` uses N cores.
     command: [voltreserve, worker, --concurrency, "1"]
+    healthcheck:
+      test: [CMD, voltreserve, worker, --check]
+      interval: 30s
+      timeout: 15s
+      start_period: 60s
     deploy:
       replicas: 2
 

@@ -72,16 +72,34 @@ def _worker(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="solver processes (default: one a core)",
     )
+    parser.add_argument(
+        "--check", action="store_true", help="only test that a worker on this host is alive"
+    )
 
 
 def _keys(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     create = actions.add_parser("create", help="print a new key; it cannot be shown again")
     create.add_argument("tenant", metavar="TENANT", help="whose feeders and jobs the key reaches")
+    create.add_argument(
+        "--read-only", action="store_true", help="it cannot store, cancel or delete anything"
+    )
     listing = actions.add_parser("list", help="list each key's id, tenant and state")
     revoke = actions.add_parser("revoke", help="make a key useless, at once")
     revoke.add_argument("key", metavar="KEY", help="the key's id, or the key itself")
     for each in (parser, create, listing, revoke):
+        _add_data_dir(each)
+
+
+def _webhooks(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    setting = actions.add_parser("set", help="set a tenant's address, and print a new secret")
+    listing = actions.add_parser("list", help="list each address, and the calls that it is owed")
+    remove = actions.add_parser("remove", help="stop calling a tenant")
+    for each in (setting, remove):
+        each.add_argument("tenant", metavar="TENANT", help="whose jobs it is told of")
+    setting.add_argument("url", metavar="URL", help="where to POST when a job ends")
+    for each in (parser, setting, listing, remove):
         _add_data_dir(each)
 
 
@@ -98,6 +116,7 @@ _COMMANDS = {
     "worker": ("run a Celery worker of the deployed service", _worker),
     "migrate": ("bring the database to the current schema", _add_data_dir),
     "keys": ("create, list and revoke API keys", _keys),
+    "webhooks": ("set, list and remove the addresses that are called as jobs end", _webhooks),
 }
 
 

@@ -26,12 +26,16 @@ class Settings(BaseSettings):
     lease_s: Seconds = 20.0
     sweep_interval_s: Seconds = 1.0
     max_attempts: PositiveInt = 5
+    retention_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
 
     max_body_bytes: PositiveInt = 128 * 2**20
     max_json_depth: Annotated[int, Field(ge=8, le=200)] = 64
+    max_json_containers: PositiveInt = 3_000_000
+    max_memory_bytes: PositiveInt = 1_000_000_000
+    max_large_calls: PositiveInt = 6
     max_buses: PositiveInt = 20_000
     max_elements: PositiveInt = 200_000
-    max_intervals: PositiveInt = 40_000
+    max_intervals: PositiveInt = 35_136
     max_samples: PositiveInt = 1_000_000
     max_sample_values: PositiveInt = 200_000_000
     max_awards: PositiveInt = 2_000_000
@@ -82,6 +86,16 @@ def read_settings(*, needs_broker: bool, data_dir: Path | None = None) -> Settin
         raise _half_configured("broker_url", "database_url")
     if settings.database_url and not settings.broker_url and needs_broker:
         raise _half_configured("database_url", "broker_url")
+    return settings
+
+
+def worker_settings() -> Settings:
+    settings = read_settings(needs_broker=True)
+    if settings.broker_url is None:
+        raise SetupError(
+            f"A worker needs {variable('database_url')} and {variable('broker_url')}. "
+            "Without them, `voltreserve serve` starts workers of its own."
+        )
     return settings
 
 

@@ -19,9 +19,9 @@ from app.dispatch.engine import Engine
 from app.grid.reader import read_feeder
 from app.procurement.reader import read_request
 from app.procurement.totals import assemble
+from tests.calls import noon, post_feeder, result_of, submit
 from tests.inputs import case
 from tests.servers import VOLTRESERVE, Deployment, Server, client
-from tests.service.calls import noon, post_feeder, result_of, submit
 
 
 def quarter_hour_day():

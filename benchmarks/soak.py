@@ -18,9 +18,7 @@ import httpx
 import numpy as np
 import psutil
 
-from tests.inputs import case
-from tests.servers import Deployment, client
-from tests.service.calls import (
+from tests.calls import (
     PROCUREMENTS,
     engine_alone,
     metrics,
@@ -31,6 +29,8 @@ from tests.service.calls import (
     submit,
     uncertain_noon,
 )
+from tests.inputs import case
+from tests.servers import Deployment, client
 
 LATENCY_TARGET = 5.0
 

@@ -4,6 +4,8 @@ import os
 
 import pytest
 
+pytest_plugins = ["tests.sites"]
+
 # Tests run side by side, and BLAS threads would multiply with them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")

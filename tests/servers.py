@@ -128,7 +128,10 @@ class Process:
         found = []
         for child in self.descendants():
             with suppress(psutil.Error):
-                if "workers.solver_main" in child.cmdline():
+                words = child.cmdline()
+                if {"worker", "workers.embedded"} & set(
+                    words
+                ) and words == child.parent().cmdline():
                     found.append(child)
         return found
 
@@ -168,6 +171,12 @@ def embedded_server(*arguments, data_dir=None, workers=1, **settings):
 
 def worker(concurrency=1, **settings):
     return Process([*VOLTRESERVE, "worker", "--concurrency", concurrency], environment(**settings))
+
+
+def _signal_each(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
 
 
 def _postgres_programs():
@@ -220,13 +229,24 @@ class Postgres(Process):
         self.popen.send_signal(signal.SIGQUIT)
         self.popen.wait()
 
+    @contextmanager
+    def frozen(self):
+        """Each backend is in a session of its own, so the group's signal would not reach them."""
+        self.popen.send_signal(signal.SIGSTOP)
+        processes = [*self.descendants(), psutil.Process(self.popen.pid)]
+        try:
+            _signal_each(processes, signal.SIGSTOP)
+            yield
+        finally:
+            _signal_each(processes, signal.SIGCONT)
+
     def url(self, database):
         return f"postgresql://voltreserve:{self.password}@127.0.0.1:{self.port}/{database}"
 
-    def new_database(self, name=None):
+    def new_database(self, name=None, encoding="UTF8"):
         name = name or f"test_{secrets.token_hex(4)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} TEMPLATE template0 ENCODING {encoding}")
         return self.url(name)
 
 

@@ -1,1 +1,1 @@
-"""The Celery app, its tasks and the sweep."""
+"""The Celery application, its tasks, and what keeps a worker and its queue in order."""

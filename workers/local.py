@@ -1,61 +1,63 @@
-"""The server's handle on its own worker, which it starts, wakes, replaces and stops."""
+"""The server's way to the workers: it sends their messages, and may run one worker of its own."""
 
-import logging
 import os
-import subprocess
 import threading
-from contextlib import suppress
+from functools import cached_property
+from math import inf
 
-from app.settings import Settings
-from workers.processes import ending, start_module
+from app.settings import Settings, variable
+from app.store.database import Database
+from app.store.queue import runs, turns, workers
+from workers.brokers import Broker, BrokerDownError, PipeBroker, redis_broker, send_due
+from workers.processes import Companion
 
-_STOP_PATIENCE_S = 10.0
 
-log = logging.getLogger(__name__)
+class Dispatcher:
+    """Sends from a thread of its own, so that no request waits for the broker."""
 
-
-class LocalWorker:
-    def __init__(self, settings: Settings, solvers: int) -> None:
+    def __init__(self, settings: Settings, database: Database, solvers: int) -> None:
         self._settings = settings
-        self._solvers = solvers
-        self._lock = threading.Lock()
-        self._closed = threading.Event()
-        self._start()
-        threading.Thread(target=self._keep_alive, daemon=True).start()
+        self._database = database
+        self._pipe = None if settings.deployed else PipeBroker(*os.pipe())
+        self._worker = self._start_worker(solvers) if solvers else None
+        self._wanted = threading.Event()
+        threading.Thread(target=self._keep_sending, daemon=True).start()
 
-    def _start(self) -> None:
-        theirs, self._pipe = os.pipe()
-        os.write(self._pipe, self._settings.model_dump_json().encode() + b"\n")
-        os.set_blocking(self._pipe, False)
-        self._process = start_module("workers.local_main", str(self._solvers), stdin=theirs)
-        os.close(theirs)
+    def wake(self) -> None:
+        self._wanted.set()
 
-    def _keep_alive(self) -> None:
-        while True:
-            returncode = self._process.wait()
-            if self._closed.wait(1.0):
-                return
-            with self._lock:
-                if not self._closed.is_set():
-                    log.error("The local worker %s, and is started again", ending(returncode))
-                    os.close(self._pipe)
-                    self._start()
-
-    def ring(self) -> None:
-        # A pipe that is full has messages enough, and a new worker sweeps as it starts.
-        with self._lock, suppress(BlockingIOError, BrokenPipeError):
-            if not self._closed.is_set():
-                os.write(self._pipe, b".")
-
-    def works(self) -> bool:
-        return self._process.returncode is None
+    def fault(self) -> str | None:
+        if self._pipe:
+            return "The worker has died." if self._worker and not self._worker.running else None
+        try:
+            self._broker.length(runs.QUEUES["solve"])
+        except BrokerDownError as error:
+            return str(error)
+        return None
 
     def close(self) -> None:
-        with self._lock:
-            self._closed.set()
-            os.close(self._pipe)
-        try:
-            self._process.wait(_STOP_PATIENCE_S)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        if self._worker:
+            self._worker.close()
+
+    @cached_property
+    def _broker(self) -> Broker:
+        return self._pipe or redis_broker(self._settings)
+
+    def _start_worker(self, solvers: int) -> Companion:
+        if self._pipe is None:
+            return Companion(["app.cli", "worker", "--concurrency", solvers], {})
+        pipe = self._pipe.descriptors
+        variables = {variable("data_dir"): str(self._settings.data_dir)}
+        return Companion(["workers.embedded", solvers, *pipe], variables, pipe, self._take_all_back)
+
+    def _take_all_back(self) -> None:
+        """The embedded worker is the only one, so no lease need be waited out."""
+        runs.take_back(self._database, self._settings.max_attempts, inf)
+        workers.forget(self._database, None)
+        for queue in set(runs.QUEUES.values()):
+            turns.forget_messages(self._database, queue)
+
+    def _keep_sending(self) -> None:
+        while self._wanted.wait():
+            self._wanted.clear()
+            send_due(self._database, self._broker)

@@ -1,53 +1,198 @@
-"""The Celery task, which is the same in the embedded and in the deployed mode."""
+"""The tasks, as a solver process runs them in the embedded and in the deployed mode alike."""
 
-import signal
+import gc
+import logging
+import os
+import time
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
-from celery import Celery
-from celery.exceptions import WorkerShutdown
+from pydantic import BaseModel
 
+from app.dispatch.errors import IntervalFailedError
 from app.settings import Settings
-from workers.broker import TASK, celery_app
-from workers.crew import Crew
+from app.store.contents import Contents
+from app.store.database import UNAVAILABLE, Database, cause
+from app.store.items import NotFoundError, new_id
+from app.store.packing import pack
+from app.store.queue import runs, turns
+from app.store.queue.runs import Run, RunLostError, Solved
+from workers.activity import Activities, Activity
+from workers.brokers import Broker, send_due
+from workers.work import JobWork, LoadedJobs
+
+# The engine keeps to the time limit itself where it can, and then has more to say about why.
+_GRACE_S = 2.0
+# For loading a job and for summing it up, which the request's limit does not cover.
+_CHORE_LIMIT_S = 900.0
+# Where the API shares the machine, it gets the processor first.
+NICENESS = 5
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
-def crew_for(app: Celery, settings: Settings, size: int) -> Crew:
-    """Start `size` solver processes, and register the task that puts them to work."""
-
-    def solve_runs() -> None:
-        crew.work()
-
-    task = app.task(name=TASK, shared=False, lazy=False)(solve_runs)
-    crew = Crew(settings, size, task.apply)
-    return crew
+class _JobFailedError(Exception):
+    """Trying again would end the same way."""
 
 
-def run_worker(settings: Settings, broker_url: str, concurrency: int) -> int:
-    """Take messages from the broker until told to stop, and return the exit status."""
-    app = celery_app(broker_url)
-    # The pool's threads look the task up in the default application.
-    app.set_default()
-    crew = crew_for(app, settings, concurrency)
+def load_engine() -> None:
+    """Call it before forking: a solver process is then ready as soon as it exists."""
+    from workers.kinds.procurement import warm_up
 
-    def shut_down(*_: object) -> None:
-        # Celery waits for its tasks, so they must be told first.
-        crew.wind_down()
-        raise WorkerShutdown(0)
+    warm_up()
+    gc.freeze()
 
-    # The bare worker prints no banner and leaves the logging as it is. Its threads only
-    # supervise, and one more than there are solvers is always free for a message.
-    worker = app.WorkController(
-        pool_cls="threads",
-        concurrency=concurrency + 1,
-        without_gossip=True,
-        without_heartbeat=True,
-        without_mingle=True,
-    )
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, shut_down)
-    try:
-        # Before Celery connects: the sweep finds work even while the broker is down.
-        crew.start(alone=False)
-        worker.start()
-    finally:
-        crew.stop()
-    return int(worker.exitcode or 0)
+
+class Tasks:
+    """One for each solver process, made after the fork."""
+
+    def __init__(
+        self, settings: Settings, broker: Broker, activities: Activities, queues: Collection[str]
+    ) -> None:
+        os.nice(NICENESS)
+        self._settings = settings
+        self._broker = broker
+        self._activities = activities
+        self._queues = list(queues)
+        self._database = Database(settings)
+        self._loaded = LoadedJobs(self._database)
+
+    def perform(self, job_id: str, number: int) -> None:
+        """Do a run, unless it is taken, gone or out of turn. Then send what is due next."""
+        if not self._stored(turns.put_off, job_id, number, self._queues):
+            finishing = self._attempt(job_id, number)
+            # The job is loaded here, so the last step need not go through the broker.
+            if finishing is not None:
+                self._attempt(job_id, finishing)
+        send_due(self._database, self._broker)
+
+    def _attempt(self, job_id: str, number: int) -> int | None:
+        if self._activities.closed:
+            return None
+        run = self._stored(runs.claim, job_id, number, new_id(), self._settings.lease_s)
+        if run is None:
+            return None
+        try:
+            return self._do(run)
+        except (RunLostError, NotFoundError):
+            self._loaded.forget(job_id)
+            log_run(run, logging.INFO, "Run dropped: it was cancelled or given to another worker")
+            return None
+        finally:
+            self._activities.clear(os.getpid())
+
+    def _do(self, run: Run) -> int | None:
+        try:
+            work = self._chore(run, "take up the request", lambda: self._loaded.work_for(run))
+            if run.stage == "plan":
+                self._plan(run, work)
+            elif run.stage == "finish":
+                self._finish(run, work)
+            elif work.needs_plan and not self._stored(_has_plan, run.job_id):
+                self._stored(runs.require_plan, run)
+            else:
+                return self._solve(run, work)
+        except _JobFailedError as error:
+            log_run(run, logging.ERROR, f"Job failed. {error}")
+            self._loaded.forget(run.job_id)
+            self._stored(runs.fail, run, str(error))
+        return None
+
+    def _plan(self, run: Run, work: JobWork) -> None:
+        limit_s = max(_CHORE_LIMIT_S, run.time_limit_s * run.total)
+        body = self._chore(run, "plan the horizon", lambda: _packed(work.plan()), limit_s)
+        self._stored(runs.store_plan, run, body)
+        log_run(run, logging.INFO, "Horizon planned")
+
+    def _solve(self, run: Run, work: JobWork) -> int | None:
+        log_run(run, logging.INFO, "Run started")
+        solved, began = [], time.monotonic()
+        for k in range(run.start, run.stop):
+            solved.append(self._interval(run, work, k))
+            if time.monotonic() - began > 2 * turns.RUN_S:
+                break
+        return self._stored(runs.release, run, solved)
+
+    def _interval(self, run: Run, work: JobWork, k: int) -> Solved:
+        started, reason, interval = time.monotonic(), run.failure, None
+        if reason is None:
+            try:
+                activity = Activity(run, k, run.time_limit_s + _GRACE_S)
+                interval = self._watched(activity, lambda: work.solve(k))
+            except _JobFailedError as error:
+                reason = f"The engine broke down on it: {error}"
+        if reason is not None:
+            log_run(run, logging.WARNING, f"Interval {k} failed. {reason}")
+            interval = self._chore(run, f"do interval {k}", lambda: work.give_up(k, reason))
+        if interval is None:
+            raise _JobFailedError(f"Interval {k} failed. {reason}")
+        return Solved(_packed(interval), work.status(interval), time.monotonic() - started)
+
+    def _finish(self, run: Run, work: JobWork) -> None:
+        result: Any = self._chore(run, "sum up the result", work.finish)
+        head = pack(result.model_dump_json(exclude={"intervals"}))
+        self._stored(runs.succeed, run, head, result.totals.model_dump(mode="json"))
+        self._loaded.forget(run.job_id)
+        log_run(run, logging.INFO, "Job succeeded")
+
+    def _chore(
+        self, run: Run, doing: str, call: Callable[[], T], limit_s: float = _CHORE_LIMIT_S
+    ) -> T:
+        try:
+            return self._watched(Activity(run, None, limit_s), call)
+        except _JobFailedError as error:
+            raise _JobFailedError(f"The engine could not {doing}: {error}") from None
+
+    def _watched(self, activity: Activity, call: Callable[[], T]) -> T:
+        """Call a job's own code, under the supervisor's time limit."""
+
+        def timed(_: Database) -> T:
+            self._activities.write(os.getpid(), activity)
+            try:
+                return call()
+            finally:
+                self._activities.write(os.getpid(), Activity(activity.run))
+
+        try:
+            return self._stored(timed)
+        except NotFoundError:
+            raise
+        except IntervalFailedError as error:
+            raise _JobFailedError(str(error)) from None
+        except MemoryError:
+            # As if the kernel had ended it: the run is tried again, in a process that is fresh.
+            log.exception("The solver process is out of memory")
+            os._exit(1)
+        except Exception as error:
+            log.exception("The engine raised an error", extra={"job_id": activity.run.job_id})
+            raise _JobFailedError(f"{type(error).__name__}: {error}") from None
+
+    def _stored(self, operation: Callable[..., T], *arguments: object) -> T:
+        """Run a database operation, waiting out an outage: the work in hand is still good."""
+        while True:
+            try:
+                return operation(self._database, *arguments)
+            except UNAVAILABLE as error:
+                log.warning("The database is unavailable: %s", cause(error))
+                if self._activities.closed:
+                    raise SystemExit(0) from None
+                time.sleep(1.0)
+
+
+def _has_plan(database: Database, job_id: str) -> bool:
+    return Contents(database, job_id).has("plan")
+
+
+def _packed(document: BaseModel | None) -> bytes:
+    return pack("null" if document is None else document.model_dump_json())
+
+
+def log_run(run: Run, level: int, message: str) -> None:
+    fields = {
+        "job_id": run.job_id,
+        "intervals": [run.start, run.stop - 1] if run.stage == "solve" else None,
+        "attempt": run.losses + 1,
+        "solver_pid": os.getpid(),
+    }
+    log.log(level, message, extra=fields)

@@ -51,7 +51,9 @@ def identify(request: Request, service: Service, credentials: Credentials) -> st
     if not service.needs_key():
         return keys.LOCAL_TENANT
     if credentials is not None:
-        return keys.tenant_of_key(service.database, credentials.credentials)
+        key = keys.find_key(service.database, credentials.credentials)
+        request.state.read_only = key is not None and key.read_only
+        return None if key is None else str(key.tenant)
     # A browser sends the cookie unasked, so it must never be enough to change anything.
     if request.method == "GET" and (token := request.cookies.get(COOKIE)):
         return keys.tenant_of_sign_in(service.database, token)
@@ -75,6 +77,12 @@ def _tenant(request: Request, service: Services, credentials: Credentials) -> st
     return tenant
 
 
+async def _writer(request: Request, tenant: Annotated[str, Depends(_tenant)]) -> str:
+    if getattr(request.state, "read_only", False):
+        raise ProblemError(403, "This API key is read-only. It cannot store, cancel or delete.")
+    return tenant
+
+
 def _viewer(request: Request, service: Services, credentials: Credentials) -> str:
     """Like `_tenant`, but a person in a browser is sent to sign in, and then back."""
     try:
@@ -88,4 +96,5 @@ def _viewer(request: Request, service: Services, credentials: Credentials) -> st
 
 
 Tenant = Annotated[str, Depends(_tenant)]
+Writer = Annotated[str, Depends(_writer)]
 Viewer = Annotated[str, Depends(_viewer)]

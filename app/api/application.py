@@ -7,6 +7,7 @@ from fastapi import FastAPI
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.staticfiles import StaticFiles
 
+from app.api.calls import SMALLEST_GZIPPED_BYTES
 from app.api.metrics import Metrics
 from app.api.middleware import Envelope
 from app.api.openapi import openapi_document
@@ -24,7 +25,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.state.metrics = Metrics(service.database)
+    app.state.metrics = Metrics(service.database, service.settings.lease_s)
     for module in (feeders, series, procurements, results, exports):
         app.include_router(module.router, responses=problems(401, 403, 503))
     app.include_router(health.router, responses=problems(403))
@@ -32,7 +33,7 @@ def create_app(service: Service) -> FastAPI:
     app.mount("/static", StaticFiles(packages=[("app.api", "static")]), "static")
     app.mount("/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]), "swagger")
     answer_with_problems(app)
-    app.add_middleware(GZipMiddleware, minimum_size=4096, compresslevel=1)
+    app.add_middleware(GZipMiddleware, minimum_size=SMALLEST_GZIPPED_BYTES, compresslevel=1)
     app.add_middleware(Envelope, service=service, metrics=app.state.metrics)
     app.openapi = cache(lambda: openapi_document(app))  # type: ignore[method-assign]
     return app

@@ -1,46 +1,24 @@
 """The documents that the API adds to the engine's: stored items, jobs, pages and queries."""
 
-from datetime import UTC, datetime
-from typing import Annotated, Any, Self
+from typing import Annotated
 
-from fastapi import Path, Response
-from pydantic import AwareDatetime, BaseModel, Field
+from fastapi import Path
+from pydantic import AwareDatetime, Field
 
 from app.documents.document import Document
 from app.forecast.series import Column, OtherQuantity, Quantity, Runs
 from app.formats.series.provenance import ReadAs
 from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
-from app.procurement.result import Published, Totals
-from app.store.items import Record
-from app.store.tables import State
+from app.procurement.result import Published
+from app.store.records import FollowUpJob, Job, Stored
 
 ItemId = Annotated[str, Path(alias="id", description="The id that the item was given.")]
 
 
-def instant(seconds: float) -> datetime:
-    return datetime.fromtimestamp(round(seconds, 3), UTC)
-
-
-def json_response(document: BaseModel, status: int = 200, location: str | None = None) -> Response:
-    headers = {"Location": location} if location else None
-    return Response(document.model_dump_json(), status, headers, "application/json")
-
-
-def joined(document: bytes, name: str, value: bytes) -> bytes:
+def joined(document: bytes, name: str, value: bytes) -> list[bytes]:
     """Add a field that is JSON already to a JSON object, parsing neither."""
-    return b'%s,"%s":%s}' % (document[:-1], name.encode(), value)
-
-
-class Stored(Published):
-    id: str
-    """The id that the service gave it."""
-    created_at: AwareDatetime
-    """When it was stored, in UTC."""
-
-    @classmethod
-    def of(cls, row: Record, **more: Any) -> Self:
-        return cls.model_validate({**row._mapping, "created_at": instant(row.created_s), **more})
+    return [document[:-1], b',"%s":' % name.encode(), value, b"}"]
 
 
 class FeederEntry(Stored):
@@ -87,45 +65,6 @@ class StoredSeries(SeriesEntry):
     """Per quantity and column, the gaps that were filled in, as [first row, count], if any."""
 
 
-class Progress(Published):
-    """How far a job has come."""
-
-    done: int
-    """Number of intervals that are solved."""
-    total: int
-    """Number of intervals in the horizon."""
-
-
-class Job(Stored):
-    """A procurement's state. It ends as `succeeded`, `failed` or `cancelled`."""
-
-    state: State
-    """`succeeded` means that there is a result; each of its intervals has a status of its own."""
-    progress: Progress
-    """How far it has come."""
-    error: str | None
-    """Why it `failed`. Null otherwise."""
-    feeder_id: str
-    """The feeder's id."""
-    feeder_name: str
-    """The feeder's own name."""
-    started_at: AwareDatetime | None
-    """When a worker first took it up, in UTC."""
-    finished_at: AwareDatetime | None
-    """When it ended, in UTC."""
-    totals: Totals | None
-    """The result's totals, once it has `succeeded`."""
-
-
-def job_of(row: Record) -> Job:
-    return Job.of(
-        row,
-        progress=Progress(done=row.done, total=row.total),
-        started_at=row.started_s and instant(row.started_s),
-        finished_at=row.finished_s and instant(row.finished_s),
-    )
-
-
 class Page(Published):
     next_cursor: str | None
     """Pass it as `cursor` for the next page. Null on the last."""
@@ -149,6 +88,13 @@ class JobPage(Page):
     """A page of procurements."""
 
     items: list[Job]
+    """Newest first."""
+
+
+class FollowUpPage(Page):
+    """A page of the jobs of one kind that follow up a procurement."""
+
+    items: list[FollowUpJob]
     """Newest first."""
 
 

@@ -104,6 +104,8 @@ EXAMPLES: dict[str, dict[str, Any]] = {
     "Job": {
         "id": "7d2e41a8-90c3-4b6f-8e17-c5a0f9d3b264",
         "created_at": _CREATED,
+        "kind": "procurement",
+        "labels": {"gate": "day-ahead"},
         "state": "running",
         "progress": {"done": 1, "total": 2},
         "error": None,

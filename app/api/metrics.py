@@ -9,15 +9,15 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from app.store.database import UNAVAILABLE, Database
-from app.store.statistics import SOLVE_BUCKETS_S, Statistics, bucket, read_statistics
+from app.store.queue.statistics import SOLVE_BUCKETS_S, Statistics, bucket, read_statistics
 
 _REQUEST_BUCKETS_S = (0.005, 0.02, 0.1, 0.5, 2.0, 10.0, 61.0)
 
 
 class Metrics:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, lease_s: float) -> None:
         self._registry = CollectorRegistry()
-        self._registry.register(_JobCollector(database))
+        self._registry.register(_JobCollector(database, lease_s))
         self._requests = Counter(
             "voltreserve_http_requests",
             "Requests that this process has answered.",
@@ -41,12 +41,13 @@ class Metrics:
 
 
 class _JobCollector(Collector):
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, lease_s: float) -> None:
         self._database = database
+        self._lease_s = lease_s
 
     def collect(self) -> Iterator[Metric]:
         try:
-            statistics = read_statistics(self._database)
+            statistics = read_statistics(self._database, self._lease_s)
         except UNAVAILABLE:
             statistics = None
         up = statistics is not None
@@ -62,6 +63,10 @@ def _queue(statistics: Statistics) -> Iterator[Metric]:
         ("running_jobs", "Jobs that are started.", statistics.jobs.get("running", 0)),
         ("pending_intervals", "Intervals still to be solved.", statistics.intervals_left),
         ("oldest_queued_job_seconds", "Age of the oldest queued job.", statistics.oldest_queued_s),
+        ("stalled_seconds", "How long work has waited with none being done.", statistics.stalled_s),
+        ("live_workers", "Workers that have reported within their lease.", statistics.workers),
+        ("solver_processes", "The solver processes of those workers.", statistics.solvers),
+        ("pending_webhooks", "Webhook calls that are still owed.", statistics.deliveries_owed),
     ):
         yield GaugeMetricFamily(f"voltreserve_{name}", meaning, value)
 
@@ -71,6 +76,12 @@ def _work_done(statistics: Statistics) -> Iterator[Metric]:
     for name, meaning, label, values in (
         ("jobs", "Jobs that have ended.", "state", ("succeeded", "failed", "cancelled")),
         ("intervals", "Intervals that are done.", "status", ("solved", "infeasible", "failed")),
+        (
+            "webhooks",
+            "Webhook calls that were made.",
+            "outcome",
+            ("delivered", "failed", "abandoned"),
+        ),
     ):
         family = CounterMetricFamily(f"voltreserve_{name}", meaning, labels=[label])
         for value in values:

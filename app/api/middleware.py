@@ -59,7 +59,7 @@ class Envelope:
         except Exception as error:
             if status:
                 raise
-            await as_problem(request, error).response()(scope, receive, send_stamped)
+            await as_problem(error).response()(scope, receive, send_stamped)
         finally:
             self._record(request, method, status, time.perf_counter() - started)
         return None
@@ -77,14 +77,14 @@ class Envelope:
         path = request.scope["path"]
         route = getattr(request.scope.get("route"), "name", None) or "other"
         self._metrics.observe(route, status, duration_s)
-        own_id = request.path_params.get("id") if path.startswith("/v1/procurements/") else None
+        ids = request.path_params if path.startswith("/v1/procurements/") else {}
         fields = {
             "method": method,
             "path": path,
             "status": status,
             "duration_ms": round(duration_s * 1000, 1),
             "tenant": getattr(request.state, "tenant", None),
-            "job_id": getattr(request.state, "job_id", own_id),
+            "job_id": getattr(request.state, "job_id", ids.get("job_id", ids.get("id"))),
         }
         quiet = path in _PROBES and status == 200
         log.log(logging.DEBUG if quiet else logging.INFO, "Request answered", extra=fields)

@@ -1,55 +1,72 @@
-"""A procurement that has succeeded, read back from the store."""
+"""A job that has succeeded, read back from the store."""
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import IO
 
+from anyio import to_thread
+from fastapi import Request, Response
+
+from app.api.calls import Call, Reply
 from app.api.problems import ProblemError
-from app.procurement.result import IntervalResult, Result
-from app.store import procurements
-from app.store.database import Database
+from app.api.service import Service
+from app.store import jobs
+from app.store.contents import Contents
 from app.store.items import Record
-from app.store.packing import Inputs, unpack, unpack_inputs
+from app.store.jobs import Address
+from app.store.packing import unpack
 
-_CHUNK_BYTES = 2**20
+# Intervals × their weight, beyond which an answer takes about a second to make.
+_LARGE_JOB = 20_000
 
 
-def succeeded_job(database: Database, tenant: str, job_id: str) -> Record:
-    job = procurements.find(database, tenant, job_id)
+async def succeeded(service: Service, address: Address) -> Record:
+    """Return a job, or raise a 409 if it has no result."""
+    job = await to_thread.run_sync(jobs.find, service.database, address)
     if job.state == "succeeded":
         return job
     why = {
         "failed": f"failed, so it has no result. {job.error}",
         "cancelled": "was cancelled, so it has no result.",
-    }.get(job.state, f"is still {job.state}. Wait for it: GET /v1/procurements/{job.id}?wait=60.")
-    raise ProblemError(409, f"The procurement {why}")
+    }.get(job.state, f"is still {job.state}. Wait for it: GET {path_of(address)}?wait=60.")
+    raise ProblemError(409, f"The {address.kind} {why}")
 
 
-def inputs_of(database: Database, job_id: str) -> Inputs:
-    return unpack_inputs(*procurements.packed_inputs(database, job_id))
+async def respond_with(
+    work: Callable[[Call, Contents], Reply],
+    request: Request,
+    service: Service,
+    address: Address,
+    body: IO[bytes] | None = None,
+    *,
+    one_interval: bool = False,
+) -> Response:
+    """Answer with what `work` makes of the contents of a job that has succeeded."""
+    job = await succeeded(service, address)
+    large = not one_interval and job.total * job.weight > _LARGE_JOB
+    return await service.offload.respond(request, partial(_on, work, job.id), body, large=large)
 
 
-def result_json(database: Database, job_id: str) -> Iterator[bytes]:
-    """Read everything at once, so that an answer which has begun cannot break off."""
-    head = procurements.document(database, job_id, "result_head").result_head
-    return _chunks(head, procurements.packed_intervals(database, job_id))
+def path_of(address: Address) -> str:
+    above = f"procurements/{address.procurement_id}/" if address.procurement_id else ""
+    return f"/v1/{above}{address.kind}s/{address.id}"
 
 
-def outcome(database: Database, tenant: str, job_id: str) -> tuple[Inputs, Result]:
-    succeeded_job(database, tenant, job_id)
-    head = procurements.document(database, job_id, "result_head").result_head
-    # An interval at a time: pydantic holds the GIL for a whole call, and status calls would wait.
-    intervals = [
-        IntervalResult.model_validate_json(unpack(body))
-        for body in procurements.packed_intervals(database, job_id)
-    ]
-    return inputs_of(database, job_id), Result(**json.loads(unpack(head)), intervals=intervals)
+def whole_result(_: Call, contents: Contents) -> Reply:
+    return Reply(_result_chunks(contents))
 
 
-def _chunks(head: bytes, intervals: Sequence[bytes]) -> Iterator[bytes]:
-    chunk = bytearray(unpack(head)[:-1] + b',"intervals":[')
-    for k, body in enumerate(intervals):
-        chunk += (b"," if k else b"") + unpack(body)
-        if len(chunk) >= _CHUNK_BYTES:
-            yield bytes(chunk)
-            chunk.clear()
-    yield bytes(chunk + b"]}")
+def stored_request(address: Address, call: Call) -> Reply:
+    jobs.find(call.database, address)
+    return Reply([unpack(Contents(call.database, address.id).packed("request"))])
+
+
+def _on(work: Callable[[Call, Contents], Reply], job_id: str, call: Call) -> Reply:
+    return work(call, Contents(call.database, job_id))
+
+
+def _result_chunks(contents: Contents) -> Iterator[bytes]:
+    yield unpack(contents.packed("result_head"))[:-1] + b',"intervals":['
+    for k, body in enumerate(contents.packed_intervals()):
+        yield (b"," if k else b"") + unpack(body)
+    yield b"]}"

@@ -8,6 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import ConfigDict
+from sqlalchemy.exc import DataError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import compile_path
@@ -23,17 +24,19 @@ MEDIA_TYPE = "application/problem+json"
 MEANINGS = {
     400: "The request could not be read.",
     401: "A key is needed, and this one is missing, unknown or revoked.",
-    403: "Without keys, the service answers only to its own host and origin.",
+    403: "The key is read-only; or, without keys, the host or origin is not the service's own.",
     404: "There is no such item for this tenant.",
     409: "The item is not in a state that allows this.",
-    413: "The body is larger than the limit.",
+    413: "The body is larger than the limit, or takes too much memory to read.",
     415: "The body is wrapped in a form, or compressed.",
     422: "The input cannot be used. `errors` lists every fault.",
-    429: "The tenant has too many unfinished procurements. Try again after `Retry-After` seconds.",
+    429: "The tenant has too many unfinished jobs. Try again after `Retry-After` seconds.",
     503: "The database is unavailable. Try again after `Retry-After` seconds.",
 }
 # Python's own phrases for these differ between its versions.
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
+# A character that the encoding lacks, and a length that SQL_ASCII counts in bytes.
+_ENCODING_FAULTS = ("22P05", "22001")
 _EXAMPLE: dict[str, Any] = {
     "type": "about:blank",
     "title": "Unprocessable Content",
@@ -83,6 +86,9 @@ class ProblemError(Exception):
         self.errors = list(errors)
         self.headers = headers
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProblemError, (self.status, str(self), self.errors, self.headers)
+
     def response(self) -> Response:
         problem = Problem(
             type="about:blank",
@@ -101,7 +107,7 @@ def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"description": MEANINGS[status], "content": content} for status in statuses}
 
 
-def as_problem(request: Request, error: Exception) -> ProblemError:
+def as_problem(error: Exception) -> ProblemError:
     match error:
         case ProblemError():
             return error
@@ -113,10 +119,14 @@ def as_problem(request: Request, error: Exception) -> ProblemError:
             return ProblemError(404, str(error))
         case InUseError():
             return ProblemError(409, str(error))
-        case HTTPException():
-            return _from_router(request, error)
         case ClientDisconnect():
             return ProblemError(400, "The connection closed before the body was complete.")
+        case DataError() if getattr(error.orig, "sqlstate", None) in _ENCODING_FAULTS:
+            return ProblemError(
+                422,
+                f"The database cannot hold this text, because its encoding is not UTF8: "
+                f"{cause(error)}. Use other characters, or have the database made anew in UTF8.",
+            )
     if isinstance(error, UNAVAILABLE):
         log.warning("The database is unavailable: %s", cause(error))
         detail = (
@@ -131,7 +141,9 @@ def answer_with_problems(app: FastAPI) -> None:
     """Replace the framework's two handlers. The middleware sees to every other exception."""
 
     async def handle(request: Request, error: Exception) -> Response:
-        return as_problem(request, error).response()
+        if isinstance(error, HTTPException):
+            return _from_router(request, error).response()
+        return as_problem(error).response()
 
     app.add_exception_handler(HTTPException, handle)
     app.add_exception_handler(RequestValidationError, handle)

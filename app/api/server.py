@@ -10,7 +10,7 @@ from types import FrameType
 import uvicorn
 
 from app.api.application import create_app
-from app.api.service import Doorbell, Service
+from app.api.service import Dispatcher, Service
 from app.settings import Settings
 from app.store.database import Database
 
@@ -36,6 +36,7 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
         # What is loaded by now stays, so no collection need stall a request to look through it.
         gc.freeze()
+        self._service.offload.warm_up()
         self._on_start()
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
@@ -46,7 +47,7 @@ class _Server(uvicorn.Server):
 def serve(
     settings: Settings,
     database: Database,
-    doorbell: Doorbell | None,
+    dispatcher: Dispatcher,
     listener: socket.socket,
     on_start: Callable[[], None],
 ) -> None:
@@ -54,4 +55,4 @@ def serve(
     # A status call needs the GIL many times, and a busy thread gives it up only so often.
     sys.setswitchinterval(0.0005)
     with suppress(KeyboardInterrupt):
-        _Server(Service(settings, database, doorbell), on_start).run([listener])
+        _Server(Service(settings, database, dispatcher), on_start).run([listener])

@@ -2,11 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Annotated
 
+from fastapi import Header, Request, Response
+from pydantic.json_schema import SkipJsonSchema
 from sqlalchemy import Table
 
 from app.api import inputs, limits
+from app.api.calls import Call, Reply, json_reply
+from app.api.outcomes import path_of
 from app.api.problems import ProblemError
 from app.api.service import Service
 from app.documents.faults import Fault, InputError, pointer
@@ -14,84 +20,135 @@ from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.reader import read_request, request_warnings, series_references
 from app.settings import variable
-from app.store import items, procurements, tables
+from app.store import items, jobs, tables
 from app.store.items import Record
-from app.store.packing import pack, unpack
-from app.store.procurements import Idempotency, Submission
+from app.store.jobs import Address, Idempotency, Submission
+from app.store.packing import Model, pack_document, unpack_as
+from app.store.records import job_of
 
 _RETRY_AFTER_S = 10
 
+IdempotencyKey = Annotated[
+    str | SkipJsonSchema[None],
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="Any text of yours. Repeating it with the same body returns the same job.",
+    ),
+]
+# It takes the JSON out of the list, so that nothing else keeps it in memory.
+Check = Callable[[Call, list[object]], Submission]
 
-def submit(service: Service, tenant: str, body: bytes, key: str | None) -> Record:
-    """Return the job for a request: a new one, or the one that `key` made before."""
-    raw = inputs.parse_json(body, service.settings)
-    idempotency = None if key is None else Idempotency(key, _fingerprint(raw))
-    limit = service.settings.max_queued_jobs
+
+async def accept(
+    request: Request, service: Service, check: Check, key: str | None, scope: str = ""
+) -> Response:
+    """Answer with the job for a request. `scope` tells apart equal bodies for different routes."""
+    body = await inputs.read_body(request, service.settings)
+    response = await service.offload.respond(request, partial(_submit, check, key, scope), body)
+    service.dispatcher.wake()
+    request.state.job_id = response.headers["location"].rpartition("/")[2]
+    return response
+
+
+def _submit(check: Check, key: str | None, scope: str, call: Call) -> Reply:
+    job = _job_for(check, key, scope, call)
+    address = Address(call.tenant, job.id, job.kind, job.procurement_id)
+    return json_reply(job_of(job), 202, path_of(address))
+
+
+def _job_for(check: Check, key: str | None, scope: str, call: Call) -> Record:
+    """Return a new job, or the one that `key` made before."""
+    held = [inputs.take_json(call)]
+    idempotency = None if key is None else Idempotency(key, _fingerprint(held[0], scope))
+    limit = call.settings.max_queued_jobs
     try:
         if idempotency is not None:
-            with service.database.reading() as connection:
-                if earlier := procurements.replay(connection, tenant, idempotency):
+            with call.database.reading() as connection:
+                if earlier := jobs.made_before(connection, call.tenant, idempotency):
                     return earlier
-        submission = _checked(service, tenant, raw)
-        return procurements.submit(service.database, tenant, submission, idempotency, limit)
-    except procurements.KeyReusedError:
+        return jobs.submit(call.database, call.tenant, check(call, held), idempotency, limit)
+    except jobs.KeyReusedError:
         detail = "This Idempotency-Key was used with another body. A new request needs a new key."
         raise InputError([Fault(pointer=pointer("Idempotency-Key"), detail=detail)]) from None
-    except procurements.InputGoneError:
-        raise ProblemError(404, "The feeder or a series has just been deleted.") from None
-    except procurements.QueueFullError:
+    except jobs.InputGoneError:
+        raise ProblemError(404, "Something that the request names has just been deleted.") from None
+    except jobs.QueueFullError:
         detail = (
-            f"This tenant has reached its limit of {limit:,} unfinished procurements "
+            f"This tenant has reached its limit of {limit:,} unfinished jobs "
             f"({variable('max_queued_jobs')}). Wait for some to end, or cancel them."
         )
         raise ProblemError(429, detail, headers={"Retry-After": str(_RETRY_AFTER_S)}) from None
 
 
-def _fingerprint(raw: object) -> str:
+def _fingerprint(raw: object, scope: str) -> str:
     """Spacing, encoding and the order of fields do not make another request."""
-    return hashlib.sha256(json.dumps(raw, sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256(scope.encode())
+    for piece in _canonical(raw):
+        digest.update(piece.encode())
+    return digest.hexdigest()
 
 
-def _checked(service: Service, tenant: str, raw: object) -> Submission:
-    feeder, series = _referenced(service, tenant, raw)
-    limits.check_request_size(raw, feeder, service.settings)
+def _canonical(raw: object) -> Iterator[str]:
+    """Yield `json.dumps(raw, sort_keys=True)`, a member at a time."""
+    if not isinstance(raw, dict) or not raw:
+        yield json.dumps(raw, sort_keys=True)
+        return
+    for at, name in enumerate(sorted(raw)):
+        yield f"{', ' if at else '{'}{json.dumps(name)}: "
+        yield from _canonical(raw[name])
+    yield "}"
+
+
+def check_procurement(call: Call, held: list[object]) -> Submission:
+    raw = held.pop()
+    feeder_id = raw.get("feeder_id") if isinstance(raw, dict) else None
+    named = type(feeder_id) in (str, int) and feeder_id != ""
+    missing: list[Fault] = []
+    references = {pointer("feeder_id"): str(feeder_id)} if named else {}
+    feeder = next(iter(_stored(call, tables.feeders, Feeder, references, missing).values()), None)
+    series = stored_series(call, series_references(raw), missing)
+    limits.check_request_size(raw, feeder, call.settings)
     request = read_request(raw, feeder, series)
+    del raw
     assert feeder is not None and request.feeder_id is not None, "read_request refuses that"
-    limits.check_request_size(limits.sizes_of(request), feeder, service.settings)
+    limits.check_request_size(limits.sizes_of(request), feeder, call.settings)
     return Submission(
         feeder_id=request.feeder_id,
         series_ids=list(series),
-        request=pack(request.model_dump_json()),
+        request=pack_document(request),
         warnings=request_warnings(request, feeder, series),
         intervals=request.horizon.intervals,
         weight=limits.interval_weight(feeder, request),
         time_limit_s=request.solver.time_limit_s,
+        labels=request.labels,
     )
 
 
-def _referenced(
-    service: Service, tenant: str, raw: object
-) -> tuple[Feeder | None, dict[str, Series]]:
-    """Return the stored items that a request names, or raise a 404 that lists all unknown ones."""
-    missing: list[Fault] = []
-
-    def bodies(table: Table, references: Mapping[str, str]) -> dict[str, bytes]:
-        found = {}
-        for where, item_id in references.items():
-            try:
-                if item_id not in found:
-                    found[item_id] = items.find(service.database, table, tenant, item_id).body
-            except items.NotFoundError as error:
-                missing.append(Fault(pointer=where, detail=str(error)))
-        return found
-
-    feeder_id = raw.get("feeder_id") if isinstance(raw, dict) else None
-    named = type(feeder_id) in (str, int) and feeder_id != ""
-    feeders = bodies(tables.feeders, {pointer("feeder_id"): str(feeder_id)} if named else {})
-    series = bodies(tables.series, series_references(raw))
+def stored_series(
+    call: Call, references: Mapping[str, str], missing: list[Fault]
+) -> dict[str, Series]:
+    """Return the series with these ids, or raise a 404 that lists all that is missing."""
+    series = _stored(call, tables.series, Series, references, missing)
     if missing:
         raise ProblemError(404, missing[0].detail, missing)
-    return (
-        next((Feeder.model_validate_json(unpack(body)) for body in feeders.values()), None),
-        {name: Series.model_validate_json(unpack(body)) for name, body in series.items()},
-    )
+    return series
+
+
+def _stored(
+    call: Call,
+    table: Table,
+    model: type[Model],
+    references: Mapping[str, str],
+    missing: list[Fault],
+) -> dict[str, Model]:
+    found = {}
+    for where, item_id in references.items():
+        try:
+            if item_id not in found:
+                row = items.find(call.database, table, call.tenant, item_id)
+                found[item_id] = unpack_as(model, row.body)
+        except items.NotFoundError as error:
+            missing.append(Fault(pointer=where, detail=str(error)))
+    return found

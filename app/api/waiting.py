@@ -5,16 +5,27 @@ import contextvars
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from anyio import to_thread
+from pydantic import Field
 
+from app.documents.document import Document
 from app.store.database import UNAVAILABLE, Database
-from app.store.procurements import still_unfinished
+from app.store.items import Record
+from app.store.jobs import Address, find, still_unfinished
+from app.store.tables import UNFINISHED
 
 # The pause grows with the wait, so that it adds about 1% to a job of any length.
 _PAUSE_SHARE = 0.02
-_SHORTEST_PAUSE_S = 0.015
+_SHORTEST_PAUSE_S = 0.005
 _LONGEST_PAUSE_S = 0.2
+LONGEST_WAIT_S = 60.0
+
+
+class Waiting(Document):
+    wait: Annotated[float, Field(ge=0)] = 0
+    """Seconds for which to hold the answer unless the job ends. More than 60 counts as 60."""
 
 
 @dataclass(eq=False)
@@ -26,7 +37,7 @@ class _Waiter:
 
 class Waiters:
     def __init__(self, database: Database) -> None:
-        self._database = database
+        self.database = database
         self._waiting: set[_Waiter] = set()
         self._poller: asyncio.Task[None] | None = None
         # Set as the server shuts down, which would otherwise wait for every long poll.
@@ -59,7 +70,15 @@ class Waiters:
 
     async def _unfinished(self, job_ids: set[str]) -> set[str]:
         try:
-            return await to_thread.run_sync(still_unfinished, self._database, job_ids)
+            return await to_thread.run_sync(still_unfinished, self.database, job_ids)
         except UNAVAILABLE:
             # It may be back before the wait is over. If not, the caller's last look gets the 503.
             return job_ids
+
+
+async def job_after_wait(waiters: Waiters, address: Address, waiting: Waiting) -> Record:
+    job = await to_thread.run_sync(find, waiters.database, address)
+    if waiting.wait and job.state in UNFINISHED:
+        await waiters.until_ended(job.id, min(waiting.wait, LONGEST_WAIT_S))
+        job = await to_thread.run_sync(find, waiters.database, address)
+    return job

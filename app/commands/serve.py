@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from app.commands.storage import make_data_dir, open_database, settings_for
 from app.logs import configure_logging
@@ -21,11 +21,8 @@ from app.setup_error import SetupError
 from app.store import keys
 from app.store.database import Database
 from app.store.schema import migrate
-from workers.local import LocalWorker
+from workers.local import Dispatcher
 from workers.processes import ONE_THREAD, usable_cores
-
-if TYPE_CHECKING:
-    from app.api.service import Doorbell
 
 _MOST_DEFAULT_WORKERS = 4
 
@@ -44,17 +41,11 @@ def run(args: argparse.Namespace) -> int:
         family, address = _resolved(args.host, args.port)
         _prepare(args, settings, database, address[0], solvers)
         listener = stack.enter_context(_listening(family, address))
-        doorbell: Doorbell | None = None
-        if solvers:
-            doorbell = stack.enter_context(closing(LocalWorker(settings, solvers)))
+        dispatcher = stack.enter_context(closing(Dispatcher(settings, database, solvers)))
         # Only now, so that the worker loads its libraries while the API loads its own.
         from app.api.server import serve
 
-        if settings.broker_url:
-            from workers.broker import BrokerDoorbell
-
-            doorbell = stack.enter_context(closing(BrokerDoorbell(settings.broker_url)))
-        serve(settings, database, doorbell, listener, lambda: _announce(settings, listener, args))
+        serve(settings, database, dispatcher, listener, lambda: _announce(settings, listener, args))
     return 0
 
 

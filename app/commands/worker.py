@@ -2,22 +2,51 @@
 
 import argparse
 import logging
+import os
+import signal
+import sys
 
+from app.commands.storage import open_database
 from app.logs import configure_logging
-from app.settings import read_settings, variable
-from app.setup_error import SetupError
-from workers.processes import usable_cores
-from workers.tasks import run_worker
+from app.settings import Settings, worker_settings
+from app.store.queue.workers import alive_on_this_host
+from workers.processes import follow_parent, usable_cores
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = read_settings(needs_broker=True)
-    if settings.broker_url is None:
-        raise SetupError(
-            f"A worker needs {variable('database_url')} and {variable('broker_url')}. "
-            "Without them, `voltreserve serve` starts workers of its own."
-        )
+    follow_parent(signal.SIGTERM)
+    settings = worker_settings()
+    if args.check:
+        return _check(settings)
+    from celery.exceptions import WorkerShutdown
+
+    from workers.celery import app
+
+    def shut_down(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        raise WorkerShutdown(0)
+
     configure_logging(settings.logged_from)
     concurrency = args.concurrency or usable_cores()
     logging.getLogger(__name__).info("Worker starting with %d solver processes", concurrency)
-    return run_worker(settings, settings.broker_url, concurrency)
+    app.set_default()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, shut_down)
+    # The bare worker prints no banner, so that every line is JSON.
+    worker = app.WorkController(
+        hostname=f"worker-{os.getpid()}@{os.uname().nodename}",
+        concurrency=concurrency,
+        without_gossip=True,
+        without_mingle=True,
+    )
+    worker.start()
+    return int(worker.exitcode or 0)
+
+
+def _check(settings: Settings) -> int:
+    with open_database(settings) as database:
+        if alive_on_this_host(database):
+            return 0
+    print("No worker on this host has reported within its lease.", file=sys.stderr)
+    return 1

@@ -22,18 +22,18 @@ def whole_float_as_integer(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _storable(text: str) -> str:
+def storable_text(text: str) -> str:
     if "\x00" in text:
         raise ValueError("Text cannot hold a NUL character")
     return text
 
 
-Text = Annotated[str, Field(max_length=500), AfterValidator(_storable)]
+Text = Annotated[str, Field(max_length=500), AfterValidator(storable_text)]
 Id = Annotated[
     str,
     Field(min_length=1, max_length=200),
     BeforeValidator(_integer_as_text),
-    AfterValidator(_storable),
+    AfterValidator(storable_text),
 ]
 Flag = Annotated[bool, Strict()]
 Number = Annotated[float, Field(strict=True, ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]

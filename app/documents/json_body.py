@@ -27,8 +27,20 @@ def read_json(data: bytes, max_depth: int = 64, limit_name: str = "the limit") -
 
     NaN and infinities pass as floats, so that validation can name the field that holds them.
     """
-    text = decode(data, marked_encoding(data) or "utf-8", "Save the JSON as UTF-8.")
-    return parse_json(text, max_depth, limit_name)
+    return parse_json(json_text(data), max_depth, limit_name)
+
+
+def json_text(data: bytes) -> str:
+    return decode(data, marked_encoding(data) or "utf-8", "Save the JSON as UTF-8.")
+
+
+def check_size(text: str, max_containers: int, limit_name: str) -> None:
+    """Refuse, before it is parsed, JSON that would take many times its size in memory."""
+    if (count := text.count("{") + text.count("[")) > max_containers:
+        raise refusal(
+            f"The JSON opens {count:,} objects and arrays, above the limit of "
+            f"{max_containers:,} ({limit_name})."
+        )
 
 
 def parse_json(text: str, max_depth: int = 64, limit_name: str = "the limit") -> object:

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import ConfigDict, Field
 
-from app.documents.document import Document, Id
+from app.documents.document import Document, Id, Text
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
 from app.forecast.point.source import SourceForecast
@@ -67,3 +67,5 @@ class ProcurementRequest(Document):
     """Voltage and loading limits, in place of the feeder's."""
     solver: SolverOptions = Field(default_factory=SolverOptions)
     """How the convex programs are solved."""
+    labels: dict[Id, Text] = Field(default_factory=dict, max_length=50)
+    """Your own names and values. They come back with the job, and the list filters by them."""

@@ -6,14 +6,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, exc
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from app.logs import without_secrets
-from app.settings import Settings, variable
-from app.setup_error import SetupError
+from app.settings import Settings
 
 SQLITE_FILE = "voltreserve.sqlite3"
 # A server that is down, full or read-only after a failover, or a schema that is not migrated.
@@ -73,12 +72,20 @@ def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.I
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
+def storable(connection: Connection, text: str) -> str:
+    """Escape what a Postgres database that is not in UTF-8 may be unable to hold."""
+    on_sqlite = connection.dialect.name == "sqlite"
+    whole = on_sqlite or connection.exec_driver_sql("SHOW server_encoding").scalar() == "UTF8"
+    escaped = text.replace("\0", "\\0").encode("utf-8" if whole else "ascii", "backslashreplace")
+    return escaped.decode()
+
+
 def cause(error: Exception) -> str:
     """Return the driver's own words for an error, on one line."""
     return without_secrets(" ".join(str(getattr(error, "orig", None) or error).split()))
 
 
-def _engine(url: URL, on_connect: list[str], **options: Any) -> Engine:
+def _engine(url: URL | str, on_connect: list[str], **options: Any) -> Engine:
     engine = create_engine(
         url,
         isolation_level="AUTOCOMMIT",
@@ -107,16 +114,13 @@ def _sqlite(path: Path) -> Engine:
     )
 
 
-def _postgres(text: str) -> Engine:
-    try:
-        url = make_url(text).set(drivername="postgresql+psycopg")
-    except (exc.ArgumentError, ValueError):
-        raise SetupError(f"{variable('database_url')} is not a valid URL.") from None
-    # Without these, a server that vanishes is waited for as long as TCP likes.
-    patience = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "15000"}
+def _postgres(url: str) -> Engine:
+    from app.store.postgres import Connector
+
     return _engine(
-        url.set(query={"application_name": "voltreserve", **patience, **url.query}),
+        "postgresql+psycopg://",
         # A process that is frozen amid a transaction must not keep its locks.
         ["SET idle_in_transaction_session_timeout = '10s'", "SET statement_timeout = '60s'"],
+        creator=Connector(url).connect,
         pool_pre_ping=True,
     )

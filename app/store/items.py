@@ -5,26 +5,38 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import ColumnElement, Row, Select, Table, delete, exc, false, insert, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Row,
+    Select,
+    Table,
+    delete,
+    exc,
+    false,
+    insert,
+    select,
+)
 
-from app.store.database import Database, Now
+from app.store.database import Database, Now, upsert
+from app.store.tables import tenants
 
 Record = Row[*tuple[Any, ...]]
 Query = Select[*tuple[Any, ...]]
 
 ID = re.compile(r"[0-9a-f-]{36}")
-_NOUNS = {"feeders": "feeder", "series": "series", "procurements": "procurement"}
+_NOUNS = {"feeders": "feeder", "series": "series", "jobs": "procurement"}
 
 
 class NotFoundError(Exception):
     """No such item, or another tenant's: the caller cannot tell which."""
 
-    def __init__(self, table: Table, item_id: str) -> None:
-        super().__init__(f"There is no {_NOUNS[table.name]} with the id {item_id[:200]!r}.")
+    def __init__(self, noun: str, item_id: str) -> None:
+        super().__init__(f"There is no {noun} with the id {item_id[:200]!r}.")
 
 
 class InUseError(Exception):
-    """A procurement refers to the item."""
+    """A job refers to the item."""
 
 
 def new_id() -> str:
@@ -41,12 +53,24 @@ def brief(table: Table) -> Query:
     return select(*(column for column in table.c if column.name != "body"))
 
 
+def next_position(connection: Connection, tenant: str) -> int:
+    """Count one more item for the tenant, whose row stays locked until the transaction ends."""
+    counted = (
+        upsert(connection, tenants)
+        .values(name=tenant, used_s=0.0, last_position=1)
+        .on_conflict_do_update(
+            index_elements=["name"], set_={"last_position": tenants.c.last_position + 1}
+        )
+    )
+    position: int = connection.execute(counted.returning(tenants.c.last_position)).scalar_one()
+    return position
+
+
 def add(database: Database, table: Table, tenant: str, **values: object) -> Record:
     item_id = new_id()
     with database.writing() as connection:
-        connection.execute(
-            insert(table).values(id=item_id, tenant=tenant, created_s=Now(), **values)
-        )
+        values |= {"id": item_id, "tenant": tenant, "position": next_position(connection, tenant)}
+        connection.execute(insert(table).values(created_s=Now(), **values))
         return connection.execute(brief(table).where(table.c.id == item_id)).one()
 
 
@@ -59,7 +83,7 @@ def find(
             query.where(table.c.tenant == tenant, is_id(table.c.id, item_id))
         ).first()
     if found is None:
-        raise NotFoundError(table, item_id)
+        raise NotFoundError(_NOUNS[table.name], item_id)
     return found
 
 
@@ -67,12 +91,12 @@ def page(
     database: Database, table: Table, tenant: str, query: Query, cursor: str | None, limit: int
 ) -> tuple[Sequence[Record], str | None]:
     """Return the newest rows that are older than `cursor`, and the cursor after them."""
-    query = query.where(table.c.tenant == tenant).order_by(table.c.number.desc())
+    query = query.where(table.c.tenant == tenant).order_by(table.c.position.desc())
     if cursor:
-        query = query.where(table.c.number < int(cursor))
+        query = query.where(table.c.position < int(cursor))
     with database.reading() as connection:
         rows = connection.execute(query.limit(limit + 1)).all()
-    return rows[:limit], str(rows[limit - 1].number) if len(rows) > limit else None
+    return rows[:limit], str(rows[limit - 1].position) if len(rows) > limit else None
 
 
 def remove(database: Database, table: Table, tenant: str, item_id: str) -> None:
@@ -83,7 +107,8 @@ def remove(database: Database, table: Table, tenant: str, item_id: str) -> None:
             ).rowcount
     except exc.IntegrityError:
         raise InUseError(
-            f"A procurement uses the {_NOUNS[table.name]} {item_id}. Delete the procurement first."
+            f"A procurement, or a job that follows one up, uses the {_NOUNS[table.name]} "
+            f"{item_id}. Delete the procurement first."
         ) from None
     if not removed:
-        raise NotFoundError(table, item_id)
+        raise NotFoundError(_NOUNS[table.name], item_id)

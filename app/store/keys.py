@@ -23,12 +23,14 @@ def _digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def create_key(database: Database, tenant: str) -> str:
+def create_key(database: Database, tenant: str, *, read_only: bool = False) -> str:
     key_id = secrets.token_hex(4)
     key = f"vr_{key_id}_{secrets.token_hex(32)}"
     with database.writing() as connection:
         connection.execute(
-            insert(api_keys).values(id=key_id, tenant=tenant, digest=_digest(key), created_s=Now())
+            insert(api_keys).values(
+                id=key_id, tenant=tenant, digest=_digest(key), created_s=Now(), read_only=read_only
+            )
         )
     return key
 
@@ -57,11 +59,11 @@ def has_keys(database: Database) -> bool:
         return connection.scalar(select(api_keys.c.id).limit(1)) is not None
 
 
-def tenant_of_key(database: Database, key: str) -> str | None:
-    query = select(api_keys.c.tenant).where(api_keys.c.digest == _digest(key), _VALID)
+def find_key(database: Database, key: str) -> Record | None:
+    """Return a key's row, if it is valid."""
+    query = select(api_keys).where(api_keys.c.digest == _digest(key), _VALID)
     with database.reading() as connection:
-        tenant: str | None = connection.scalar(query)
-        return tenant
+        return connection.execute(query).first()
 
 
 def sign_in(database: Database, key: str) -> str | None:

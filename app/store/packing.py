@@ -1,34 +1,25 @@
 """Documents as they are stored: compressed JSON, which can be served without parsing it."""
 
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import TypeVar
 
-from app.forecast.series import Series
-from app.grid.feeder.document import Feeder
-from app.procurement.request import ProcurementRequest
+from pydantic import BaseModel
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 def pack(document: str | bytes) -> bytes:
     return zlib.compress(document.encode() if isinstance(document, str) else document, level=1)
 
 
+def pack_document(document: BaseModel) -> bytes:
+    """The serializer's own bytes, which spares a large document two copies."""
+    return pack(document.__pydantic_serializer__.to_json(document))
+
+
 def unpack(body: bytes) -> bytes:
     return zlib.decompress(body)
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """Everything that decides a procurement's result."""
-
-    feeder: Feeder
-    request: ProcurementRequest
-    series: Mapping[str, Series]
-
-
-def unpack_inputs(feeder: bytes, request: bytes, series: Mapping[str, bytes]) -> Inputs:
-    return Inputs(
-        Feeder.model_validate_json(unpack(feeder)),
-        ProcurementRequest.model_validate_json(unpack(request)),
-        {name: Series.model_validate_json(unpack(body)) for name, body in series.items()},
-    )
+def unpack_as(model: type[Model], body: bytes) -> Model:
+    return model.model_validate_json(unpack(body))

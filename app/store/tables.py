@@ -5,6 +5,7 @@ from typing import Literal, get_args
 from sqlalchemy import (
     JSON,
     BigInteger,
+    Boolean,
     CheckConstraint,
     Column,
     Double,
@@ -17,13 +18,15 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    false,
 )
 
 # The newest migration. Knowing it here spares the API from loading Alembic.
-SCHEMA_REVISION = "0001"
+SCHEMA_REVISION = "0002"
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, ...] = ("queued", "running")
+PROCUREMENT = "procurement"
 
 metadata = MetaData(
     naming_convention={
@@ -44,17 +47,19 @@ def _number() -> Column[int]:
 def _owned() -> list[Column[int] | Column[str] | Column[float]]:
     return [
         _number(),
-        Column("id", String(36), nullable=False, unique=True),
+        Column("id", String(36), nullable=False),
         Column("tenant", String(100), nullable=False),
         Column("created_s", Double[float](), nullable=False),
+        # Its place among the tenant's own items. A cursor shows it, and `number` would show more.
+        Column("position", BigInteger, nullable=False, server_default="0"),
     ]
 
 
-def _part_of_procurement(*, primary_key: bool) -> Column[str]:
+def _part_of_job(*, primary_key: bool) -> Column[str]:
     return Column(
-        "procurement_id",
+        "job_id",
         String(36),
-        ForeignKey("procurements.id", ondelete="CASCADE"),
+        ForeignKey("jobs.id", ondelete="CASCADE"),
         nullable=False,
         primary_key=primary_key,
     )
@@ -64,7 +69,10 @@ tenants = Table(
     "tenants",
     metadata,
     Column("name", String(100), primary_key=True),
-    Column("served_s", Double, nullable=False),
+    # Seconds of solving, which only count against those of the other tenants that have work.
+    Column("used_s", Double, nullable=False),
+    Column("worked_s", Double),
+    Column("last_position", BigInteger, nullable=False, server_default="0"),
 )
 
 api_keys = Table(
@@ -75,6 +83,7 @@ api_keys = Table(
     Column("digest", String(64), nullable=False, unique=True),
     Column("created_s", Double, nullable=False),
     Column("revoked_s", Double),
+    Column("read_only", Boolean, nullable=False, server_default=false()),
 )
 
 sign_ins = Table(
@@ -93,7 +102,8 @@ feeders = Table(
     Column("summary", JSON, nullable=False),
     Column("warnings", JSON, nullable=False),
     Column("body", LargeBinary, nullable=False),
-    Index(None, "tenant", "number"),
+    UniqueConstraint("id"),
+    Index(None, "tenant", "position"),
     sqlite_autoincrement=True,
 )
 
@@ -104,14 +114,20 @@ series = Table(
     Column("summary", JSON, nullable=False),
     Column("warnings", JSON, nullable=False),
     Column("body", LargeBinary, nullable=False),
-    Index(None, "tenant", "number"),
+    UniqueConstraint("id"),
+    Index(None, "tenant", "position"),
     sqlite_autoincrement=True,
 )
 
-procurements = Table(
-    "procurements",
+# Its constraints are named after `procurements`, as the table first was: SQLite cannot rename them.
+jobs = Table(
+    "jobs",
     metadata,
     *_owned(),
+    Column("kind", String(30), nullable=False, server_default=PROCUREMENT),
+    # For the other kinds, the procurement that they follow up.
+    Column("procurement_id", String(36), ForeignKey("jobs.id"), index=True),
+    Column("labels", JSON, nullable=False, server_default="{}"),
     Column("feeder_id", String(36), ForeignKey("feeders.id"), nullable=False, index=True),
     Column("state", String(10), nullable=False),
     Column("done", Integer, nullable=False),
@@ -119,51 +135,71 @@ procurements = Table(
     # A rough cost of one interval, by which short jobs go first.
     Column("weight", Double, nullable=False),
     Column("time_limit_s", Double, nullable=False),
+    # What an interval took in the latest run, by which the next runs are sized.
+    Column("interval_s", Double),
     Column("started_s", Double),
-    Column("finished_s", Double),
+    Column("finished_s", Double, index=True),
     Column("error", Text),
     Column("totals", JSON(none_as_null=True)),
     Column("idempotency_key", String(255)),
     Column("fingerprint", String(64)),
-    UniqueConstraint("tenant", "idempotency_key"),
+    UniqueConstraint("id", name="uq_procurements_id"),
+    UniqueConstraint("tenant", "idempotency_key", name="uq_procurements_tenant_idempotency_key"),
     CheckConstraint(f"state IN {get_args(State)}", name="state"),
     CheckConstraint("done <= total AND (state <> 'succeeded' OR done = total)", name="whole"),
-    Index(None, "tenant", "number"),
+    Index(None, "tenant", "position"),
     Index(None, "state", "tenant"),
     sqlite_autoincrement=True,
 )
 
-# Apart from `procurements`, so that counting progress never rewrites a large row.
-procurement_documents = Table(
-    "procurement_documents",
+# Apart from `jobs`, so that counting progress never rewrites a large row.
+job_documents = Table(
+    "job_documents",
     metadata,
-    _part_of_procurement(primary_key=True),
+    _part_of_job(primary_key=True),
     Column("warnings", JSON, nullable=False),
     # The result without its intervals.
     Column("result_head", LargeBinary),
     Column("request", LargeBinary, nullable=False),
+    Column("plan", LargeBinary),
 )
 
-procurement_series = Table(
-    "procurement_series",
+# `jobs.labels` again, to filter by.
+job_labels = Table(
+    "job_labels",
     metadata,
-    _part_of_procurement(primary_key=True),
+    _part_of_job(primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("value", Text, nullable=False),
+)
+
+job_series = Table(
+    "job_series",
+    metadata,
+    _part_of_job(primary_key=True),
     Column("series_id", String(36), ForeignKey("series.id"), primary_key=True, index=True),
 )
 
-# The queue: the steps start <= k < stop that are still to be done. Finished runs are deleted.
+# The steps start <= k < stop that are still to be done. Finished runs are deleted.
 runs = Table(
     "runs",
     metadata,
     _number(),
-    _part_of_procurement(primary_key=False),
+    _part_of_job(primary_key=False),
+    Column("queue", String(30), nullable=False),
     Column("start", Integer, nullable=False),
     Column("stop", Integer, nullable=False),
     Column("attempt", Integer, nullable=False),
     Column("losses", Integer, nullable=False),
-    # Null while the run waits for a worker.
+    # Why its one interval is to be stored as failed, and not tried again.
+    Column("failure", Text),
+    # Null unless a message for it should be in the broker.
+    Column("sent_s", Double),
+    # The next three are null while the run waits for a worker.
+    Column("holder", String(36)),
+    Column("claimed_s", Double),
     Column("leased_until_s", Double, index=True),
-    UniqueConstraint("procurement_id", "start"),
+    UniqueConstraint("job_id", "start"),
     CheckConstraint("start < stop", name="not_empty"),
     sqlite_autoincrement=True,
 )
@@ -171,7 +207,7 @@ runs = Table(
 intervals = Table(
     "intervals",
     metadata,
-    _part_of_procurement(primary_key=True),
+    _part_of_job(primary_key=True),
     Column("k", Integer, primary_key=True, autoincrement=False),
     Column("body", LargeBinary, nullable=False),
 )
@@ -182,4 +218,36 @@ counters = Table(
     metadata,
     Column("name", String(100), primary_key=True),
     Column("value", Double, nullable=False),
+)
+
+workers = Table(
+    "workers",
+    metadata,
+    Column("id", String(36), primary_key=True),
+    Column("host", String(255), nullable=False),
+    Column("solvers", Integer, nullable=False),
+    Column("alive_until_s", Double, nullable=False),
+)
+
+webhooks = Table(
+    "webhooks",
+    metadata,
+    Column("tenant", String(100), primary_key=True),
+    Column("url", Text, nullable=False),
+    Column("secret", String(100), nullable=False),
+    Column("created_s", Double, nullable=False),
+)
+
+# The webhook calls that are still owed. One outlives its job, but not its address.
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("id", String(36), primary_key=True),
+    Column(
+        "tenant", String(100), ForeignKey("webhooks.tenant", ondelete="CASCADE"), nullable=False
+    ),
+    Column("body", LargeBinary, nullable=False),
+    Column("failures", Integer, nullable=False),
+    Column("due_s", Double, nullable=False),
+    Index(None, "tenant", "due_s"),
 )

@@ -1,6 +1,7 @@
 """Market messages. GET takes the simple options in its query; POST takes all of them as JSON."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, get_origin
 
 from fastapi import APIRouter, Request, Response
@@ -8,8 +9,9 @@ from pydantic import BaseModel, create_model
 
 from app.api import inputs
 from app.api.access import Tenant
-from app.api.documents import ItemId, instant, json_response
-from app.api.outcomes import outcome, succeeded_job
+from app.api.calls import Call, Reply, json_reply
+from app.api.documents import ItemId
+from app.api.outcomes import respond_with
 from app.api.problems import problems
 from app.api.service import Service, Services
 from app.documents.document import Document
@@ -17,6 +19,10 @@ from app.documents.faults import Fault, InputError, pointer
 from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
 from app.formats.exports.uftp import UftpExport, uftp_requests
 from app.formats.exports.uftp_options import UftpOptions
+from app.store import jobs
+from app.store.contents import Contents
+from app.store.jobs import Address
+from app.store.records import instant
 
 router = APIRouter(
     prefix="/v1/procurements/{id}/exports", tags=["exports"], responses=problems(404, 409, 422)
@@ -44,7 +50,7 @@ async def get_openadr(
 ) -> Response:
     """Return OpenADR 3.1.0 events, one for each selected site."""
     options = OpenAdrOptions(**dict(inputs.read_query(request, _OPENADR_QUERY)))
-    return await _export(service, tenant, job_id, openadr_events, options)
+    return await _export(request, service, Address(tenant, job_id), openadr_events, options)
 
 
 @router.post(
@@ -57,15 +63,14 @@ async def export_openadr(
     job_id: ItemId, request: Request, service: Services, tenant: Tenant
 ) -> Response:
     """Return OpenADR 3.1.0 events, with the sites mapped to targets. Nothing is stored or sent."""
-    options = await _posted(request, service, OpenAdrOptions)
-    return await _export(service, tenant, job_id, openadr_events, options)
+    return await _export(request, service, Address(tenant, job_id), openadr_events, OpenAdrOptions)
 
 
 @router.get("/uftp", response_model=UftpExport, openapi_extra=inputs.query_parameters(_UFTP_QUERY))
 async def get_uftp(job_id: ItemId, request: Request, service: Services, tenant: Tenant) -> Response:
     """Return Shapeshifter UFTP 3.1.0 FlexRequests, with all inverters at one congestion point."""
     options = UftpOptions(**dict(inputs.read_query(request, _UFTP_QUERY)))
-    return await _export(service, tenant, job_id, uftp_requests, options)
+    return await _export(request, service, Address(tenant, job_id), uftp_requests, options)
 
 
 @router.post(
@@ -78,34 +83,42 @@ async def export_uftp(
     job_id: ItemId, request: Request, service: Services, tenant: Tenant
 ) -> Response:
     """Return UFTP FlexRequests, with inverters mapped to congestion points. Nothing is sent."""
-    options = await _posted(request, service, UftpOptions)
-    return await _export(service, tenant, job_id, uftp_requests, options)
-
-
-async def _posted(request: Request, service: Service, model: type[BaseModel]) -> BaseModel:
-    if request.query_params:
-        # Ignoring them would address the messages wrongly.
-        raise InputError(
-            Fault(pointer=pointer(name), detail=f"POST takes {name} in its body, not in the query.")
-            for name in request.query_params
-        )
-    body = await inputs.read_body(request, service.settings) or b"{}"
-    return await service.heavy(
-        lambda: inputs.checked(model, inputs.parse_json(body, service.settings))
-    )
+    return await _export(request, service, Address(tenant, job_id), uftp_requests, UftpOptions)
 
 
 async def _export(
-    service: Service, tenant: str, job_id: str, write: Callable[..., BaseModel], options: BaseModel
+    request: Request,
+    service: Service,
+    address: Address,
+    write: Callable[..., BaseModel],
+    options: BaseModel | type[BaseModel],
 ) -> Response:
-    def work() -> Response:
-        given, result = outcome(service.database, tenant, job_id)
-        stamp = {}
-        if isinstance(options, UftpOptions):
-            # With a fixed TimeStamp, fetching again gives the same messages and the same ids.
-            finished_s = succeeded_job(service.database, tenant, job_id).finished_s
-            stamp["created_at"] = instant(finished_s)
-        export = write(given.feeder, given.request, given.series, result, job_id, options, **stamp)
-        return json_response(export)
+    """`options` is what the query gave, or else the model of what the body gives."""
+    body = None
+    if isinstance(options, type):
+        if request.query_params:
+            # Ignoring them would address the messages wrongly.
+            raise InputError(
+                Fault(pointer=pointer(n), detail=f"POST takes {n} in its body, not in the query.")
+                for n in request.query_params
+            )
+        body = await inputs.read_body(request, service.settings)
+    return await respond_with(partial(_write, write, options), request, service, address, body)
 
-    return await service.heavy(work)
+
+def _write(
+    write: Callable[..., BaseModel],
+    options: BaseModel | type[BaseModel],
+    call: Call,
+    contents: Contents,
+) -> Reply:
+    if isinstance(options, type):
+        options = inputs.checked(options, inputs.take_json(call) if call.body else {})
+    given, result, stamp = contents.inputs(), contents.result(), {}
+    if isinstance(options, UftpOptions):
+        # With a fixed TimeStamp, fetching again gives the same messages and the same ids.
+        job = jobs.find(call.database, Address(call.tenant, contents.job_id))
+        stamp["created_at"] = instant(job.finished_s)
+    return json_reply(
+        write(given.feeder, given.request, given.series, result, contents.job_id, options, **stamp)
+    )

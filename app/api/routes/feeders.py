@@ -6,7 +6,8 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 
 from app.api import inputs
-from app.api.access import Tenant
+from app.api.access import Tenant, Writer
+from app.api.calls import Call, Reply, json_reply
 from app.api.documents import (
     FeederEntry,
     FeederPage,
@@ -14,11 +15,10 @@ from app.api.documents import (
     Paging,
     StoredFeeder,
     joined,
-    json_response,
 )
 from app.api.limits import check_feeder_size
 from app.api.problems import problems
-from app.api.service import Service, Services
+from app.api.service import Services
 from app.documents.document import Document, Text
 from app.documents.faults import Fault, InputError, pointer
 from app.formats.foreign import naming_foreign_format
@@ -46,18 +46,10 @@ class ImportQuery(Document):
     responses=problems(413, 415, 422),
     openapi_extra=inputs.json_body(Feeder),
 )
-async def create_feeder(request: Request, service: Services, tenant: Tenant) -> Response:
+async def create_feeder(request: Request, service: Services, tenant: Writer) -> Response:
     """Check a feeder, run its base power flow, and store it."""
     body = await inputs.read_body(request, service.settings)
-
-    def work() -> Response:
-        with naming_foreign_format(body):
-            raw = inputs.parse_json(body, service.settings)
-            check_feeder_size(raw, service.settings)
-            feeder = read_feeder(raw)
-        return _store(service, tenant, feeder, [])
-
-    return await service.heavy(work)
+    return await service.offload.respond(request, _create, body, large=True)
 
 
 @router.post(
@@ -67,14 +59,14 @@ async def create_feeder(request: Request, service: Services, tenant: Tenant) -> 
     responses=problems(413, 415, 422),
     openapi_extra=inputs.query_parameters(ImportQuery) | inputs.file_body("The file's bytes."),
 )
-async def import_feeder(request: Request, service: Services, tenant: Tenant) -> Response:
+async def import_feeder(request: Request, service: Services, tenant: Writer) -> Response:
     """Read a pandapower or OpenDSS model, and store it as a feeder."""
     query = inputs.read_query(request, ImportQuery)
     if query.master is not None and query.format != "opendss":
         detail = "master applies only to format=opendss. Leave it out."
         raise InputError([Fault(pointer=pointer("master"), detail=detail)])
     body = await inputs.read_body(request, service.settings)
-    return await service.heavy(partial(_import, service, tenant, query, body))
+    return await service.offload.respond(request, partial(_import, query), body, large=True)
 
 
 @router.get("", responses=problems(422), openapi_extra=inputs.query_parameters(Paging))
@@ -88,20 +80,34 @@ def list_feeders(request: Request, service: Services, tenant: Tenant) -> FeederP
 
 
 @router.get("/{id}", response_model=StoredFeeder, responses=problems(404))
-def get_feeder(feeder_id: ItemId, service: Services, tenant: Tenant) -> Response:
+async def get_feeder(
+    feeder_id: ItemId, request: Request, service: Services, tenant: Tenant
+) -> Response:
     """Return a feeder with all of its elements."""
-    row = items.find(service.database, feeders, tenant, feeder_id)
-    entry = FeederEntry.of(row).model_dump_json().encode()
-    return Response(joined(entry, "feeder", unpack(row.body)), media_type="application/json")
+    return await service.offload.respond(request, partial(_whole, feeder_id))
 
 
 @router.delete("/{id}", status_code=204, responses=problems(404, 409))
-def delete_feeder(feeder_id: ItemId, service: Services, tenant: Tenant) -> None:
+def delete_feeder(feeder_id: ItemId, service: Services, tenant: Writer) -> None:
     """Delete a feeder that no procurement uses."""
     items.remove(service.database, feeders, tenant, feeder_id)
 
 
-def _import(service: Service, tenant: str, query: ImportQuery, body: bytes) -> Response:
+def _whole(feeder_id: str, call: Call) -> Reply:
+    row = items.find(call.database, feeders, call.tenant, feeder_id)
+    return Reply(joined(FeederEntry.of(row).model_dump_json().encode(), "feeder", unpack(row.body)))
+
+
+def _create(call: Call) -> Reply:
+    with naming_foreign_format(call.body):
+        raw = inputs.take_json(call)
+        check_feeder_size(raw, call.settings)
+        feeder = read_feeder(raw)
+    return _store(call, feeder, [])
+
+
+def _import(query: ImportQuery, call: Call) -> Reply:
+    body = call.body
     with naming_foreign_format(body):
         if query.format == "pandapower":
             from app.formats.pandapower.reader import read_pandapower
@@ -111,19 +117,19 @@ def _import(service: Service, tenant: str, query: ImportQuery, body: bytes) -> R
             from app.formats.opendss.reader import read_opendss
 
             feeder, warnings = read_opendss(body, query.master)
-    check_feeder_size(feeder, service.settings)
-    return _store(service, tenant, feeder, warnings)
+    check_feeder_size(feeder, call.settings)
+    return _store(call, feeder, warnings)
 
 
-def _store(service: Service, tenant: str, feeder: Feeder, warnings: list[str]) -> Response:
+def _store(call: Call, feeder: Feeder, warnings: list[str]) -> Reply:
     summary, more_warnings = summarise(feeder)
     row = items.add(
-        service.database,
+        call.database,
         feeders,
-        tenant,
+        call.tenant,
         name=feeder.name,
         summary=summary.model_dump(mode="json"),
         warnings=list(dict.fromkeys([*warnings, *more_warnings])),
         body=pack(feeder.model_dump_json(exclude_none=True)),
     )
-    return json_response(FeederEntry.of(row), 201, f"{router.prefix}/{row.id}")
+    return json_reply(FeederEntry.of(row), 201, f"{router.prefix}/{row.id}")

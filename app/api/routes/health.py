@@ -31,7 +31,7 @@ async def check_health() -> Health:
 @router.get("/readyz", responses=problems(503))
 def check_readiness(service: Services) -> Health:
     """Check the database, its schema version and the broker."""
-    if faults := [fault for check in (_database, _broker) if (fault := check(service))]:
+    if faults := [fault for fault in (_database(service), service.dispatcher.fault()) if fault]:
         raise ProblemError(503, " ".join(faults), headers={"Retry-After": "2"})
     return Health(status="ok")
 
@@ -54,9 +54,3 @@ def _database(service: Service) -> str | None:
         f"The database's schema is {revision or 'missing'}, and this version needs "
         f"{SCHEMA_REVISION}: run `voltreserve migrate`."
     )
-
-
-def _broker(service: Service) -> str | None:
-    if service.doorbell is None or service.doorbell.works():
-        return None
-    return "The broker does not answer." if service.settings.deployed else "The worker has died."

@@ -8,11 +8,12 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from app.api.access import COOKIE, Viewer
-from app.api.documents import Paging, job_of
+from app.api.documents import Paging
 from app.api.inputs import checked, read_at_most
 from app.api.problems import ProblemError
 from app.api.service import Services
-from app.store import items, keys, procurements, tables
+from app.store import items, jobs, keys, tables
+from app.store.records import Job
 
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'{}; img-src 'self' data:; "
@@ -32,11 +33,11 @@ def list_page(service: Services, tenant: Viewer, cursor: str = "") -> Response:
     """The page's script keeps it up to date by fetching it again."""
     cursor = checked(Paging, {"cursor": cursor}).cursor or ""
     rows, older = items.page(
-        service.database, tables.procurements, tenant, procurements.JOBS, cursor, _PAGE_SIZE
+        service.database, tables.jobs, tenant, jobs.of_kind(), cursor, _PAGE_SIZE
     )
     return _page(
         "list.html",
-        jobs=[job_of(row) for row in rows],
+        jobs=[Job.of(row) for row in rows],
         older=older,
         first_page=not cursor,
         tenant=tenant if service.needs_key() else None,
@@ -58,8 +59,9 @@ def sign_in_page(service: Services, report: str = "") -> Response:
 @router.post("/sign-in")
 async def sign_in(request: Request, service: Services) -> Response:
     _refuse_other_sites(request)
-    body = await read_at_most(request, _FORM_BYTES, "the size of a sign-in form")
-    form = parse_qs(body.decode(errors="replace"))
+    with await read_at_most(request, _FORM_BYTES, "the size of a sign-in form") as body:
+        body.seek(0)
+        form = parse_qs(body.read().decode(errors="replace"))
     key, report = form.get("key", [""])[0].strip(), form.get("report", [""])[0]
     token = await to_thread.run_sync(keys.sign_in, service.database, key)
     if token is None:

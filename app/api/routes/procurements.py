@@ -3,35 +3,27 @@
 from functools import partial
 from typing import Annotated
 
-from anyio import to_thread
-from fastapi import APIRouter, Header, Request, Response
-from pydantic import Field
-from pydantic.json_schema import SkipJsonSchema
+from fastapi import APIRouter, Request, Response
+from pydantic import AfterValidator, Field
 
 from app.api import inputs
-from app.api.access import Tenant
-from app.api.documents import ItemId, Job, JobPage, Paging, job_of, json_response
+from app.api.access import Tenant, Writer
+from app.api.documents import ItemId, JobPage, Paging
+from app.api.outcomes import stored_request
 from app.api.problems import problems
 from app.api.service import Services
-from app.api.submission import submit
-from app.documents.document import Document
+from app.api.submission import IdempotencyKey, accept, check_procurement
+from app.api.waiting import Waiting, job_after_wait
+from app.documents.document import storable_text
 from app.procurement.request import ProcurementRequest
-from app.store import items, procurements, tables
-from app.store.packing import unpack
-from app.store.tables import UNFINISHED, State
+from app.store import items, jobs, tables
+from app.store.jobs import Address
+from app.store.records import Job
+from app.store.tables import State
 
-LONGEST_WAIT_S = 60.0
+Label = Annotated[str, Field(max_length=701), AfterValidator(storable_text)]
 
 router = APIRouter(prefix="/v1/procurements", tags=["procurements"])
-IdempotencyKey = Annotated[
-    str | SkipJsonSchema[None],
-    Header(
-        alias="Idempotency-Key",
-        min_length=1,
-        max_length=255,
-        description="Any text of yours. Repeating it with the same body returns the same job.",
-    ),
-]
 
 
 class JobFilter(Paging):
@@ -39,11 +31,12 @@ class JobFilter(Paging):
     """Only the procurements in this state."""
     feeder_id: str | None = None
     """Only the procurements on this feeder."""
-
-
-class Waiting(Document):
-    wait: Annotated[float, Field(ge=0)] = 0
-    """Seconds for which to hold the answer unless the job ends. More than 60 counts as 60."""
+    label: Annotated[list[Label], Field(max_length=20)] | None = None
+    """Only those with this label: `NAME:VALUE`, or `NAME` for any value. Repeat it for several."""
+    created_after: inputs.Moment | None = None
+    """Only those created at or after this time. A date alone is its midnight in UTC."""
+    created_before: inputs.Moment | None = None
+    """Only those created before this time."""
 
 
 @router.post(
@@ -54,26 +47,22 @@ class Waiting(Document):
     openapi_extra=inputs.json_body(ProcurementRequest),
 )
 async def create_procurement(
-    request: Request, service: Services, tenant: Tenant, key: IdempotencyKey = None
+    request: Request, service: Services, tenant: Writer, key: IdempotencyKey = None
 ) -> Response:
     """Check a request and queue it. `Location` is the job to poll."""
-    body = await inputs.read_body(request, service.settings)
-    job = await service.heavy(partial(submit, service, tenant, body, key))
-    if service.doorbell is not None:
-        service.doorbell.ring()
-    request.state.job_id = job.id
-    return json_response(job_of(job), 202, f"{router.prefix}/{job.id}")
+    return await accept(request, service, check_procurement, key)
 
 
 @router.get("", responses=problems(422), openapi_extra=inputs.query_parameters(JobFilter))
 def list_procurements(request: Request, service: Services, tenant: Tenant) -> JobPage:
     """List the procurements, newest first."""
-    wanted = inputs.read_query(request, JobFilter)
-    query = procurements.matching(wanted.state, wanted.feeder_id)
+    wanted = inputs.read_query(request, JobFilter, repeatable=["label"])
+    dates = wanted.created_after, wanted.created_before
+    query = jobs.matching(wanted.state, wanted.feeder_id, wanted.label or (), *dates)
     rows, cursor = items.page(
-        service.database, tables.procurements, tenant, query, wanted.cursor, wanted.limit
+        service.database, tables.jobs, tenant, query, wanted.cursor, wanted.limit
     )
-    return JobPage(items=[job_of(row) for row in rows], next_cursor=cursor)
+    return JobPage(items=[Job.of(row) for row in rows], next_cursor=cursor)
 
 
 @router.get("/{id}", responses=problems(404, 422), openapi_extra=inputs.query_parameters(Waiting))
@@ -81,30 +70,25 @@ async def get_procurement(
     job_id: ItemId, request: Request, service: Services, tenant: Tenant
 ) -> Job:
     """Return the job: at once, or with `wait` as soon as it ends."""
-    wait_s = min(inputs.read_query(request, Waiting).wait, LONGEST_WAIT_S)
-    look = partial(procurements.find, service.database, tenant, job_id)
-    job = await to_thread.run_sync(look)
-    if wait_s and job.state in UNFINISHED:
-        await service.waiters.until_ended(job_id, wait_s)
-        job = await to_thread.run_sync(look)
-    return job_of(job)
+    wait = inputs.read_query(request, Waiting)
+    return Job.of(await job_after_wait(service.waiters, Address(tenant, job_id), wait))
 
 
 @router.post("/{id}/cancel", responses=problems(404))
-def cancel_procurement(job_id: ItemId, service: Services, tenant: Tenant) -> Job:
+def cancel_procurement(job_id: ItemId, service: Services, tenant: Writer) -> Job:
     """Stop the work on a job. One that has ended stays as it is."""
-    return job_of(procurements.cancel(service.database, tenant, job_id))
+    return Job.of(jobs.cancel(service.database, Address(tenant, job_id)))
 
 
 @router.delete("/{id}", status_code=204, responses=problems(404))
-def delete_procurement(job_id: ItemId, service: Services, tenant: Tenant) -> None:
-    """Delete a procurement with its result, stopping it if it is unfinished."""
-    items.remove(service.database, tables.procurements, tenant, job_id)
+def delete_procurement(job_id: ItemId, service: Services, tenant: Writer) -> None:
+    """Delete a procurement with its result and the jobs that follow it up, stopping them."""
+    jobs.remove(service.database, Address(tenant, job_id))
 
 
 @router.get("/{id}/request", response_model=ProcurementRequest, responses=problems(404))
-def get_request(job_id: ItemId, service: Services, tenant: Tenant) -> Response:
+async def get_request(
+    job_id: ItemId, request: Request, service: Services, tenant: Tenant
+) -> Response:
     """Return the request with every default filled in. Posting it gives the same result."""
-    procurements.find(service.database, tenant, job_id)
-    body = procurements.document(service.database, job_id, "request").request
-    return Response(unpack(body), media_type="application/json")
+    return await service.offload.respond(request, partial(stored_request, Address(tenant, job_id)))

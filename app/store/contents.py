@@ -1,0 +1,147 @@
+"""What a job was given and what it has made, read a piece at a time."""
+
+import json
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, overload
+
+from sqlalchemy import func, select
+
+from app.forecast.series import Series
+from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
+from app.procurement.result import IntervalResult, Result
+from app.store import tables
+from app.store.database import Database
+from app.store.items import NotFoundError, Query, Record
+from app.store.packing import Model, unpack, unpack_as
+from app.store.tables import intervals, job_documents, jobs
+
+_BATCH_BYTES = 4 * 2**20
+_LONGEST_BATCH = 2000
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Everything that decides a procurement's result."""
+
+    feeder: Feeder
+    request: ProcurementRequest
+    series: Mapping[str, Series]
+
+
+class _Spooled:
+    """A job's intervals, copied to a temporary file, where they can be read again and again."""
+
+    def __init__(self, bodies: Iterator[bytes]) -> None:
+        self._descriptor, name = tempfile.mkstemp(prefix="voltreserve-")
+        os.unlink(name)  # noqa: PTH108
+        weakref.finalize(self, os.close, self._descriptor)
+        self._offsets = [0]
+        with open(self._descriptor, "wb", closefd=False) as file:
+            for body in bodies:
+                self._offsets.append(self._offsets[-1] + file.write(body))
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    def json(self, k: int) -> bytes:
+        start, stop = self._offsets[k : k + 2]
+        return unpack(os.pread(self._descriptor, stop - start, start))
+
+
+class Intervals(Sequence[Model], Generic[Model]):
+    """Parses an interval each time that it is asked for, so a result never fills the memory."""
+
+    def __init__(self, model: type[Model], packed: _Spooled) -> None:
+        self._model = model
+        self._packed = packed
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    @overload
+    def __getitem__(self, k: int) -> Model: ...
+    @overload
+    def __getitem__(self, k: slice) -> list[Model]: ...
+    def __getitem__(self, k: int | slice) -> Model | list[Model]:
+        chosen = range(len(self))[k]
+        if isinstance(chosen, range):
+            return [self[each] for each in chosen]
+        return self._model.model_validate_json(self._packed.json(chosen))
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Each method raises `NotFoundError` once the job is deleted."""
+
+    database: Database
+    job_id: str
+
+    def packed(self, column: str) -> Any:
+        """Return the job's `request`, `warnings`, `plan` or `result_head`, as it is stored."""
+        return self._row(select(job_documents.c[column]).join(jobs))[0]
+
+    def has(self, column: str) -> bool:
+        return bool(self._row(select(job_documents.c[column].is_not(None)).join(jobs))[0])
+
+    def request(self, model: type[Model]) -> Model:
+        return unpack_as(model, self.packed("request"))
+
+    def series(self) -> dict[str, Series]:
+        """Return the series that the job's own request names."""
+        query = select(tables.series).join(tables.job_series)
+        with self.database.reading() as connection:
+            rows = connection.execute(query.where(tables.job_series.c.job_id == self.job_id)).all()
+        return {row.id: unpack_as(Series, row.body) for row in rows}
+
+    def procurement(self) -> "Contents":
+        """Return the procurement that this job follows up."""
+        return Contents(self.database, self._row(select(jobs.c.procurement_id))[0])
+
+    def inputs(self) -> Inputs:
+        """Return a procurement's inputs."""
+        # In this order, a deletion between the two reads cannot go unnoticed.
+        series = self.series()
+        feeder, request = self._row(
+            select(tables.feeders.c.body, job_documents.c.request).select_from(
+                jobs.join(tables.feeders).join(job_documents)
+            )
+        )
+        return Inputs(unpack_as(Feeder, feeder), unpack_as(ProcurementRequest, request), series)
+
+    def result(self) -> Result:
+        """Return a procurement's result. Its `intervals` are parsed anew at each access."""
+        head = Result(**json.loads(unpack(self.packed("result_head"))), intervals=[])
+        return head.model_copy(update={"intervals": self.intervals(IntervalResult)})
+
+    def interval(self, model: type[Model], k: int) -> Model:
+        query = select(intervals.c.body).join(jobs).where(intervals.c.k == k)
+        return unpack_as(model, self._row(query).body)
+
+    def intervals(self, model: type[Model]) -> Sequence[Model]:
+        return Intervals(model, _Spooled(self.packed_intervals()))
+
+    def packed_intervals(self) -> Iterator[bytes]:
+        own = intervals.c.job_id == self.job_id
+        largest = select(func.max(func.length(intervals.c.body))).where(own).scalar_subquery()
+        total, largest_bytes = self._row(select(jobs.c.total, largest))
+        batch = min(max(_BATCH_BYTES // (largest_bytes or 1), 1), _LONGEST_BATCH)
+        for start in range(0, total, batch):
+            stop = min(start + batch, total)
+            query = select(intervals.c.body).where(own, intervals.c.k.between(start, stop - 1))
+            with self.database.reading() as connection:
+                bodies = connection.scalars(query.order_by(intervals.c.k)).all()
+            if len(bodies) < stop - start:
+                raise NotFoundError("job", self.job_id)
+            yield from bodies
+
+    def _row(self, query: Query) -> Record:
+        with self.database.reading() as connection:
+            found = connection.execute(query.where(jobs.c.id == self.job_id)).first()
+        if found is None:
+            raise NotFoundError("job", self.job_id)
+        return found

@@ -1,0 +1,92 @@
+"""Connections to Postgres that give up on a server which has stopped answering.
+
+A frozen server's kernel still acknowledges every packet, so no TCP setting notices it, and its own
+`statement_timeout` is frozen too. Silence alone may be a slow statement, so a new connection is
+tried: only a server that does not answer that either is given up.
+"""
+
+import re
+import time
+from contextlib import suppress
+from typing import Any
+
+import psycopg
+from psycopg.abc import PQGen
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.errors import ConnectionTimeout
+from sqlalchemy import exc, make_url
+
+from app.settings import variable
+from app.setup_error import SetupError
+
+_DEFAULTS = {
+    "application_name": "voltreserve",
+    "client_encoding": "utf8",
+    # Without these, a server that vanishes is waited for as long as TCP likes.
+    "connect_timeout": "3",
+    "keepalives_idle": "10",
+    "tcp_user_timeout": "15000",
+}
+_SILENCE_S = 2.0
+# Callers that have queued behind a frozen server are refused at once, for this long.
+_REFUSAL_S = 1.0
+_SEVERAL_HOSTS = re.compile(r"[^/]*//(.*@)?[^/?@]*,[^/?@]*([/?][^@]*)?")
+_FROZEN = "the server has stopped answering"
+
+
+class Connector:
+    def __init__(self, url: str) -> None:
+        self._parameters = _DEFAULTS | _parameters(url)
+        self._refusing_until_s = 0.0
+
+    def connect(self, **changes: Any) -> "_Connection":
+        if time.monotonic() < self._refusing_until_s:
+            raise ConnectionTimeout(_FROZEN)
+        try:
+            connection = _Connection.connect(**self._parameters | changes)
+        except ConnectionTimeout:
+            self._refusing_until_s = time.monotonic() + _REFUSAL_S
+            raise
+        connection.connector = self
+        return connection
+
+    def answers(self, info: psycopg.ConnectionInfo) -> bool:
+        """A refusal, as for too many connections, is an answer too."""
+        try:
+            self.connect(host=info.host, hostaddr=info.hostaddr, port=info.port).close()
+        except psycopg.OperationalError as error:
+            return not isinstance(error, ConnectionTimeout)
+        return True
+
+
+class _Connection(psycopg.Connection[Any]):
+    connector: Connector
+
+    def wait(self, gen: PQGen[Any], *arguments: Any, **options: Any) -> Any:
+        return super().wait(self._watched(gen), *arguments, **options)
+
+    def _watched(self, exchange: PQGen[Any]) -> PQGen[Any]:
+        heard_s = time.monotonic()
+        try:
+            wanted = next(exchange)
+            while True:
+                if ready := (yield wanted):
+                    heard_s = time.monotonic()
+                elif time.monotonic() - heard_s > _SILENCE_S:
+                    if not self.connector.answers(self.info):
+                        self.pgconn.finish()
+                        raise ConnectionTimeout(_FROZEN)
+                    heard_s = time.monotonic()
+                wanted = exchange.send(ready)
+        except StopIteration as end:
+            return end.value
+
+
+def _parameters(url: str) -> dict[str, Any]:
+    with suppress(exc.ArgumentError, ValueError, psycopg.ProgrammingError):
+        # Only libpq reads several hosts; only SQLAlchemy reads a password that is not escaped.
+        if _SEVERAL_HOSTS.fullmatch(url):
+            return conninfo_to_dict(url.replace("+psycopg", "", 1))
+        parsed = make_url(url).set(drivername="postgresql+psycopg")
+        return dict(parsed.get_dialect()().create_connect_args(parsed)[1])
+    raise SetupError(f"{variable('database_url')} is not a valid URL.")

@@ -1,0 +1,250 @@
+"""Runs as workers see them: claim one, hold it by a lease, write only while it is held.
+
+A job of n intervals has the steps 0 to n − 1, and then step n, which sums them up. One that needs a
+plan has step −1 before them. Every change locks the job's row first, so changes happen in line.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from app.store import webhooks
+from app.store.database import Database, Now, storable
+from app.store.items import Record
+from app.store.queue import statistics
+from app.store.tables import UNFINISHED, State, intervals, job_documents, jobs, runs, tenants
+
+Stage = Literal["plan", "solve", "finish"]
+QUEUES: dict[Stage, str] = {
+    "plan": "voltreserve.plan",
+    "solve": "voltreserve.solve",
+    "finish": "voltreserve.solve",
+}
+PLAN_STEP = -1
+WAITING = runs.c.leased_until_s.is_(None)
+_JOB = jobs.c[
+    "id", "tenant", "kind", "state", "done", "total", "time_limit_s", "interval_s", "weight"
+]
+
+
+class RunLostError(Exception):
+    """The run is no longer this attempt's: it was cancelled, deleted or given to another."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One attempt at the steps start <= k < stop of a job."""
+
+    number: int
+    attempt: int
+    job_id: str
+    kind: str
+    start: int
+    stop: int
+    losses: int
+    failure: str | None
+    total: int
+    time_limit_s: float
+    weight: float
+
+    @property
+    def stage(self) -> Stage:
+        return stage_of(self.start, self.total)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One interval's packed result, and the status under which the metrics count it, if any."""
+
+    body: bytes
+    status: str | None
+    duration_s: float
+
+
+def stage_of(step: int, total: int) -> Stage:
+    return "plan" if step == PLAN_STEP else "finish" if step == total else "solve"
+
+
+def enqueue(
+    connection: Connection, job_id: str, start: int, stop: int, **values: object
+) -> int | None:
+    """Return the new run's number, if there is any step."""
+    if start >= stop:
+        return None
+    queue = QUEUES["plan" if start == PLAN_STEP else "solve"]
+    row = {"job_id": job_id, "queue": queue, "start": start, "stop": stop, "attempt": 0}
+    added = connection.execute(insert(runs).returning(runs.c.number), {"losses": 0} | row | values)
+    return int(added.scalar_one())
+
+
+def lock(connection: Connection, job_id: str) -> Record | None:
+    query = select(*_JOB).where(jobs.c.id == job_id).with_for_update(key_share=True)
+    return connection.execute(query).first()
+
+
+def claim(database: Database, job_id: str, number: int, holder: str, lease_s: float) -> Run | None:
+    """Take a run that waits. The same `holder` may ask again, if the answer was lost."""
+    taking = (
+        update(runs)
+        .where(runs.c.job_id == job_id, runs.c.number == number)
+        .where(WAITING | (runs.c.holder == holder))
+        .values(attempt=runs.c.attempt + 1, sent_s=None, holder=holder)
+        .values(claimed_s=Now(), leased_until_s=Now() + lease_s)
+    )
+    with database.writing() as connection:
+        job = lock(connection, job_id)
+        if job is None or (row := connection.execute(taking.returning(runs)).first()) is None:
+            return None
+        if job.state == "queued":
+            _update_job(connection, job_id, state="running", started_s=Now())
+        return _as_run(row, job)
+
+
+def renew(database: Database, run: Run, lease_s: float) -> bool:
+    """Return whether the run is still this attempt's."""
+    renewal = update(runs).where(_is_held(run)).values(leased_until_s=Now() + lease_s)
+    with database.writing() as connection:
+        return bool(connection.execute(renewal).rowcount)
+
+
+def release(database: Database, run: Run, solved: Sequence[Solved]) -> int | None:
+    """Store `solved`, and hand back the rest. After the last interval, return the run to finish."""
+    with _ending(database, run) as (connection, job):
+        rest = run.start + len(solved)
+        enqueue(connection, job.id, rest, run.stop, losses=run.losses, failure=run.failure)
+        return _store(connection, job, run, solved) if solved else None
+
+
+def require_plan(database: Database, run: Run) -> None:
+    """Put the planning step in place of all the job's runs."""
+    with _ending(database, run) as (connection, job):
+        for table in (runs, intervals):
+            connection.execute(delete(table).where(table.c.job_id == job.id))
+        _update_job(connection, job.id, done=0)
+        enqueue(connection, job.id, PLAN_STEP, 0)
+
+
+def store_plan(database: Database, run: Run, plan: bytes) -> None:
+    with _ending(database, run) as (connection, job):
+        connection.execute(update(job_documents).filter_by(job_id=job.id).values(plan=plan))
+        enqueue(connection, job.id, 0, job.total)
+
+
+def succeed(database: Database, run: Run, head: bytes, totals: Mapping[str, object]) -> None:
+    with _ending(database, run) as (connection, job):
+        connection.execute(update(job_documents).filter_by(job_id=job.id).values(result_head=head))
+        end(connection, job.id, "succeeded", totals=totals)
+
+
+def fail(database: Database, run: Run, reason: str) -> None:
+    with _ending(database, run) as (connection, job):
+        end(connection, job.id, "failed", error=storable(connection, reason))
+
+
+def fail_interval(database: Database, run: Run, k: int, reason: str) -> None:
+    """Hand a run back, with interval `k` to be stored as failed."""
+    with _ending(database, run) as (connection, job):
+        enqueue(connection, job.id, run.start, k, losses=run.losses)
+        enqueue(connection, job.id, k, k + 1, losses=run.losses, failure=reason)
+        enqueue(connection, job.id, k + 1, run.stop, losses=run.losses)
+
+
+def lose(database: Database, run: Run, reason: str, max_attempts: int) -> None:
+    """Hand back a run whose solver died, unless that has happened too often."""
+    with _ending(database, run) as (connection, _):
+        _lose(connection, run, reason, max_attempts)
+
+
+def take_back(database: Database, max_attempts: int, expired_by_s: float) -> list[Run]:
+    """Hand back and return the runs whose lease had ended by then. Any worker may, at any time."""
+    expired = select(runs).where(runs.c.leased_until_s < expired_by_s)
+    with database.reading() as connection:
+        candidates = connection.execute(expired).all()
+    lost = []
+    for candidate in candidates:
+        with database.writing() as connection:
+            job = lock(connection, candidate.job_id)
+            row = connection.execute(expired.filter_by(number=candidate.number)).first()
+            if job is not None and row is not None:
+                connection.execute(delete(runs).filter_by(number=row.number))
+                lost.append(_as_run(row, job))
+                _lose(connection, lost[-1], "its worker stopped answering", max_attempts)
+    return lost
+
+
+def end(connection: Connection, job_id: str, state: State, **values: object) -> None:
+    """Move an unfinished job to a final state, which it never leaves."""
+    tenant = connection.scalar(
+        update(jobs)
+        .where(jobs.c.id == job_id, jobs.c.state.in_(UNFINISHED))
+        .values(state=state, finished_s=Now(), **values)
+        .returning(jobs.c.tenant)
+    )
+    if tenant is not None:
+        connection.execute(delete(runs).where(runs.c.job_id == job_id))
+        if state != "succeeded":
+            connection.execute(delete(intervals).where(intervals.c.job_id == job_id))
+        webhooks.owe_call(connection, job_id, tenant)
+        statistics.count(connection, {f"jobs.{state}": 1})
+
+
+def _as_run(row: Record, job: Record) -> Run:
+    known = {**job._mapping, **row._mapping}
+    return Run(**{name: known[name] for name in Run.__annotations__})
+
+
+def _is_held(run: Run) -> ColumnElement[bool]:
+    return (runs.c.number == run.number) & (runs.c.attempt == run.attempt) & ~WAITING
+
+
+@contextmanager
+def _ending(database: Database, run: Run) -> Iterator[tuple[Connection, Record]]:
+    """Open a transaction that removes the run and charges its tenant, if it is still held."""
+    removal = delete(runs).where(_is_held(run)).returning(Now() - runs.c.claimed_s)
+    with database.writing() as connection:
+        job = lock(connection, run.job_id)
+        if job is None or (held_s := connection.scalar(removal)) is None:
+            raise RunLostError
+        connection.execute(
+            update(tenants)
+            .where(tenants.c.name == job.tenant)
+            .values(used_s=tenants.c.used_s + held_s, worked_s=Now())
+        )
+        yield connection, job
+
+
+def _update_job(connection: Connection, job_id: str, **values: object) -> None:
+    connection.execute(update(jobs).where(jobs.c.id == job_id).values(**values))
+
+
+def _store(connection: Connection, job: Record, run: Run, solved: Sequence[Solved]) -> int | None:
+    connection.execute(
+        insert(intervals),
+        [{"job_id": job.id, "k": k, "body": each.body} for k, each in enumerate(solved, run.start)],
+    )
+    done, solve_s = job.done + len(solved), sum(each.duration_s for each in solved)
+    _update_job(connection, job.id, done=done, interval_s=solve_s / len(solved))
+    finishing = enqueue(connection, job.id, done, done + 1) if done == job.total else None
+    if counted := [each for each in solved if each.status]:
+        counts = Counter(f"intervals.{each.status}" for each in counted)
+        counts.update(statistics.bucket(each.duration_s) for each in counted)
+        statistics.count(connection, {**counts, "solve_s": solve_s})
+    return finishing
+
+
+def _lose(connection: Connection, run: Run, reason: str, max_attempts: int) -> None:
+    if run.losses + 1 >= max_attempts:
+        steps = {"plan": "Planning the horizon", "finish": "Summing up the result"}
+        error = (
+            f"{steps.get(run.stage, f'Interval {run.start}')} was tried {run.losses + 1} times and "
+            f"lost each time, the last time because {reason}. The usual cause is a lack of "
+            "memory: use fewer samples, or larger workers."
+        )
+        end(connection, run.job_id, "failed", error=error)
+        return
+    enqueue(connection, run.job_id, run.start, run.stop, losses=run.losses + 1, failure=run.failure)
+    statistics.count(connection, {"retries": 1})

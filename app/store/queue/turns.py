@@ -1,0 +1,169 @@
+"""Whose turn it is: which runs get a message, and which messages are put off when they arrive.
+
+Tenants share seconds. One that has used more than another that waits is ahead, and is neither sent
+nor served until the other has caught up. Within a tenant, the least work left goes first.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from math import ceil
+
+from sqlalchemy import Connection, func, select, update
+
+from app.store.database import Database, Now
+from app.store.items import Query, Record
+from app.store.queue.runs import WAITING, Stage, enqueue, lock, stage_of
+from app.store.tables import UNFINISHED, jobs, runs, tenants, workers
+
+# A run should last about this long: long enough to hide its own cost, and short enough that
+# another job soon gets its turn.
+RUN_S = 0.5
+LONGEST_RUN = 64
+# With a backlog, a queue holds this many messages for each live solver process. So its length
+# stays above any lower target of an autoscaler until the backlog is gone.
+MESSAGES_PER_SOLVER = 4
+# After waiting this long a job counts as half its size, so that none waits for ever.
+_AGEING_S = 300.0
+# A message is put off for a job of the same tenant that is this many times smaller.
+_OVERTAKING = 2.0
+# A message may be on its way to or from the broker for this long.
+_IN_TRANSIT_S = 2.0
+
+_UNSENT = WAITING & runs.c.sent_s.is_(None)
+_SIZE = (jobs.c.total - jobs.c.done) * jobs.c.weight / (_AGEING_S + Now() - jobs.c.created_s)
+_SOLVERS = select(func.sum(workers.c.solvers)).where(workers.c.alive_until_s > Now())
+_STANDINGS = (
+    select(
+        jobs.c.tenant,
+        runs.c.queue,
+        tenants.c.used_s,
+        func.coalesce(func.sum(Now() - runs.c.claimed_s), 0.0).label("in_hand_s"),
+        func.count().filter(WAITING).label("waiting"),
+        func.count(runs.c.sent_s).label("sent"),
+        func.coalesce(_SOLVERS.scalar_subquery(), 1).label("solvers"),
+    )
+    .select_from(runs.join(jobs).join(tenants, tenants.c.name == jobs.c.tenant))
+    .group_by(jobs.c.tenant, runs.c.queue, tenants.c.used_s)
+)
+
+
+@dataclass(frozen=True)
+class Message:
+    stage: Stage
+    job_id: str
+    run: int
+
+
+def join(connection: Connection, tenant: str) -> None:
+    """Bring a tenant that had no work level with the others: idle time earns no credit."""
+    busy = select(jobs.c.tenant).where(jobs.c.state.in_(UNFINISHED))
+    others = tenants.alias()
+    level_s = func.coalesce(
+        select(func.min(others.c.used_s)).where(others.c.name.in_(busy)).scalar_subquery(),
+        select(func.max(others.c.used_s)).scalar_subquery(),
+    )
+    connection.execute(
+        update(tenants)
+        .where(tenants.c.name == tenant, tenants.c.used_s < level_s)
+        .values(used_s=level_s)
+    )
+
+
+def next_messages(database: Database) -> list[Message]:
+    """Mark as sent the runs whose turn it is, as far as the queues have room."""
+    with database.reading() as connection:
+        standings = connection.execute(_STANDINGS).all()
+    messages: list[Message] = []
+    for queue in {row.queue for row in standings}:
+        due = _not_ahead(standings, [queue])
+        for row in due:
+            room = ceil(MESSAGES_PER_SOLVER * max(row.solvers, 1) / len(due)) - row.sent
+            if room > 0 and row.waiting > row.sent:
+                messages += _mark_for_tenant(database, row, room)
+    return messages
+
+
+def put_off(database: Database, job_id: str, number: int, queues: Collection[str]) -> bool:
+    """Take a message back if a worker of these queues should serve another job first."""
+    with database.reading() as connection:
+        standings = connection.execute(_STANDINGS).all()
+        if sum(row.waiting for row in standings) <= 1:
+            return False
+        job = connection.execute(select(jobs.c.tenant, _SIZE).where(jobs.c.id == job_id)).first()
+        if job is None:
+            return False
+        tenant, size = job
+        if any(row.tenant == tenant for row in _not_ahead(standings, queues)):
+            smaller = _jobs_of(tenant, queues).where(WAITING, size > _SIZE * _OVERTAKING)
+            if connection.scalar(smaller.limit(1)) is None:
+                return False
+    with database.writing() as connection:
+        connection.execute(update(runs).filter_by(number=number).values(sent_s=None))
+    return True
+
+
+def sent_long_ago(database: Database) -> dict[str, int]:
+    """Return how many messages each queue should hold, at the least."""
+    query = select(runs.c.queue, func.count()).where(runs.c.sent_s < Now() - _IN_TRANSIT_S)
+    with database.reading() as connection:
+        return {row[0]: row[1] for row in connection.execute(query.group_by(runs.c.queue))}
+
+
+def forget_messages(database: Database, queue: str) -> None:
+    """Have a queue's messages sent again. One that then arrives twice finds its run taken."""
+    sent = select(runs.c.number).where(runs.c.queue == queue, runs.c.sent_s.is_not(None))
+    # Skipping what is locked, this cannot deadlock with a job's own transaction.
+    unlocked = runs.c.number.in_(sent.with_for_update(skip_locked=True))
+    with database.writing() as connection:
+        connection.execute(update(runs).where(unlocked).values(sent_s=None))
+
+
+def _not_ahead(standings: Sequence[Record], queues: Collection[str]) -> list[Record]:
+    used_s = {row.tenant: row.used_s for row in standings}
+    for row in standings:
+        used_s[row.tenant] += row.in_hand_s
+    waiting = [row for row in standings if row.waiting and row.queue in queues]
+    least_s = min((used_s[row.tenant] for row in waiting), default=0.0)
+    return [row for row in waiting if used_s[row.tenant] <= least_s + RUN_S]
+
+
+def _jobs_of(tenant: str, queues: Collection[str]) -> Query:
+    return select(jobs.c.id).join(runs).where(jobs.c.tenant == tenant, runs.c.queue.in_(queues))
+
+
+def _mark_for_tenant(database: Database, standing: Record, room: int) -> list[Message]:
+    first = _jobs_of(standing.tenant, [standing.queue]).where(_UNSENT)
+    with database.reading() as connection:
+        job_ids = connection.scalars(first.order_by(_SIZE, jobs.c.number).limit(room)).all()
+    messages: list[Message] = []
+    for job_id in dict.fromkeys(job_ids):
+        if len(messages) < room:
+            with database.writing() as connection:
+                if job := lock(connection, job_id):
+                    messages += _mark(connection, job, room - len(messages), standing.solvers)
+    return messages
+
+
+def _mark(connection: Connection, job: Record, room: int, solvers: int) -> list[Message]:
+    """Cut up to `room` runs off the front of the job's unsent steps."""
+    unsent = select(runs).where(runs.c.job_id == job.id, _UNSENT).order_by(runs.c.start)
+    messages: list[Message] = []
+    while len(messages) < room and (row := connection.execute(unsent.limit(1)).first()):
+        # Steps that were lost with a worker go singly, so that the blame falls on the right one.
+        stop = min(row.start + (1 if row.losses else _run_length(job, solvers)), row.stop)
+        connection.execute(
+            update(runs).filter_by(number=row.number).values(stop=stop, sent_s=Now())
+        )
+        enqueue(connection, job.id, stop, row.stop, losses=row.losses)
+        messages.append(Message(stage_of(row.start, job.total), job.id, row.number))
+        if stop == job.total:
+            break
+    return messages
+
+
+def _run_length(job: Record, solvers: int) -> int:
+    if job.interval_s is None:
+        return 1
+    # No more than a share of what is left, so that the solvers finish together.
+    share = ceil((job.total - job.done) / (2 * max(solvers, 1)))
+    return int(max(1, min(RUN_S / max(job.interval_s, 1e-6), share, LONGEST_RUN)))

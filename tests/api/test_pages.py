@@ -1,0 +1,117 @@
+"""The list, signing in and /docs, over HTTP and in a real browser."""
+
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from sqlalchemy import update
+
+from app.store import keys, tables
+from tests.calls import PROCUREMENTS, noon, post_feeder, problem, submit, uncertain_noon
+from tests.servers import PATIENCE_S, client
+
+MARKUP = '<img src=x onerror="console.error(1)"> & Co'
+BROWSER = {"Accept": "text/html"}
+
+
+@pytest.fixture(scope="module")
+def site(sites):
+    return sites("postgres")
+
+
+@pytest.fixture
+def page(site):
+    """A page that must log no error, and ask nothing of any other server."""
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if chromium is None:
+        pytest.skip("needs Chromium")
+    troubles = []
+
+    def only_the_site(route):
+        if route.request.url.startswith(f"{site.server.url}/"):
+            return route.continue_()
+        troubles.append(route.request.url)
+        return route.abort()
+
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-quic", "--no-proxy-server"]
+        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
+        opened = browser.new_page(base_url=site.server.url)
+        opened.set_default_timeout(PATIENCE_S * 1000)
+        expect.set_options(timeout=PATIENCE_S * 1000)
+        opened.route("**/*", only_the_site)
+        opened.on("console", lambda said: said.type == "error" and troubles.append(said.text))
+        opened.on("pageerror", lambda error: troubles.append(str(error)))
+        yield opened
+        browser.close()
+    assert troubles == []
+
+
+def test_a_person_signs_in_watches_a_job_and_opens_its_report(site, page):
+    key, urls = site.new_key(), []
+    page.on("request", lambda request: urls.append(request.url))
+    page.goto("/")
+    page.get_by_label("API key").fill(key)
+    page.get_by_role("button", name="Sign in").click()
+    expect(page.get_by_text("There are none yet")).to_be_visible()
+
+    with client(site.server.url, key) as http:
+        submit(http, uncertain_noon(post_feeder(http, name=MARKUP), 3))
+    expect(page.get_by_role("cell", name=MARKUP, exact=True)).to_be_visible()
+    expect(page.get_by_text("3 / 3")).to_be_visible()
+    page.get_by_role("link", name="Report").click()
+    expect(page.locator("svg").first).to_be_visible()
+    report = page.url
+
+    page.goto("/")
+    page.get_by_role("button", name="Sign out").click()
+    page.wait_for_url("**/sign-in")
+    page.goto(report)
+    page.get_by_label("API key").fill(key)
+    page.keyboard.press("Enter")
+    page.wait_for_url(report)
+    assert not any(key[-32:] in url for url in urls)
+    assert key[-32:] not in str(page.context.cookies())
+
+
+def test_the_docs_work_with_no_internet(page):
+    page.goto("/docs")
+    page.get_by_text("create_feeder", exact=True).click()
+    expect(page.get_by_text("Farm lane").first).to_be_visible()
+
+
+def test_a_sign_in_only_reads_and_ends_with_its_key(idle_site):
+    key = idle_site.new_key()
+    with client(idle_site.server.url, key) as http, client(idle_site.server.url) as browser:
+        request = noon(post_feeder(http))
+        path = submit(http, request)
+        assert browser.post("/sign-in", data={"key": "wrong"}).status_code == 403
+        elsewhere = {"Sec-Fetch-Site": "cross-site"}
+        problem(browser.post("/sign-in", data={"key": key}, headers=elsewhere), 403)
+
+        signed = browser.post("/sign-in", data={"key": key, "report": "//elsewhere.example"})
+        assert signed.headers["location"] == "/"
+        assert {"HttpOnly", "SameSite=lax"} <= set(signed.headers["set-cookie"].split("; "))
+        assert browser.get(path).status_code == 200
+        problem(browser.post(f"{path}/cancel"), 401)
+        problem(browser.post(PROCUREMENTS, json=request), 401)
+        problem(browser.delete(path), 401)
+
+        keys.revoke_key(idle_site.database, key)
+        problem(browser.get(path), 401)
+        assert browser.get("/", headers=BROWSER).headers["location"] == "/sign-in"
+
+
+def test_a_sign_in_ends_when_it_is_old_or_signed_out(idle_site):
+    with client(idle_site.server.url) as browser:
+        form = {"key": idle_site.new_key()}
+        copied = {"Cookie": browser.post("/sign-in", data=form).headers["set-cookie"].split(";")[0]}
+        assert browser.get("/", headers=copied).status_code == 200
+        browser.post("/sign-out")
+        problem(browser.get("/", headers=copied), 401)
+
+        browser.post("/sign-in", data=form)
+        with idle_site.database.writing() as connection:
+            earlier = tables.sign_ins.c.expires_s - keys.SIGN_IN_S - 1
+            connection.execute(update(tables.sign_ins).values(expires_s=earlier))
+        problem(browser.get("/"), 401)

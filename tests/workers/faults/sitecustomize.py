@@ -1,0 +1,38 @@
+"""Put on PYTHONPATH, this makes the engine misbehave on interval 1 of feeders with these names.
+
+No real input is known to hang or crash the engine, and the service must be ready for one.
+On a feeder named `ambles` every interval takes a while, however fast the machine is.
+"""
+
+import ctypes
+import os
+import signal
+import sys
+import time
+
+FAULTS = {
+    # PyDLL keeps the GIL during the call, as a native solver may.
+    "hangs": lambda: ctypes.PyDLL(None).sleep(600),
+    "dawdles": lambda: ctypes.PyDLL(None).sleep(3),
+    "crashes": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "raises": lambda: 1 / 0,
+}
+
+if {"worker", "workers.embedded"} & set(sys.orig_argv):
+    from app.dispatch import engine
+
+    class FaultyEngine(engine.Engine):
+        def __init__(self, feeder, request, series):
+            if feeder.name == "cannot be loaded":
+                raise ValueError("no such engine")
+            super().__init__(feeder, request, series)
+            self.fault = FAULTS.get(feeder.name)
+            self.pause_s = 0.15 if feeder.name == "ambles" else 0
+
+        def solve(self, k, plan=None):
+            time.sleep(self.pause_s)
+            if self.fault and k == 1:
+                self.fault()
+            return super().solve(k, plan)
+
+    engine.Engine = FaultyEngine

@@ -1,0 +1,64 @@
+"""What each solver process is doing, in a folder that its worker's supervisor reads.
+
+Native code cannot be interrupted and may hold the GIL, so a process cannot keep its own heartbeat
+or time limit. It says what it has in hand, and is watched from outside.
+"""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from app.store.queue.runs import Run
+
+
+@dataclass(frozen=True)
+class Activity:
+    run: Run
+    interval: int | None = None
+    """None while it is not solving one."""
+    limit_s: float | None = None
+    """None while it waits for the database."""
+
+
+@dataclass(frozen=True)
+class Activities:
+    folder: Path
+
+    def write(self, pid: int, activity: Activity) -> None:
+        draft = self.folder / f"{pid}.draft"
+        draft.write_text(json.dumps(asdict(activity)))
+        draft.replace(self.folder / f"{pid}.json")
+
+    def clear(self, pid: int) -> None:
+        for suffix in ("json", "ending"):
+            (self.folder / f"{pid}.{suffix}").unlink(missing_ok=True)
+
+    def of(self, pid: int) -> Activity | None:
+        with suppress(FileNotFoundError):
+            fields = json.loads((self.folder / f"{pid}.json").read_text())
+            return Activity(**fields | {"run": Run(**fields["run"])})
+        return None
+
+    def by_pid(self) -> dict[int, Activity]:
+        pids = (int(path.stem) for path in self.folder.glob("*.json"))
+        return {pid: activity for pid in pids if (activity := self.of(pid))}
+
+    def note_ending(self, pid: int, how: str) -> None:
+        """Only its parent learns how a process ended."""
+        if self.of(pid):
+            (self.folder / f"{pid}.ending").write_text(how)
+
+    def ending_of(self, pid: int) -> str | None:
+        with suppress(FileNotFoundError):
+            return (self.folder / f"{pid}.ending").read_text()
+        return None
+
+    def close(self) -> None:
+        """Let no process take up another run."""
+        with suppress(FileNotFoundError):
+            (self.folder / "closed").touch()
+
+    @property
+    def closed(self) -> bool:
+        return (self.folder / "closed").exists() or not self.folder.exists()
