@@ -36,7 +36,7 @@ _FROZEN = "the server has stopped answering"
 
 class Connector:
     def __init__(self, url: str) -> None:
-        self._parameters = _DEFAULTS | _parameters(url)
+        self._parameters: dict[str, Any] = _DEFAULTS | _parameters(url)
         self._refusing_until_s = 0.0
 
     def connect(self, **changes: Any) -> "_Connection":

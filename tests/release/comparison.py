@@ -40,6 +40,10 @@ class _Contracts:
 
     def __init__(self, old, new):
         self.old, self.new = old, new
+        operations = (each for path in old["paths"].values() for each in path.values())
+        contents = (each.get("requestBody", {}).get("content", {}) for each in operations)
+        # A client that is given one of these gets back what it sent.
+        self.bodies = [body["schema"].get("$ref", "") for c in contents for body in c.values()]
 
     def breaks(self):
         for path, operations in self.old["paths"].items():
@@ -74,6 +78,7 @@ class _Contracts:
 
     def _schema(self, old, new, where, sent):
         """Each form that was allowed must fit within one that is."""
+        sent = sent or old.get("$ref") in self.bodies
         if sent and old.get("default") is not None:
             yield from changes(old["default"], new.get("default"), f"{where} default")
         later = list(_forms(new, self.new))

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Request, Response
 
 from app.api import inputs
 from app.api.access import Tenant, Writer
-from app.api.calls import Call, Reply, json_reply
+from app.api.calls import Call, Reply
 from app.api.documents import ItemId, Paging, SeriesEntry, SeriesPage, StoredSeries
 from app.api.problems import problems
 from app.api.service import Services
