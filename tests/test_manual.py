@@ -7,12 +7,12 @@ import shutil
 
 import pytest
 
+from tests.api.test_docs import run_examples
 from tests.dispatch.procure import engine_for, total
 from tests.docs import blocks
 from tests.feeders import PAPER_UNCERTAINTY, request
 from tests.inputs import ROOT
 from tests.servers import client, embedded_server
-from tests.service.test_docs import run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
