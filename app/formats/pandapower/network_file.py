@@ -15,6 +15,8 @@ from app.documents.wording import listed, shown
 Item = dict[str, Any]
 """An element of the feeder document that is being written."""
 
+# pandapower's own stand-in for no limit is 1e9 MW.
+_NO_LIMIT = 1e6
 _ADVICE = "Send a file that pandapower.to_json wrote."
 _OTHER_FORMATS = {
     b"\x80": "a pickle",
@@ -109,6 +111,19 @@ class Record:
             self.refuse(f"has `{column}` {number:g}, which must be greater than 0.", column)
             return 1.0
         return number
+
+    def limits(self, low: str, high: str) -> tuple[float, float]:
+        """Return a stated range, with an infinity for an end that is missing or stands for none."""
+        least, most = (self._limit(column) for column in (low, high))
+        if least is not None and most is not None and least > most:
+            self.refuse(f"has `{low}` {least:g}, which is above its `{high}` {most:g}.", low)
+        return -math.inf if least is None else least, math.inf if most is None else most
+
+    def _limit(self, column: str) -> float | None:
+        value = self.cells.get(column)
+        if isinstance(value, int | float) and abs(value) >= _NO_LIMIT:
+            return None
+        return self.optional(column)
 
     def whole(self, column: str, default: int | None = None) -> int:
         number = self.number(column, default)

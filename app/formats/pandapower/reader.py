@@ -3,13 +3,14 @@
 import re
 
 from app.documents.faults import Fault, InputError, pointer
-from app.formats.pandapower.branches import Branches
-from app.formats.pandapower.connections import Connections, bus_id
-from app.formats.pandapower.devices import Devices
+from app.formats.pandapower.columns import note_unread_columns
+from app.formats.pandapower.connections import Connections
+from app.formats.pandapower.elements.branches import Branches
+from app.formats.pandapower.elements.devices import Devices
+from app.formats.pandapower.elements.sources import read_sources
 from app.formats.pandapower.network_file import Item, NetworkFile
 from app.formats.pandapower.positions import bus_positions
 from app.formats.pandapower.unsupported import check_support
-from app.formats.pandapower.zero_sequence import source_zero_sequence
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 
@@ -26,7 +27,7 @@ def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:
     document = {
         "name": net.settings.name or "",
         "frequency_hz": net.settings.positive("f_hz", 50),
-        "sources": _sources(net, connections, branches),
+        "sources": read_sources(net, connections, branches),
         "buses": _buses(net, connections),
         "lines": branches.lines,
         "transformers": branches.transformers,
@@ -35,35 +36,12 @@ def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:
         "loads": devices.loads,
         "inverters": devices.inverters,
     }
+    note_unread_columns(net)
     net.findings.raise_faults()
     try:
         return read_feeder(document), net.findings.warnings()
     except InputError as error:
         raise InputError(_in_the_file(fault, document) for fault in error.faults) from None
-
-
-def _sources(net: NetworkFile, connections: Connections, branches: Branches) -> list[Item]:
-    angles = net.options.cells.get("calculate_voltage_angles") is not False
-    # A delta primary keeps zero-sequence current from the grid; anything else lets it through.
-    earthed = {line[end] for line in branches.lines for end in ("from_bus", "to_bus")}
-    earthed |= {s[end] for s in branches.switches if "to_bus" in s for end in ("bus", "to_bus")}
-    earthed |= {t["hv_bus"] for t in branches.transformers if t.get("hv_winding") == "wye"}
-    sources: dict[tuple[object, ...], Item] = {}
-    for record in connections.sources:
-        bus = connections.bus_of(record)
-        source = {
-            "bus": bus_id(bus),
-            "voltage_pu": record.positive("vm_pu"),
-            "angle_deg": record.number("va_degree", 0) if angles else 0.0,
-        }
-        if branches.unbalanced:
-            record.note("Unlike in runpp_3ph, {} has no negative-sequence impedance.")
-            if source["bus"] in earthed:
-                source |= source_zero_sequence(record, connections.nominal_kv(bus))
-        setpoint = (connections.junction(bus), source["voltage_pu"], source["angle_deg"])
-        if sources.setdefault(setpoint, source) is not source:
-            record.note("Left out, because another source holds the same busbar alike: {}.")
-    return list(sources.values())
 
 
 def _buses(net: NetworkFile, connections: Connections) -> list[Item]:

@@ -1,10 +1,9 @@
 """What a feeder cannot hold is refused by name, and what it holds differently is said."""
 
+from app.formats.pandapower.columns import COLUMNS
 from app.formats.pandapower.connections import Connections
 from app.formats.pandapower.network_file import NetworkFile
 
-_READ = {"bus", "line", "trafo", "impedance", "ext_grid", "load", "sgen", "storage", "motor"}
-_READ |= {"ward", "shunt", "asymmetric_load", "asymmetric_sgen"}
 _OFF = "Take it out of service, or replace it by the power that it exchanges."
 _REFUSED = {
     "gen": (
@@ -37,7 +36,7 @@ _OPTIONS = {
 
 def check_support(net: NetworkFile, connections: Connections) -> None:
     attached = {table for column in _BUS_COLUMNS for table in net.tables_with(column)}
-    others = sorted(attached & set(net.tables_with("in_service")) - _READ - set(_REFUSED))
+    others = sorted(attached & set(net.tables_with("in_service")) - set(COLUMNS) - set(_REFUSED))
     sources = {source.id for source in connections.sources}
     for table in (*_REFUSED, *others):
         kind, advice = _REFUSED.get(table, ("an element of a kind that is not known here", _OFF))
@@ -54,6 +53,16 @@ def check_support(net: NetworkFile, connections: Connections) -> None:
     for controller in net.table("controller"):
         if controller.in_service:
             controller.note("Controllers are not run; taps and powers stay as saved: {}.")
+    for table in ("poly_cost", "pwl_cost"):
+        if net.table(table):
+            net.findings.note("Prices come from the request, and not from {}.", f"`{table}`")
+    if any(sgen.flag("controllable") for sgen in net.table("sgen")):
+        for sgen in net.table("sgen"):
+            if sgen.in_service and not sgen.flag("controllable"):
+                sgen.note(
+                    "These are on offer although they are not `controllable`, which is "
+                    "pandapower's default. A request's `offers` can withdraw them: {}."
+                )
     for option, modelled in _OPTIONS.items():
         if net.options.cells.get(option, modelled) != modelled:
             net.findings.note("These of the file's `user_pf_options` are not followed: {}.", option)

@@ -30,7 +30,7 @@ def with_ties_closed(network, pv_mw):
     for bus in net.load.bus:
         pp.create_sgen(net, bus, pv_mw, sn_mva=1.1 * pv_mw)
     feeder, _ = read_pandapower(pp.to_json(net).encode())
-    limits = {"v_min_pu": 0.9, "v_max_pu": 1.05}
+    limits = {"v_min_pu": 0.9, "v_max_pu": 1.05, "max_export_kw": "unlimited"}
     ask = request(1.0, load_forecast={"profile": [0.2]}, limits=limits)
     return pose(feeder.model_dump(exclude_none=True), ask)
 

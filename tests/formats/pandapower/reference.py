@@ -3,13 +3,16 @@
 import copy
 from functools import cache
 
+import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
 
+from app.dispatch.engine import Engine
 from app.documents.faults import InputError
 from app.formats.pandapower.reader import read_pandapower
 from app.grid.flow.state import feeder_state
+from app.procurement.reader import read_request
 
 
 def _case33bw_closed():
@@ -125,3 +128,25 @@ def agreeing(net, v_pu=1e-7, points=1e-3):
     assert voltage < v_pu
     assert loading < points
     return feeder, warnings
+
+
+def procured(net, limits):
+    feeder, _ = imported(net)
+    raw = {
+        "horizon": {"start": "2026-07-15T12:00:00+02:00", "interval_minutes": 60, "intervals": 1},
+        "pv_forecast": {"profile": [1]},
+        "uncertainty": {"kind": "none"},
+        "prices": {"losses": 0.1, "curtailment": 0.5, "service": 0.09},
+        "limits": limits,
+    }
+    interval = Engine(feeder, read_request(raw, feeder, {}), {}).solve(0)
+    assert interval.status == "solved", interval.reason
+    return interval
+
+
+def put_back(net, interval):
+    for award in interval.dispatch:
+        output_kva = (award.presumed_kw - award.curtailment_kw, award.reactive_kvar)
+        index = int(award.inverter.removeprefix("sgen-"))
+        net.sgen.loc[index, ["p_mw", "q_mvar"]] = np.array(output_kva) / 1000
+    solve(net)

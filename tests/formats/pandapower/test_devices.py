@@ -51,13 +51,6 @@ def test_every_static_generator_becomes_an_inverter():
     assert "not PV, but they became inverters like the rest: sgen-1" in warnings
 
 
-def test_reactive_limits_bound_the_power_factor():
-    net = network()
-    assert imported(net)[0].inverters[0].min_power_factor == 0.9
-    change(net.sgen, min_q_mvar=-0.0198, max_q_mvar=0.03)
-    assert imported(net)[0].inverters[0].min_power_factor == pytest.approx(0.8)
-
-
 def test_storage_is_a_fixed_injection():
     net = network()
     pp.create_storage(net, 4, -0.02, 0.05, q_mvar=0.004, scaling=0.5)

@@ -4,9 +4,14 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from app.dispatch.engine import Engine
-from app.procurement.reader import read_request
-from tests.formats.pandapower.reference import PUBLISHED, agreeing, imported, network, solve
+from tests.formats.pandapower.reference import (
+    PUBLISHED,
+    agreeing,
+    network,
+    procured,
+    put_back,
+    solve,
+)
 
 LIGHT_LOAD = 0.1
 # Where a network has no PV, each load gets this multiple of its own power.
@@ -27,28 +32,6 @@ def sunny(name):
         pp.create_sgens(net, net.load.bus.to_numpy(), pv_mw, sn_mva=1.1 * pv_mw)
     net.load["scaling"], net.sgen["scaling"], net.storage["scaling"] = LIGHT_LOAD, 1.0, 0.0
     return net
-
-
-def procured(net, limits):
-    feeder, _ = imported(net)
-    raw = {
-        "horizon": {"start": "2026-07-15T12:00:00+02:00", "interval_minutes": 60, "intervals": 1},
-        "pv_forecast": {"profile": [1]},
-        "uncertainty": {"kind": "none"},
-        "prices": {"losses": 0.1, "curtailment": 0.5, "service": 0.09},
-        "limits": limits,
-    }
-    interval = Engine(feeder, read_request(raw, feeder, {}), {}).solve(0)
-    assert interval.status == "solved", interval.reason
-    return interval
-
-
-def put_back(net, interval):
-    for award in interval.dispatch:
-        output_kva = (award.presumed_kw - award.curtailment_kw, award.reactive_kvar)
-        index = int(award.inverter.removeprefix("sgen-"))
-        net.sgen.loc[index, ["p_mw", "q_mvar"]] = np.array(output_kva) / 1000
-    solve(net)
 
 
 def voltages_pu(net):
@@ -73,7 +56,7 @@ def test_the_dispatch_holds_every_limit_and_one_is_tight(name):
     v_max_pu = float(dark_pu + voltages_pu(net).max()) / 2
     assert voltages_pu(net).max() > v_max_pu + 1e-3
 
-    interval = procured(net, {"v_min_pu": 0.9, "v_max_pu": v_max_pu})
+    interval = procured(net, {"v_min_pu": 0.9, "v_max_pu": v_max_pu, "max_export_kw": "unlimited"})
     put_back(net, interval)
     over_pu, over_points = voltages_pu(net).max() - v_max_pu, highest_loading(net) - 100
     assert voltages_pu(net).min() >= 0.9

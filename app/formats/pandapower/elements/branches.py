@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass, field
 
 from app.formats.pandapower.connections import ENDS, SWITCHED, Connections, bus_id
+from app.formats.pandapower.elements.taps import read_taps
+from app.formats.pandapower.elements.zero_sequence import (
+    line_zero_sequence,
+    transformer_zero_sequence,
+)
 from app.formats.pandapower.network_file import Item, NetworkFile, Record
-from app.formats.pandapower.taps import read_taps
-from app.formats.pandapower.zero_sequence import line_zero_sequence, transformer_zero_sequence
 
 # pandapower's default for the resistance of a conductor, per kelvin.
 _TEMPERATURE_COEFFICIENT = 4.03e-3
@@ -26,7 +29,7 @@ class Branches:
         for table in ENDS:
             for branch in self.net.table(table):
                 self._add_branch(branch)
-        kept = {item["id"] for item in (*self.lines, *self.transformers)}
+        kept = {item["id"]: item for item in (*self.lines, *self.transformers)}
         for switch in self.net.table("switch"):
             self._add_switch(switch, kept)
 
@@ -129,21 +132,15 @@ class Branches:
             self.shunts.append(branch.identity | place)
 
     def _add_impedance(self, impedance: Record, ends: list[int]) -> None:
-        forward, backward = (
-            complex(impedance.number(f"r{way}_pu"), impedance.number(f"x{way}_pu"))
-            for way in ("ft", "tf")
-        )
         kv, other_kv = map(self.connections.nominal_kv, ends)
-        shunted = any(impedance.optional(f"{part}_pu") for part in ("gf", "bf", "gt", "bt"))
-        if forward != backward or kv != other_kv or shunted:
+        forward = _series_pu(impedance, "")
+        zero = _series_pu(impedance, "0") if self.unbalanced else forward
+        if forward is None or zero is None or kv != other_kv:
             impedance.refuse(
                 "is an impedance that differs by direction, joins two voltage levels or has shunt "
                 "parts. Replace it by a line or a transformer."
             )
             return
-        zero = forward
-        if self.unbalanced:
-            zero = complex(impedance.number("rft0_pu"), impedance.number("xft0_pu"))
         base_ohm = kv**2 / impedance.positive("sn_mva")
         self._add_line(
             impedance, self._lumped(impedance, ends, forward * base_ohm, zero * base_ohm)
@@ -163,13 +160,15 @@ class Branches:
             line |= {"r0_ohm_per_km": 1000 * zero_ohm.real, "x0_ohm_per_km": 1000 * zero_ohm.imag}
         return line
 
-    def _add_switch(self, switch: Record, kept: set[str]) -> None:
+    def _add_switch(self, switch: Record, kept: dict[str, Item]) -> None:
         kind, bus, element = switch.text("et"), switch.whole("bus"), switch.whole("element")
         closed = switch.flag("closed", True)
         item = switch.identity | {"bus": bus_id(bus), "closed": closed}
         if kind in SWITCHED and (branch := f"{SWITCHED[kind]}-{element}") in kept:
             if self.connections.is_end(SWITCHED[kind], element, bus):
                 self.switches.append(item | {"line" if kind == "l" else "transformer": branch})
+                if closed and (rated_ka := switch.optional("in_ka")):
+                    _limit_current(kept[branch], bus_id(bus), 1000 * rated_ka)
         elif kind == "b" and bus != element and self.connections.live.issuperset((bus, element)):
             size_ohm, rated_ka = switch.optional("z_ohm") or 0, switch.optional("in_ka")
             if closed and size_ohm > 0:
@@ -179,6 +178,30 @@ class Branches:
                 self.lines.append(self._lumped(switch, [bus, element], ohm, ohm) | limit)
             else:
                 self.switches.append(item | {"to_bus": bus_id(element)})
+                if closed and rated_ka:
+                    switch.note("With no `z_ohm`, {} have no current to hold to their `in_ka`.")
+
+
+def _series_pu(impedance: Record, sequence: str) -> complex | None:
+    """Return an impedance's value in one sequence, or None if a line cannot stand for it."""
+    forward = complex(*(impedance.number(f"{part}ft{sequence}_pu") for part in "rx"))
+    backward = [impedance.optional(f"{part}tf{sequence}_pu") for part in "rx"]
+    alike = all(b in (None, f) for f, b in zip((forward.real, forward.imag), backward, strict=True))
+    shunted = any(impedance.optional(f"{part}{sequence}_pu") for part in ("gf", "bf", "gt", "bt"))
+    return forward if alike and not shunted else None
+
+
+def _limit_current(branch: Item, bus: str, most_a: float) -> None:
+    """Lower a branch's loading limit to what a switch at one of its ends can carry."""
+    if "from_bus" in branch:
+        branch["max_current_a"] = branch["max_current_a"] or most_a / max(branch["parallel"], 1)
+        rated_a = branch["max_current_a"]
+    else:
+        winding_kv = branch["hv_kv" if bus == branch["hv_bus"] else "lv_kv"]
+        rated_a = branch["rating_kva"] * branch["derating"] / (math.sqrt(3) * winding_kv)
+    percent = 100 * most_a / (rated_a * max(branch["parallel"], 1))
+    if percent < (branch.get("max_loading_percent") or 100):
+        branch["max_loading_percent"] = percent
 
 
 def _loading_limit(branch: Record) -> Item:

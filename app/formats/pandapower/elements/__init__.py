@@ -1,0 +1,1 @@
+"""The tables of a pandapower file, as the elements of a feeder."""
