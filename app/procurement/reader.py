@@ -21,7 +21,7 @@ from app.forecast.review import Review
 from app.forecast.series import Series
 from app.forecast.uncertainty.kind import Context
 from app.grid.feeder.document import Feeder
-from app.grid.feeder.topology import is_radial, source_buses
+from app.grid.feeder.topology import exempt_buses, is_radial
 from app.procurement.certificate import check_samples_needed, scenarios_needed
 from app.procurement.request import ProcurementRequest
 from app.procurement.terms import CvarRisk, GuaranteeRisk, Limits
@@ -182,7 +182,7 @@ def _check_limits(review: Review, limits: Limits) -> None:
     read = review.was_read("limits", "v_min_pu") and review.was_read("limits", "v_max_pu")
     if (feeder := review.feeder) is None or not read or (low is None and high is None):
         return
-    exempt = source_buses(feeder)
+    exempt = exempt_buses(feeder)
     bands = {
         bus.id: (low or bus.v_min_pu or feeder.v_min_pu, high or bus.v_max_pu or feeder.v_max_pu)
         for bus in feeder.buses

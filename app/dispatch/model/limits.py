@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from app.dispatch.model.source_limits import SourceLimits
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
 from app.grid.feeder.document import Feeder
-from app.grid.feeder.topology import BranchKind, branch_elements, source_buses
+from app.grid.feeder.topology import BranchKind, branch_elements, exempt_buses
 from app.grid.network.builder import Network
 from app.procurement.result import Violation
 from app.procurement.terms import Limits
@@ -20,8 +20,8 @@ FULL_LOADING = 0.1
 
 
 def voltage_limits_pu(feeder: Feeder, limits: Limits) -> dict[str, tuple[float, float]]:
-    """Return the lowest and highest allowed voltage of every bus but the sources'."""
-    exempt = source_buses(feeder)
+    """Return the lowest and highest allowed voltage of every bus that is not exempt."""
+    exempt = exempt_buses(feeder)
     return {
         bus.id: (
             limits.v_min_pu or bus.v_min_pu or feeder.v_min_pu,

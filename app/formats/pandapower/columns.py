@@ -16,6 +16,10 @@ class Columns:
     """They could bear on a dispatch, so a row that sets one is named."""
 
 
+def _by_winding(columns: str) -> str:
+    return " ".join(columns.replace("{}", side) for side in ("hv", "mv", "lv"))
+
+
 _ZIP = "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"
 _POWER_LIMITS = "min_p_mw max_p_mw min_q_mvar max_q_mvar"
 _CURVE = "reactive_capability_curve id_q_capability_characteristic curve_style"
@@ -44,6 +48,13 @@ COLUMNS = {
         "leakage_resistance_ratio_hv leakage_reactance_ratio_hv "
         f"{_TAP} {_TAP.replace('tap_', 'tap2_')} {_TAP_TABLE}",
         "std_type oltc power_station_unit pt_percent tap_min tap_max tap2_min tap2_max",
+    ),
+    "trafo3w": Columns(
+        "name in_service pfe_kw i0_percent shift_mv_degree shift_lv_degree max_loading_percent "
+        f"vector_group tap_at_star_point {_TAP} {_TAP_TABLE} tap_min tap_max "
+        + _by_winding("{}_bus sn_{}_mva vn_{}_kv vk_{}_percent vkr_{}_percent"),
+        "std_type",
+        _by_winding("vk0_{}_percent vkr0_{}_percent"),
     ),
     "impedance": Columns(
         "name in_service from_bus to_bus sn_mva rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu "
@@ -83,8 +94,10 @@ COLUMNS = {
     "asymmetric_load": Columns(_BY_PHASE, _RATINGS),
     "asymmetric_sgen": Columns(f"{_BY_PHASE} {_RATINGS}", "current_source"),
 }
-# What only older versions write, and is read as they read it.
-_OLDER = {
+# Also read: what older versions write, and what pandapower follows although its schema lacks it.
+_UNDECLARED = {
+    "trafo3w": "loss_side tap_phase_shifter tap_dependent_impedance "
+    + _by_winding("vk_{}_percent_characteristic vkr_{}_percent_characteristic"),
     "load": "const_z_percent const_i_percent",
     "trafo": "tap_phase_shifter tap2_phase_shifter tap_dependent_impedance "
     "vk_percent_characteristic vkr_percent_characteristic",
@@ -93,9 +106,9 @@ _OLDER = {
 
 def note_unread_columns(net: NetworkFile) -> None:
     for table, columns in COLUMNS.items():
-        known = set(f"{columns.used} {columns.irrelevant} {_OLDER.get(table, '')}".split())
+        known = set(f"{columns.used} {columns.irrelevant} {_UNDECLARED.get(table, '')}".split())
         unfollowed = columns.unfollowed.split()
-        for row in net.table(table):
+        for row in (row for row in net.table(table) if not row.origin):
             for column in [c for c in row.cells if c not in known and _is_set(row, c)]:
                 if column not in unfollowed:
                     text = "These columns are not pandapower's own, and are not read: {}."

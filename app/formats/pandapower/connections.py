@@ -28,6 +28,7 @@ class Connections:
         self._open_ends: set[tuple[str, int, int]] = set()
         self._neighbours: dict[int, list[int]] = defaultdict(list)
         self._fused: dict[int, list[int]] = defaultdict(list)
+        self._unique("trafo3w")
         for switch in self._unique("switch"):
             self._add_switch(switch)
         for branch in self._branches.values():
@@ -53,6 +54,10 @@ class Connections:
             element.refuse(f"has `{column}` {index}, which is not in the bus table.", column)
         return index
 
+    def bus_id(self, bus: int) -> str:
+        """Return a bus's id, which for a star point is not its index."""
+        return self.buses[bus].id
+
     def junction(self, bus: int) -> int:
         """Return the first of the buses that closed switches make one with this bus."""
         return min(reached_from(self._fused, [bus]))
@@ -63,9 +68,10 @@ class Connections:
     def ends(self, branch: Record) -> list[int]:
         return [self.bus_of(branch, column) for column in ENDS[branch.table]]
 
-    def is_end(self, table: str, index: int, bus: int) -> bool:
+    def ending_at(self, table: str, index: int, bus: int) -> Record | None:
+        """Return a branch, if it has an end at this bus."""
         branch = self._branches.get((table, index))
-        return branch is not None and bus in self.ends(branch)
+        return branch if branch and bus in self.ends(branch) else None
 
     def closed_ends(self, branch: Record) -> list[int]:
         """Return the buses to which a branch conducts."""
@@ -107,7 +113,7 @@ class Connections:
                     _join(self._fused, bus, other)
         elif kind in SWITCHED:
             table, index = SWITCHED[kind], switch.whole("element")
-            if self.is_end(table, index, bus):
+            if self.ending_at(table, index, bus):
                 if not closed:
                     self._open_ends.add((table, index, bus))
             elif closed:

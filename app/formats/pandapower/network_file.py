@@ -57,10 +57,16 @@ class Record:
     index: int
     cells: dict[str, object]
     findings: Findings
+    origin: "Record | None" = None
+    """The file's own element, if this row stands for a part of it."""
+    part: str = ""
+
+    def derived(self, table: str, index: int, cells: Item, part: str) -> "Record":
+        return Record(table, index, cells, self.findings, self, part)
 
     @property
     def id(self) -> str:
-        return f"{self.table}-{self.index}"
+        return f"{self.origin.id}-{self.part}" if self.origin else f"{self.table}-{self.index}"
 
     @property
     def name(self) -> str | None:
@@ -78,6 +84,9 @@ class Record:
         return self.flag("in_service", True)
 
     def refuse(self, problem: str, column: str | None = None) -> None:
+        if self.origin:
+            self.origin.refuse(problem)
+            return
         label = f"{self.id} ({quoted(self.name)})" if self.name else self.id
         where = pointer(self.table, self.index, *([column] if column else []))
         self.findings.faults.append(Fault(pointer=where, detail=f"{label} {problem}"))

@@ -8,6 +8,7 @@ from app.formats.pandapower.connections import Connections
 from app.formats.pandapower.elements.branches import Branches
 from app.formats.pandapower.elements.devices import Devices
 from app.formats.pandapower.elements.sources import read_sources
+from app.formats.pandapower.elements.three_winding import add_star_equivalents
 from app.formats.pandapower.network_file import Item, NetworkFile
 from app.formats.pandapower.positions import bus_positions
 from app.formats.pandapower.unsupported import check_support
@@ -18,6 +19,7 @@ from app.grid.reader import read_feeder
 def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:
     """Return the feeder, and what was approximated or left out. Raises InputError."""
     net = NetworkFile(data)
+    add_star_equivalents(net)
     connections = Connections(net)
     check_support(net, connections)
     devices = Devices(net, connections)
@@ -53,6 +55,8 @@ def _buses(net: NetworkFile, connections: Connections) -> list[Item]:
         if index not in connections.live:
             continue
         item = bus.identity | {"nominal_kv": bus.positive("vn_kv")} | positions.get(index, {})
+        if bus.origin:
+            item |= {"internal": True} | positions.get(bus.origin.whole("hv_bus"), {})
         low, high = bus.optional("min_vm_pu"), bus.optional("max_vm_pu")
         # pandapower fills in 0 and 2 for no limit, and pins a source's bus by making the two equal.
         pinned = low == high and any(connections.bus_of(s) == index for s in connections.sources)
@@ -68,5 +72,5 @@ def _in_the_file(fault: Fault, document: Item) -> Fault:
     """Point at the table and the index that the user knows, not into the converted feeder."""
     place = re.match(r"#/(\w+)/(\d+)", fault.pointer)
     item = document[place[1]][int(place[2])] if place else {}
-    origin = re.match(r"([a-z_]+)-(-?\d+)", item.get("id") or item.get("bus", ""))
+    origin = re.match(r"([a-z_3]+)-(-?\d+)", item.get("id") or item.get("bus", ""))
     return Fault(pointer=pointer(*origin.groups()) if origin else "#", detail=fault.detail)

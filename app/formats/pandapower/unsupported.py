@@ -10,10 +10,6 @@ _REFUSED = {
         "a voltage-controlled generator",
         "Replace it by an sgen (pandapower's replace_gen_by_sgen), or take it out of service.",
     ),
-    "trafo3w": (
-        "a three-winding transformer",
-        "Replace it by two-winding ones, or feed its lower sides from an ext_grid.",
-    ),
     "xward": ("a voltage-controlled ward", "Replace it by a ward."),
     "dcline": ("a DC link", _OFF),
     "svc": ("a static var compensator", _OFF),

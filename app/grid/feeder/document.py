@@ -102,6 +102,8 @@ class Bus(Element):
     """This bus's lowest allowed voltage, per unit, in place of the feeder's."""
     v_max_pu: VoltagePu | None = None
     """This bus's highest allowed voltage, per unit, in place of the feeder's."""
+    internal: Flag = False
+    """True for a point inside an equivalent, such as a star point: no voltage limit applies."""
 
 
 class Line(Element):
@@ -162,6 +164,8 @@ class Transformer(Element):
     """Short-circuit voltage, in percent."""
     vkr_percent: NonNegative = 0.0
     """Resistive part of the short-circuit voltage, in percent."""
+    negative_reactance: Flag = False
+    """True if its leakage reactance is negative, as in one arm of many a star equivalent."""
     vk0_percent: Positive | None = None
     """Zero-sequence short-circuit voltage, in percent. Default: `vk_percent`."""
     vkr0_percent: NonNegative | None = None

@@ -192,6 +192,11 @@ def reached_from(neighbours: Mapping[_Vertex, list[_Vertex]], roots: list[_Verte
     return reached
 
 
+def exempt_buses(feeder: Feeder) -> set[str]:
+    """Return the buses to which no voltage limit applies."""
+    return source_buses(feeder) | {bus.id for bus in feeder.buses if bus.internal}
+
+
 def source_buses(feeder: Feeder) -> set[str]:
     """Return the sources' buses, and those that closed switches make one with them."""
     junction_of = _fuse_buses(feeder)

@@ -181,8 +181,9 @@ def conductor_rating_kva(transformer: Transformer, bases: Bases) -> float:
     return transformer.rating_kva * transformer.parallel / conductors
 
 
-def _leakage_pu(vk_percent: float, vkr_percent: float) -> complex:
-    return complex(vkr_percent, math.sqrt(vk_percent**2 - vkr_percent**2)) / 100
+def _leakage_pu(transformer: Transformer, vk_percent: float, vkr_percent: float) -> complex:
+    sign = -1 if transformer.negative_reactance else 1
+    return complex(vkr_percent, sign * math.sqrt(vk_percent**2 - vkr_percent**2)) / 100
 
 
 def core_admittance_pu(transformer: Transformer | MultiwindingTransformer) -> complex:
@@ -208,7 +209,7 @@ def _zero_sequence(
     vkr0 = transformer.vkr0_percent
     if vkr0 is None:
         vkr0 = transformer.vkr_percent / transformer.vk_percent * vk0
-    leakage = _leakage_pu(vk0, vkr0)
+    leakage = _leakage_pu(transformer, vk0, vkr0)
     series, primary, secondary = _as_pi(transformer, leakage)
     match transformer.hv_winding, transformer.lv_winding:
         case "wye", "wye":
@@ -238,7 +239,8 @@ def transformer_two_port(
     lv_turns = transformer.lv_kv * transformer.lv_tap_pu / lv_nominal_kv
     rating_kva = conductor_rating_kva(transformer, bases)
     turn = cmath.exp(-1j * math.radians(transformer.shift_deg))
-    positive = _as_pi(transformer, _leakage_pu(transformer.vk_percent, transformer.vkr_percent))
+    leakage = _leakage_pu(transformer, transformer.vk_percent, transformer.vkr_percent)
+    positive = _as_pi(transformer, leakage)
     count = len(transformer.phases or PHASES) if bases.conductors == 3 else 1
     if count == 3:
         zero_ratio, *zero = _zero_sequence(transformer, unearthed_pu)

@@ -1,6 +1,7 @@
 """Networks for the tests, and pandapower's own power flow as the judge."""
 
 import copy
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
@@ -59,6 +60,22 @@ def _street():
     return net
 
 
+def _station():
+    """A three-winding transformer from 110 kV bus-0 to bus-1 and bus-2, and a line on to bus-3."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, [110, 20, 10, 20])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w_from_parameters(
+        net, 0, 1, 2, 110, 20, 10, 40, 25, 15, 10, 6, 9, 0.3, 0.25, 0.28, 30, 0.5,
+        shift_lv_degree=150, tap_side="hv", tap_neutral=0, tap_pos=0, tap_min=-9, tap_max=9,
+        tap_step_percent=1.5, tap_changer_type="Ratio",
+    )  # fmt: skip
+    pp.create_line_from_parameters(net, 1, 3, 5, 0.16, 0.12, 270, 0.6)
+    pp.create_loads(net, [3, 2], [12, 4], [3, 1])
+    net.std_types = {}
+    return net
+
+
 def add_cable(net, one, other, length_km=0.15):
     # The capacitance is far above a real cable's, so that losing it would show.
     return pp.create_line_from_parameters(
@@ -69,7 +86,7 @@ def add_cable(net, one, other, length_km=0.15):
 
 @cache
 def _built(name):
-    return _street() if name == "street" else PUBLISHED[name]()
+    return ({"street": _street, "station": _station} | PUBLISHED)[name]()
 
 
 def network(name="street"):
@@ -112,12 +129,16 @@ def differences(feeder, net):
     else:
         solve(net)
         theirs = {(f"bus-{k}", None): v_pu for k, v_pu in net.res_bus.vm_pu.dropna().items()}
-    assert state.v_pu.keys() == theirs.keys()
-    points = []
+    assert state.v_pu.keys() - {(bus.id, None) for bus in feeder.buses if bus.internal} == set(
+        theirs
+    )
+    loadings = defaultdict(list)  # A three-winding transformer's is that of its worst arm.
     for (_, name), percent in state.loading_percent.items():
-        table, index = name.split("-")
+        loadings[tuple(name.split("-")[:2])].append(percent)
+    points = []
+    for (table, index), percents in loadings.items():
         results = net[f"res_{table}_3ph" if feeder.unbalanced else f"res_{table}"]
-        points.append(abs(percent - results.loading_percent[int(index)]))
+        points.append(abs(max(percents) - results.loading_percent[int(index)]))
     return max(abs(state.v_pu[key] - theirs[key]) for key in theirs), max(points)
 
 

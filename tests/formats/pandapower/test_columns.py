@@ -58,6 +58,11 @@ def with_everything():
         r0_ohm_per_km=1, x0_ohm_per_km=1, c0_nf_per_km=0,
     )  # fmt: skip
     net.line["temperature_degree_celsius"], net.line["alpha"] = 40.0, 0.004
+    pp.create_transformer3w_from_parameters(
+        net, 0, 1, pp.create_bus(net, 0.4), 20, 0.4, 0.4, 1, 1, 1, 6, 6, 6, 1, 1, 1, 0, 0,
+        shift_mv_degree=150, shift_lv_degree=150, vector_group="Dynyn", tap_side="mv",
+        tap_changer_type="Ratio", id_characteristic_table=0,
+    )  # fmt: skip
     pp.create_impedance(net, 1, 4, 0.05, 0.03, 0.1, rft0_pu=0.1, xft0_pu=0.1)
     pp.create_switch(net, 2, 4, "b", z_ohm=0.1)
     pp.create_storage(net, 4, 0.001, 0.01)
@@ -78,11 +83,11 @@ def test_a_column_is_read_exactly_if_it_is_listed_as_used(monkeypatch):
             read[self.table].add(column)
             return super().get(column, default)
 
-    def record(table, index, cells, findings, plain=network_file.Record):
-        if table in COLUMNS:
+    def record(table, index, cells, *others, plain=network_file.Record):
+        if table in COLUMNS and len(others) == 1:
             cells = Watched(cells)
             cells.table = table
-        return plain(table, index, cells, findings)
+        return plain(table, index, cells, *others)
 
     monkeypatch.setattr(network_file, "Record", record)
     imported(with_everything())
@@ -96,8 +101,8 @@ def test_a_column_is_read_exactly_if_it_is_listed_as_used(monkeypatch):
     [(t, c) for t, columns in COLUMNS.items() for c in columns.unfollowed.split()],
 )
 def test_a_column_that_is_not_followed_is_named_where_it_is_set(table, column):
-    net = network()
-    pp.create_storage(net, 4, 0.001, 0.01)
+    net = network("station")
+    pp.create_storage(net, 3, 0.001, 0.01)
     assert "not followed" not in imported(net)[1]
     net[table][column] = True
     assert f"`{column}` is not followed for {table}-0" in imported(net)[1]

@@ -110,18 +110,15 @@ def test_what_cannot_be_represented_is_refused_by_name_all_at_once():
     pp.create_xward(net, 2, 0, 0, 0, 0, 0.1, 0.1, 1)
     pp.create_dcline(net, 2, 4, 0.01, 1, 0, 1, 1)
     pp.create_svc(net, 2, 1, -10, 1, 90)
-    pp.create_transformer3w_from_parameters(
-        net, 0, 1, 2, 20, 0.4, 0.4, 1, 1, 1, 6, 6, 6, 1, 1, 1, 0, 0
-    )
     net["heat_pump"] = pd.DataFrame({"bus": [2], "in_service": [True]})
     change(net.load, 1, p_mw=math.nan)
-    tables = ("gen", "xward", "dcline", "svc", "trafo3w", "heat_pump")
+    tables = ("gen", "xward", "dcline", "svc", "heat_pump")
     found = faults(net)
     assert set(found) == {f"#/{table}/0" for table in tables} | {"#/load/1/p_mw"}
     assert found["#/gen/0"].startswith("gen-0 ('Mill') is a voltage-controlled generator")
     for table in (*tables, "load"):
         net[table]["in_service"] = False
-    assert "out of service: gen-0, trafo3w-0" in imported(net)[1]
+    assert "out of service: gen-0, xward-0" in imported(net)[1]
 
 
 @pytest.mark.parametrize(

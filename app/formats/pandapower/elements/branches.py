@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from app.formats.pandapower.connections import ENDS, SWITCHED, Connections, bus_id
-from app.formats.pandapower.elements.taps import read_taps
+from app.formats.pandapower.elements.taps import impedance_percent, read_taps
+from app.formats.pandapower.elements.three_winding import as_arm
 from app.formats.pandapower.elements.zero_sequence import (
     line_zero_sequence,
     transformer_zero_sequence,
@@ -85,8 +86,9 @@ class Branches:
         }
 
     def _transformer(self, trafo: Record) -> Item:
-        hv_bus, lv_bus = map(bus_id, self.connections.ends(trafo))
+        hv_bus, lv_bus = (self.connections.bus_id(bus) for bus in self.connections.ends(trafo))
         taps = read_taps(self.net, trafo)
+        vk, vkr = (impedance_percent(self.net, trafo, f"{name}_percent") for name in ("vk", "vkr"))
         item = {
             **trafo.identity,
             "hv_bus": hv_bus,
@@ -94,8 +96,9 @@ class Branches:
             "rating_kva": 1000 * trafo.positive("sn_mva"),
             "hv_kv": trafo.positive("vn_hv_kv"),
             "lv_kv": trafo.positive("vn_lv_kv"),
-            "vk_percent": taps.vk_percent,
-            "vkr_percent": taps.vkr_percent,
+            "vk_percent": abs(vk),
+            "vkr_percent": vkr,
+            "negative_reactance": vk < 0,
             "iron_loss_kw": trafo.number("pfe_kw", 0),
             "no_load_current_percent": abs(trafo.number("i0_percent", 0)),
             "hv_tap_pu": taps.turns_pu["hv"],
@@ -114,8 +117,10 @@ class Branches:
             trafo.note(
                 "The leakage of {} is split evenly about the core, not as the file splits it."
             )
-        if self.unbalanced:
-            item |= transformer_zero_sequence(self.net, trafo, taps.vk_percent, taps.vkr_percent)
+        if trafo.origin:
+            item |= as_arm(item, trafo, trafo.origin, self.unbalanced)
+        elif self.unbalanced:
+            item |= transformer_zero_sequence(self.net, trafo, abs(vk), vkr)
         return item
 
     def _add_idle(self, branch: Record, bus: int, side: str) -> None:
@@ -128,7 +133,11 @@ class Branches:
         branch.note("These lead to a dead bus. What they draw idle is kept as a shunt: {}.")
         kva = 1000 * nominal_kv**2 * siemens.conjugate()
         if kva:
-            place = {"bus": bus_id(bus), "p_kw": max(kva.real, 0.0), "q_kvar": kva.imag}
+            place = {
+                "bus": self.connections.bus_id(bus),
+                "p_kw": max(kva.real, 0.0),
+                "q_kvar": kva.imag,
+            }
             self.shunts.append(branch.identity | place)
 
     def _add_impedance(self, impedance: Record, ends: list[int]) -> None:
@@ -164,11 +173,12 @@ class Branches:
         kind, bus, element = switch.text("et"), switch.whole("bus"), switch.whole("element")
         closed = switch.flag("closed", True)
         item = switch.identity | {"bus": bus_id(bus), "closed": closed}
-        if kind in SWITCHED and (branch := f"{SWITCHED[kind]}-{element}") in kept:
-            if self.connections.is_end(SWITCHED[kind], element, bus):
-                self.switches.append(item | {"line" if kind == "l" else "transformer": branch})
+        if kind in SWITCHED:
+            branch = self.connections.ending_at(SWITCHED[kind], element, bus)
+            if branch and branch.id in kept:
+                self.switches.append(item | {"line" if kind == "l" else "transformer": branch.id})
                 if closed and (rated_ka := switch.optional("in_ka")):
-                    _limit_current(kept[branch], bus_id(bus), 1000 * rated_ka)
+                    _limit_current(kept[branch.id], bus_id(bus), 1000 * rated_ka)
         elif kind == "b" and bus != element and self.connections.live.issuperset((bus, element)):
             size_ohm, rated_ka = switch.optional("z_ohm") or 0, switch.optional("in_ka")
             if closed and size_ohm > 0:

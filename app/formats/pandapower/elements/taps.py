@@ -9,8 +9,6 @@ from app.formats.pandapower.network_file import NetworkFile, Record, unwrapped
 
 @dataclass
 class Taps:
-    vk_percent: float
-    vkr_percent: float
     shift_deg: float
     turns_pu: dict[str, float] = field(default_factory=lambda: {"hv": 1.0, "lv": 1.0})
 
@@ -21,24 +19,40 @@ class Taps:
 
 def read_taps(net: NetworkFile, trafo: Record) -> Taps:
     angles = net.options.cells.get("calculate_voltage_angles") is not False
-    shift_deg = trafo.number("shift_degree", 0) if angles else 0.0
-    taps = Taps(trafo.positive("vk_percent"), trafo.number("vkr_percent"), shift_deg)
-    tabular = net.version[0] >= 3 and trafo.flag("tap_dependency_table")
-    if tabular:
-        _apply_table(net, trafo, taps)
-    elif trafo.flag("tap_dependent_impedance"):
-        taps.vk_percent = _characteristic(net, trafo, "vk_percent", taps.vk_percent)
-        taps.vkr_percent = _characteristic(net, trafo, "vkr_percent", taps.vkr_percent)
-    for changer in ("tap2",) if tabular else ("tap", "tap2"):
-        _apply_steps(net, trafo, changer, taps)
+    taps = Taps(trafo.number("shift_degree", 0) if angles else 0.0)
+    if not has_tap_table(net, trafo):
+        _apply_steps(net, trafo, "tap", taps)
+    elif (row := _table_row(net, trafo)) and (side := trafo.text("tap_side")) in ("hv", "lv"):
+        taps.apply(side, row.positive("voltage_ratio"), row.number("angle_deg"))
+    _apply_steps(net, trafo, "tap2", taps)
+    if trafo.origin and trafo.flag("tap_at_star_point"):
+        # The same ratio, from the other side of the arm's impedance.
+        turns_pu = {side: 1 / (turns or 1.0) for side, turns in taps.turns_pu.items()}
+        taps.turns_pu = {"hv": turns_pu["lv"], "lv": turns_pu["hv"]}
     return taps
+
+
+def has_tap_table(net: NetworkFile, trafo: Record) -> bool:
+    return net.version[0] >= 3 and trafo.flag("tap_dependency_table")
+
+
+def impedance_percent(net: NetworkFile, trafo: Record, column: str) -> float:
+    """Return a short-circuit voltage at the present tap."""
+    plain = trafo.number(column)
+    if trafo.origin:
+        return plain
+    if has_tap_table(net, trafo):
+        return (_table_row(net, trafo) or trafo).number(column)
+    if trafo.flag("tap_dependent_impedance"):
+        return _characteristic(net, trafo, column, plain)
+    return plain
 
 
 def _apply_steps(net: NetworkFile, trafo: Record, changer: str, taps: Taps) -> None:
     position, neutral = trafo.optional(f"{changer}_pos"), trafo.optional(f"{changer}_neutral")
     if position is None or position == (neutral or 0):
         return
-    side, kind = trafo.text(f"{changer}_side"), _kind(net, trafo, changer)
+    side, kind = trafo.text(f"{changer}_side"), changer_kind(net, trafo, changer)
     percent = trafo.optional(f"{changer}_step_percent") or 0.0
     degrees = trafo.optional(f"{changer}_step_degree") or 0.0
     if kind not in ("Ratio", "Symmetrical", "Ideal"):
@@ -51,6 +65,11 @@ def _apply_steps(net: NetworkFile, trafo: Record, changer: str, taps: Taps) -> N
             f"The tap position of {{}} is ignored, as pandapower ignores it: `{changer}_side`, "
             f"`{changer}_neutral` or the step is missing."
         )
+    elif trafo.origin and trafo.flag("tap_at_star_point") and _lost_at_star(trafo, kind):
+        trafo.note(
+            "The tap position of {} is ignored, as pandapower ignores a tap at the star point "
+            "that has no `tap_step_degree`. Set that to 0 to apply the tap."
+        )
     elif kind != "Ideal":
         turns = 1 + cmath.rect((position - neutral) * percent / 100, math.radians(degrees))
         taps.apply(side, abs(turns), math.degrees(cmath.phase(turns)))
@@ -61,7 +80,13 @@ def _apply_steps(net: NetworkFile, trafo: Record, changer: str, taps: Taps) -> N
         taps.apply(side, 1.0, (position - neutral) * degrees + chord_deg)
 
 
-def _kind(net: NetworkFile, trafo: Record, changer: str) -> str:
+def _lost_at_star(arm: Record, kind: str) -> bool:
+    if kind == "Ideal":
+        arm.refuse("has an ideal phase shifter at its star point. Turn `tap_at_star_point` off.")
+    return arm.optional("tap_step_degree") is None
+
+
+def changer_kind(net: NetworkFile, trafo: Record, changer: str) -> str:
     typed, flagged = (
         f"{changer}_{name}" in trafo.cells for name in ("changer_type", "phase_shifter")
     )
@@ -75,18 +100,13 @@ def _kind(net: NetworkFile, trafo: Record, changer: str) -> str:
     return "Ideal" if trafo.flag(f"{changer}_phase_shifter") else "Ratio"
 
 
-def _apply_table(net: NetworkFile, trafo: Record, taps: Taps) -> None:
+def _table_row(net: NetworkFile, trafo: Record) -> Record | None:
     key = (trafo.number("id_characteristic_table"), trafo.number("tap_pos"))
     for row in net.table("trafo_characteristic_table"):
         if (row.optional("id_characteristic"), row.optional("step")) == key:
-            taps.vk_percent, taps.vkr_percent = (
-                row.positive("vk_percent"),
-                row.number("vkr_percent"),
-            )
-            if (side := trafo.text("tap_side")) in ("hv", "lv"):
-                taps.apply(side, row.positive("voltage_ratio"), row.number("angle_deg"))
-            return
+            return row
     trafo.refuse(f"stands at tap {key[1]:g}, for which `trafo_characteristic_table` has no row.")
+    return None
 
 
 def _characteristic(net: NetworkFile, trafo: Record, column: str, plain: float) -> float:
