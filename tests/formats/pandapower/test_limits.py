@@ -40,8 +40,13 @@ def solved_case(name, **limits):
 
 def test_a_unit_that_may_only_absorb_does():
     net, interval, _ = solved_case("absorb-only")
-    assert -1.8 <= net.sgen.q_mvar[0] < -1
-    assert interval.cost == pytest.approx(372, abs=0.5)
+    assert -1.8 <= net.sgen.q_mvar[0] < -1.799
+    assert net.res_bus.vm_pu[1] == pytest.approx(1.05, abs=1e-5)
+    # With the range read as a power factor it costs 372, and with no reactive power 1,103.
+    cut_kw = 4000 - 1000 * net.sgen.p_mw[0]
+    cost = 100 * net.res_line.pl_mw[0] + 0.5 * cut_kw + 0.05 * math.hypot(cut_kw, 1800)
+    assert interval.cost == pytest.approx(cost, abs=0.01)
+    assert cost < 372
 
 
 def test_an_export_limit_is_named_and_held_and_can_be_lifted():
@@ -69,10 +74,10 @@ def with_curve(net, points):
 def test_a_sloping_curve_holds_as_pandapower_reads_it():
     net = with_curve(network(), [[0, -0.012, 0.01], [0.02, -0.008, 0.01], [0.03, -0.002, 0.004]])
     net.load["scaling"] = 0.1
-    put_back(net, procured(net, {"v_max_pu": 1.04}))
+    put_back(net, procured(net, {"v_max_pu": 1.03}))
     least_mvar = net.q_capability_characteristic.q_min_characteristic[0](net.sgen.p_mw[0])
     assert net.sgen.q_mvar[0] == pytest.approx(least_mvar, abs=1e-6)
-    assert net.res_bus.vm_pu.max() == pytest.approx(1.04, abs=1e-5)
+    assert net.res_bus.vm_pu.max() == pytest.approx(1.03, abs=1e-5)
 
 
 def test_a_curve_that_is_off_or_missing():
@@ -120,9 +125,9 @@ def test_the_least_output_moves_curtailment_to_another_unit():
     net = network()
     net.load["scaling"] = 0.1
     pp.create_sgen(net, 4, 0.01, sn_mva=0.01, min_p_mw=0.008)
-    put_back(net, procured(net, {"v_max_pu": 1.05}))
+    put_back(net, procured(net, {"v_max_pu": 1.035}))
     assert net.sgen.p_mw[1] == pytest.approx(0.008, abs=1e-6)
-    assert net.res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-5)
+    assert net.res_bus.vm_pu.max() == pytest.approx(1.035, abs=1e-5)
 
 
 @pytest.mark.parametrize(("controllable", "peak_kw"), [(True, 20), (False, 30)])
