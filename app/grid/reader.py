@@ -12,7 +12,7 @@ from app.grid.checks import elements as element_checks
 from app.grid.checks.elements import Complaint
 from app.grid.checks.wiring import Placed, wiring_faults
 from app.grid.feeder.document import Bus, Device, Feeder, Line, Source, Switch, Transformer
-from app.grid.feeder.topology import end_buses
+from app.grid.feeder.topology import carries_phases, end_buses
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
@@ -147,7 +147,9 @@ class _Inspection:
             (_, one), (field, other) = buses.items()
             if one == other and not getattr(element, "to_phases", None):
                 yield field, f"has both of its ends at bus {one}"
-            if kind == "lines" or (kind == "switches" and element.closed):
+            if (kind == "lines" and carries_phases(element)) or (
+                kind == "switches" and element.closed
+            ):
                 yield from element_checks.voltage_level_complaints(one, other, self.nominal_kv)
         if isinstance(element, MultiwindingTransformer) and self.elements["buses"]:
             for bus in _known_ends(element) or ():

@@ -6,6 +6,7 @@ Its first line of input is the job as JSON, and the rest is the upload. It answe
 import json
 import os
 import sys
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ def main() -> None:
 
 
 def _answer(job: dict[str, Any]) -> dict[str, Any]:
+    from dss import DSSException
+
     from app.documents.faults import InputError
     from app.formats.opendss.convert import Conversion
 
@@ -35,6 +38,16 @@ def _answer(job: dict[str, Any]) -> dict[str, Any]:
         return conversion.run()
     except InputError as error:
         return {"faults": [fault.model_dump() for fault in error.faults]}
+    except MemoryError:
+        return _refusal(f"The circuit needs more than {job['memory_bytes'] >> 20} MiB of memory.")
+    except DSSException as error:
+        return _refusal(f"OpenDSS failed on this circuit, and says: {str(error.args[1])[:500]!r}")
+    except Exception as error:
+        return {"own_error": type(error).__name__, "traceback": traceback.format_exc()}
+
+
+def _refusal(detail: str) -> dict[str, Any]:
+    return {"faults": [{"pointer": "#", "detail": detail}]}
 
 
 def _limit(**limits: int) -> None:

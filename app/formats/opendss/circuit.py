@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from app.formats.opendss.stated import Stated
 from app.grid.arrays import Complexes
 
 SQRT3 = math.sqrt(3)
@@ -39,6 +40,15 @@ class Element:
     def name(self) -> str:
         return self.label.partition(".")[2].lower()
 
+    @cached_property
+    def ends(self) -> list[Node]:
+        """The node of each row of its admittance matrix."""
+        ends = [(bus, n) for bus, nodes in zip(self.buses, self.nodes, strict=True) for n in nodes]
+        if self.kind == "autotrans" and self.words("conns")[0] == "series":
+            # The series winding ends at the second winding's bus.
+            ends[self.phases : 2 * self.phases] = ends[2 * self.phases : 3 * self.phases]
+        return ends
+
     def word(self, name: str) -> str:
         return self.properties[name].lower()
 
@@ -51,8 +61,30 @@ class Element:
     def numbers(self, name: str) -> list[float]:
         return [float(word) for word in self.words(name)]
 
+    @property
+    def is_inverter(self) -> bool:
+        """Whether output can be bought from it. A generator that gives none is a fixed load."""
+        if self.kind != "generator":
+            return self.kind == "pvsystem"
+        idle = not self.number("kw") and not self.number("kvar")
+        return idle or (self.number("kw") > 0 and self.number("kva") > 0)
+
     def conducts(self, conductor: int) -> bool:
-        return not any(terminal[conductor] for terminal in self.opened)
+        return not any(
+            terminal[conductor] if conductor < len(terminal) else all(terminal)
+            for terminal in self.opened
+        )
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A solution with the controls frozen, to check the import by."""
+
+    conditions: str
+    output_kw: dict[str, float]
+    """Of each inverter, by its label."""
+    volts: dict[Node, complex]
+    """Empty if it diverges."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +96,15 @@ class Circuit:
     """The enabled elements that carry power."""
     base_kv: dict[str, float]
     """Each bus's voltage base, line to line, or 0 where the files set none."""
+    listed_bases_kv: list[float]
     positions: dict[str, tuple[float, float]]
     solved_volts: dict[Node, complex]
     """The file's own solution."""
-    reference_volts: dict[Node, complex]
-    """With controls frozen, load bands widened and no generation. Empty if that diverges."""
+    references: list[Reference]
+    """With no generation and, if there is any, with all of it at its rating."""
+    stated: Stated
+    voltage_band_pu: dict[str, float]
+    """The feeder's `v_min_pu` and `v_max_pu`, as far as the files set them."""
 
     def of_kind(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]

@@ -3,17 +3,24 @@
 import posixpath
 from pathlib import Path
 
-from app.formats.opendss import devices
-from app.formats.opendss.circuit import PHASE_OF, SQRT3, Circuit, Json
+from app.formats.opendss.admittances import check_admittances
+from app.formats.opendss.audit import name_what_is_not_kept
+from app.formats.opendss.circuit import SQRT3, Json, Reference
+from app.formats.opendss.context import Context
 from app.formats.opendss.engine import compile_circuit
 from app.formats.opendss.files import Disk, Files, Upload
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.lines import lines_and_switches, sources
+from app.formats.opendss.inverters import add_inverters
+from app.formats.opendss.levels import find_levels
+from app.formats.opendss.lines import add_lines
+from app.formats.opendss.loads import add_loads, least_voltages_pu
 from app.formats.opendss.master import choose_master
 from app.formats.opendss.positions import positions
 from app.formats.opendss.script import Script
-from app.formats.opendss.supply import Supply, find_supply
-from app.formats.opendss.transformers import transformers
+from app.formats.opendss.shunts import add_shunts
+from app.formats.opendss.sources import add_sources
+from app.formats.opendss.supply import find_supply
+from app.formats.opendss.transformers import add_transformers
 from app.formats.opendss.values import DataFiles
 
 
@@ -50,32 +57,42 @@ class Conversion:
         findings = self._findings
         circuit = compile_circuit(self._script.commands, self._data.true_names, findings)
         supply = find_supply(circuit, findings)
-        feeder = _feeder(circuit, supply, findings)
+        context = Context(circuit, supply, find_levels(circuit, supply, findings), findings)
+        for add in (add_sources, add_lines, add_shunts, add_transformers, add_loads, add_inverters):
+            add(context)
         findings.stop_on_faults()
-        reference = [
-            (bus, PHASE_OF[node], abs(volts) * SQRT3 / (1000 * supply.nominal_kv[bus]))
-            for (bus, node), volts in circuit.reference_volts.items()
-            if node in supply.phases(bus)
-        ]
-        return {"feeder": feeder, "warnings": findings.warnings(), "reference_v_pu": reference}
+        check_admittances(context)
+        labels = {element.label.lower(): element.label for element in circuit.elements}
+        name_what_is_not_kept(circuit.stated, labels, findings)
+        return {
+            "feeder": _feeder(context),
+            "warnings": findings.warnings(),
+            "references": [_reference(reference, context) for reference in circuit.references],
+        }
 
 
-def _feeder(circuit: Circuit, supply: Supply, findings: Findings) -> Json:
-    lines, line_switches = lines_and_switches(circuit, supply, findings)
-    units, unit_switches, cores = transformers(circuit, supply, findings)
-    placed = positions(circuit, findings)
-    return {
-        "name": circuit.name,
-        "frequency_hz": circuit.frequency_hz,
-        "sources": sources(circuit, supply, findings),
-        "buses": [
-            {"id": bus, "nominal_kv": kv, **placed.get(bus, {})}
-            for bus, kv in supply.nominal_kv.items()
-        ],
-        "lines": lines,
-        "transformers": units,
-        "switches": line_switches + unit_switches,
-        "shunts": devices.shunts(circuit, supply, findings) + cores,
-        "loads": devices.loads(circuit, supply, findings),
-        "inverters": devices.inverters(circuit, supply, findings),
+def _feeder(context: Context) -> Json:
+    circuit, least_pu = context.circuit, least_voltages_pu(context)
+    placed = positions(circuit, context.findings)
+    buses = [
+        {"id": bus, "nominal_kv": level.nominal_kv, **placed.get(bus, {})}
+        | ({"v_min_pu": least_pu[bus]} if bus in least_pu else {})
+        for bus, level in context.levels.items()
+    ]
+    own = {"name": circuit.name, "frequency_hz": circuit.frequency_hz, "buses": buses}
+    return own | circuit.voltage_band_pu | context.lists
+
+
+def _reference(reference: Reference, context: Context) -> Json:
+    """Return a solution of OpenDSS in the feeder's ids, with each terminal's phasor in per unit."""
+    phasors = []
+    for node, volts in reference.volts.items():
+        if node in context.supply.names and node[0] in context.levels:
+            v_pu = volts * SQRT3 / (1000 * context.nominal_kv(node[0]))
+            phasors.append((node[0], context.supply.names[node], v_pu.real, v_pu.imag))
+    output_kw = {
+        part["id"]: kw
+        for label, kw in reference.output_kw.items()
+        for _, part in context.parts[label]
     }
+    return {"conditions": reference.conditions, "output_kw": output_kw, "phasors": phasors}

@@ -19,6 +19,7 @@ from app.grid.reader import read_feeder
 TIME_LIMIT_S = 60
 MEMORY_LIMIT_BYTES = 2 * 2**30
 AGREEMENT_PU = 1e-4
+_PYTHON_ERROR = 1  # the exit code of an exception that nothing caught
 _log = logging.getLogger(__name__)
 
 
@@ -45,27 +46,47 @@ def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
     """Check a conversion's document, and its power flow against OpenDSS's."""
     if "faults" in answer:
         raise InputError(Fault(**fault) for fault in answer["faults"])
+    if "own_error" in answer:
+        _log.error("The OpenDSS import failed:\n%s", answer["traceback"])
+        raise _own_error(answer["own_error"])
     feeder = read_feeder(answer["feeder"])
-    return feeder, _disagreement(feeder, answer["reference_v_pu"]) + answer["warnings"]
+    found = [_disagreement(feeder, **reference) for reference in answer["references"]]
+    return feeder, [*filter(None, found), *answer["warnings"]]
 
 
-def _disagreement(feeder: Feeder, reference: list[Any]) -> list[str]:
+def _own_error(cause: str) -> InputError:
+    return refusal(
+        f"VoltReserve's importer failed on this circuit ({cause}). The fault is not OpenDSS's, and "
+        "need not be the file's: please report it, with the file."
+    )
+
+
+def _disagreement(
+    feeder: Feeder, conditions: str, output_kw: dict[str, float], phasors: list[Any]
+) -> str | None:
+    """Return a warning unless every terminal's phasor is the one that OpenDSS finds."""
+    inverters = [
+        inverter.model_copy(update={"peak_kw": output_kw[inverter.id], "control": None})
+        for inverter in feeder.inverters
+        if inverter.id in output_kw
+    ]
     try:
-        v_pu = feeder_state(feeder.model_copy(update={"inverters": []})).to_earth_pu
+        ours = feeder_state(feeder.model_copy(update={"inverters": inverters})).to_earth_pu
     except DivergedError:
-        reference = []
-    if not reference:
-        return ["The import was not checked against OpenDSS: with no generation, one diverges."]
-    error_pu, bus, phase = max(
-        (abs(abs(v_pu.get((bus, phase if feeder.unbalanced else "a"), 0.0)) - v), bus, phase)
-        for bus, phase, v in reference
+        phasors = []
+    if not phasors:
+        return f"The import was not checked against OpenDSS {conditions}: one of them diverges."
+    error_pu, bus, terminal = max(
+        (abs(ours.get((bus, terminal), 0) - complex(real, imaginary)), bus, terminal)
+        for bus, terminal, real, imaginary in phasors
+        if feeder.unbalanced or terminal == "a"
     )
     if error_pu <= AGREEMENT_PU:
-        return []
-    return [
+        return None
+    return (
         f"The imported feeder's voltages differ from OpenDSS's by up to {error_pu:.2g} pu, at bus "
-        f"{quoted(bus)}, phase {phase} (with no generation, and load bands widened)."
-    ]
+        f"{quoted(bus)}, terminal {terminal} ({conditions})."
+    )
 
 
 def _in_child(data: bytes, master: str | None, path: str | None) -> dict[str, Any]:
@@ -92,6 +113,8 @@ def _in_child(data: bytes, master: str | None, path: str | None) -> dict[str, An
     if ended.returncode != 0:
         errors = ended.stderr[-2000:].decode(errors="replace")
         _log.warning("The OpenDSS process ended with %s: %r", ended.returncode, errors)
+        if ended.returncode == _PYTHON_ERROR:
+            raise _own_error("its process did not start")
         raise refusal(
             "OpenDSS failed on this circuit, or needed more than "
             f"{MEMORY_LIMIT_BYTES >> 20} MiB of memory. Check that it solves in OpenDSS itself."

@@ -31,6 +31,8 @@ MOST_DEPTH = 32
 MOST_PARAMETERS = 5_000
 # Reading a file again costs this many times over, which ends exponential includes early.
 _REPEAT_COST = 20
+# A NUL would end the command on its way into the engine, so this letter stands in for it.
+_NUL_LETTER = "\u2400"
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f]")
 
 
@@ -84,15 +86,21 @@ class Script:
             where = self._where = f"{path}, line {number}"
             if assumed_encoding and not line.partition("!")[0].isascii():
                 self._findings.note("Not UTF-8, so read as Windows-1252: {}.", path)
+            if "\x00" in line.partition("!")[0]:
+                self._findings.note(
+                    "OpenDSS reads a NUL byte as one more letter of its word, and so does the "
+                    "import. Check what that makes of {}.",
+                    where,
+                )
             try:
-                self._statement(line)
+                self._statement(line.replace("\x00", _NUL_LETTER))
             except (Refused, BadReference) as reason:
                 self._findings.refuse(f"{where}: {reason}")
         self._reading.pop()
 
     def _charge(self, path: str, text: str) -> None:
-        if "\x00" in text:
-            raise refusal(f"{quoted(path, 200)} is not a text file: it holds a NUL byte.")
+        if "\x00" in text and len(_CONTROL.findall(text.replace("\n", ""))) > 2 + len(text) / 50:
+            raise refusal(f"{quoted(path, 200)} is not a text file: it holds NUL bytes.")
         cost = _REPEAT_COST if path in self.paths else 1
         self.paths.add(path)
         self._lines_left -= cost * (text.count("\n") + 1)

@@ -1,141 +1,205 @@
-"""Which nodes the sources reach, and each bus's nominal voltage."""
+"""Which nodes the sources reach, and what each one is: a phase, a leg or a neutral.
 
+A node's number says nothing of that: 4 may be a second circuit's phase, and 3 a centre tap. So the
+windings and sources tell, by the voltages that the file's solution gives their ends.
+"""
+
+import cmath
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from itertools import combinations, pairwise
 
-from app.formats.opendss.circuit import EARTH, PHASE_OF, SQRT3, Circuit, Element, Node, tidy
+from app.formats.opendss.circuit import EARTH, PHASE_OF, Circuit, Element, Node
+from app.formats.opendss.coils import TRANSFORMERS, Coils, coils_of
 from app.formats.opendss.findings import Findings
+from app.grid.feeder import terminals
+from app.grid.feeder.topology import Groups, reachable
 
-# A voltage base this far from what the ratings give belongs to another voltage level.
-_MOST_BASE_ERROR = 0.25
-_T = TypeVar("_T", bound=Hashable)
 DEAD = "Left out because no source reaches them, or they are open: {}."
+DEVICES = ("load", "pvsystem", "generator", "storage")
+# A neutral is below this share of its coil's voltage, and a phase of an open delta well above it.
+_LOW_SHARE = 0.25
+_OPPOSITE_RAD = 2.9
 
 
 @dataclass(frozen=True)
 class Supply:
-    live: set[Node]
-    nominal_kv: dict[str, float]
-    """Of each bus with a live phase, in the circuit's order."""
+    names: dict[Node, str]
+    """The terminal that each node becomes. A node that nothing feeds has none."""
+    series: list[Element]
+    """The lines, and the reactors and capacitors that are connected like them."""
+    windings: dict[str, list[Coils]]
+    """Of each source and transformer, by its label."""
+    earthed: set[Node]
+    """The neutrals that lines or reactors lead to earth."""
     users: Counter[Node]
     """How many elements are connected to each node."""
+    at_bus: dict[str, dict[int, str]]
+    """`names`, bus by bus."""
 
-    def phases(self, bus: str) -> set[int]:
-        return {node for node in PHASE_OF if (bus, node) in self.live}
+    def name(self, node: Node) -> str | None:
+        return terminals.EARTH if node[1] == EARTH else self.names.get(node)
+
+    def is_live(self, node: Node) -> bool:
+        return terminals.is_live(self.names.get(node, terminals.EARTH))
+
+    def has_neutral(self, bus: str) -> bool:
+        return terminals.NEUTRAL in self.at_bus.get(bus, {}).values()
 
 
-def is_series(element: Element) -> bool:
-    """Whether it is a line, or a reactor or capacitor that is connected like one."""
-    return element.kind == "line" or (
-        element.kind in ("reactor", "capacitor")
-        and len(set(element.buses)) == 2
-        and all(set(nodes) & set(PHASE_OF) for nodes in element.nodes)
-    )
+def conductors_of(element: Element) -> list[tuple[Node, Node]]:
+    """Return the two ends of each conductor of an element with two terminals."""
+    count = len(element.nodes[0])
+    return list(zip(element.ends[:count], element.ends[count:], strict=True))
 
 
-def winding_kv(transformer: Element) -> list[float]:
-    """Return the windings' rated voltages line to line, as if each were part of a bank."""
+def _is_series(element: Element, volts: dict[Node, complex], most: dict[str, float]) -> bool:
+    if element.kind not in ("reactor", "capacitor") or len(element.buses) != 2:
+        return element.kind == "line"
+    if len(set(element.buses)) == 2 and all(
+        set(nodes) & set(PHASE_OF) and len(set(nodes)) == len(nodes) for nodes in element.nodes
+    ):
+        return True
+    across = max(abs(volts.get(a, 0) - volts.get(b, 0)) for a, b in conductors_of(element))
+    return across < _LOW_SHARE * max(most[bus] for bus in element.buses)
+
+
+class _Wires:
+    """The circuit's nodes, grouped into the wires that closed conductors make of them."""
+
+    def __init__(self, circuit: Circuit, series: list[Element]) -> None:
+        nodes = dict.fromkeys(n for e in circuit.elements for n in e.ends if n[1] != EARTH)
+        number = {node: k for k, node in enumerate(nodes)}
+        groups, to_earth, from_earth = Groups(len(number)), [], []
+        for element in series:
+            for k, ends in enumerate(conductors_of(element)):
+                own = [number[end] for end in ends if end[1] != EARTH]
+                if element.conducts(k) and len(own) == 2:
+                    groups.join(*own)
+                elif element.conducts(k):
+                    to_earth += own
+                    # A reactor on one of the first three nodes may be a shunt on a dead phase.
+                    if element.kind == "line" or max(node for _, node in ends) not in PHASE_OF:
+                        from_earth += own
+        self.of = {node: groups.find(k) for node, k in number.items()}
+        self.earthed = {groups.find(k) for k in to_earth}
+        self.earth_wires = {groups.find(k) for k in from_earth}
+
+    def at(self, nodes: Iterable[Node]) -> set[int]:
+        return {self.of[node] for node in nodes if node[1] != EARTH}
+
+
+def _core_phases(element: Element, windings: list[Coils]) -> list[list[tuple[Node, Node, float]]]:
+    """Return, for each phase, its coils that are closed, with their rated volts."""
     return [
-        kv * SQRT3 if transformer.phases == 1 and not set(nodes) <= set(PHASE_OF) else kv
-        for kv, nodes in zip(transformer.numbers("kvs"), transformer.nodes, strict=True)
+        [
+            (*coils.ends[k], 1000 * coils.kv)
+            for coils, own in zip(windings, element.opened, strict=False)
+            if not (own[k] if element.kind != "vsource" else not element.conducts(k))
+        ]
+        for k in range(element.phases)
     ]
 
 
-def source_kv(source: Element) -> float:
-    """Return a source's rated voltage, line to line."""
-    return source.number("basekv") * (SQRT3 if source.phases == 1 else 1)
+class _Roles:
+    """Tells the live wires from the neutrals, and the legs among them."""
+
+    def __init__(self, circuit: Circuit, wires: _Wires, windings: dict[str, list[Coils]]) -> None:
+        self._wires, self._volts = wires, circuit.solved_volts
+        phases = [
+            (element.kind == "vsource", coils)
+            for element in circuit.of_kind("vsource", *TRANSFORMERS)
+            for coils in _core_phases(element, windings[element.label])
+        ]
+        ends = [[(end, volts) for *pair, volts in coils for end in pair] for _, coils in phases]
+        low = wires.at(
+            end for own in ends for end, volts in own if abs(self._at(end)) < _LOW_SHARE * volts
+        )
+        together = [sorted(wires.at(end for end, _ in own) - low) for own in ends]
+        roots = [w for (held, _), own in zip(phases, together, strict=True) if held for w in own]
+        self.live = reachable(roots, (pair for own in together for pair in pairwise(own)))
+        energised = [
+            coil
+            for (_, coils), own in zip(phases, together, strict=True)
+            if self.live.intersection(own)
+            for coil in coils
+        ]
+        self.neutral = (
+            wires.at(e for c in energised for e in c[:2]) | wires.earth_wires
+        ) - self.live
+        self.legs = self._legs([coil[:2] for coil in energised])
+
+    def _at(self, node: Node) -> complex:
+        return self._volts.get(node, 0j)
+
+    def _legs(self, coils: list[tuple[Node, Node]]) -> set[int]:
+        """Return the wires that two coils hold on opposite sides of one neutral, or of earth."""
+        wire, around = self._wires.of.get, defaultdict(list)
+        for pair in coils:
+            for end, centre in (pair, pair[::-1]):
+                if wire(end) in self.live and wire(centre) not in self.live:
+                    around[end[0], wire(centre)].append((end, self._at(end) - self._at(centre)))
+        return self._wires.at(
+            end
+            for held in around.values()
+            for (one, v_one), (other, v_other) in combinations(dict(held).items(), 2)
+            if abs(cmath.phase(v_one * v_other.conjugate())) > _OPPOSITE_RAD
+            for end in (one, other)
+        )
 
 
 def find_supply(circuit: Circuit, findings: Findings) -> Supply:
-    sources = [source for source in circuit.of_kind("vsource") if source.conducts(0)]
-    if not sources:
+    if not any(s.conducts(k) for s in circuit.of_kind("vsource") for k in range(s.phases)):
         findings.refuse("The circuit has no source that is enabled and closed.")
         raise findings.error()
-    roots = [(source.buses[0], node) for source in sources for node in source.nodes[0]]
-    paths = _both_ways(pair for element in circuit.elements for pair in _conducting(element))
-    live = _reach([root for root in roots if root[1] != EARTH], paths)
-    live_buses = {bus for bus, node in live if node in PHASE_OF}
-    nominal_kv = _nominal_kv(circuit, sources, live_buses, findings)
-    users = Counter(
-        node
-        for element in circuit.elements
-        for node in {(b, n) for b, ns in zip(element.buses, element.nodes, strict=True) for n in ns}
-    )
-    ordered = {bus: nominal_kv[bus] for bus in circuit.base_kv if bus in live_buses}
-    return Supply(live, ordered, users)
-
-
-def _conducting(element: Element) -> list[tuple[Node, Node]]:
-    if not (is_series(element) or element.kind == "transformer"):
-        return []
-    ends = list(zip(element.buses, element.nodes, strict=True))
-    # A one-phase winding energises both of its ends.
-    one_winding = element.kind == "transformer" and element.phases == 1
-    pairs = [
-        ((ends[0][0], ends[0][1][k]), (bus, node))
-        for bus, nodes in ends[1:]
-        for k in range(element.phases)
-        for node in (nodes if one_winding else [nodes[k]])
-        if element.conducts(k)
-    ]
-    return [pair for pair in pairs if EARTH not in (pair[0][1], pair[1][1])]
-
-
-def _both_ways(pairs: Iterable[tuple[_T, _T]]) -> dict[_T, list[_T]]:
-    neighbours = defaultdict(list)
-    for one, other in pairs:
-        neighbours[one].append(other)
-        neighbours[other].append(one)
-    return neighbours
-
-
-def _reach(roots: list[_T], neighbours: dict[_T, list[_T]]) -> set[_T]:
-    reached, waiting = set(roots), list(roots)
-    while waiting:
-        for other in neighbours.get(waiting.pop(), []):
-            if other not in reached:
-                reached.add(other)
-                waiting.append(other)
-    return reached
-
-
-def _nominal_kv(
-    circuit: Circuit, sources: list[Element], live: set[str], findings: Findings
-) -> dict[str, float]:
-    """Go from the sources through the transformers, one voltage level at a time."""
-    lines = _both_ways(
-        (element.buses[0], element.buses[1])
-        for element in circuit.elements
-        if is_series(element) and live.issuperset(element.buses)
-    )
-    beyond: dict[str, list[tuple[str, float]]] = defaultdict(list)
-    for transformer in circuit.of_kind("transformer"):
-        windings = list(zip(transformer.buses, winding_kv(transformer), strict=True))
-        for bus in transformer.buses:
-            beyond[bus] += windings
-    nominal_kv: dict[str, float] = {}
-    waiting = [(source.buses[0], source_kv(source), 0.0) for source in sources]
-    for bus, rated_kv, upstream_kv in waiting:
-        if bus in nominal_kv or bus not in live:
-            continue
-        level = sorted(_reach([bus], lines))
-        # A regulator rated 2.4 kV does not start a level of 4.157 kV.
-        expected_kv = upstream_kv if abs(upstream_kv - rated_kv) < 0.01 * rated_kv else rated_kv
-        kv = _level_kv([circuit.base_kv.get(member, 0.0) for member in level], expected_kv)
-        if kv is None:
-            kv = expected_kv
-            findings.note(
-                "The files give no voltage base that fits, so the rated voltage of the source or "
-                "transformer is 1 pu from {}.",
-                f"bus {bus} ({kv:.4g} kV)",
+    for source in circuit.of_kind("vsource"):
+        if source.number("frequency") != circuit.frequency_hz and source.conducts(0):
+            findings.refuse(
+                f"The circuit is solved at {circuit.frequency_hz:g} Hz, but another frequency is "
+                "set for {}. Put `Set DefaultBaseFrequency` before `New Circuit`.",
+                source.label,
             )
-        nominal_kv |= dict.fromkeys(level, tidy(kv))
-        waiting += [(far, far_kv, kv) for member in level for far, far_kv in beyond[member]]
-    return nominal_kv
+            raise findings.error()
+    most: dict[str, float] = defaultdict(float)
+    for (bus, _), volts in circuit.solved_volts.items():
+        most[bus] = max(most[bus], abs(volts))
+    series = [e for e in circuit.elements if _is_series(e, circuit.solved_volts, most)]
+    windings = {e.label: coils_of(e) for e in circuit.of_kind("vsource", *TRANSFORMERS)}
+    wires = _Wires(circuit, series)
+    roles = _Roles(circuit, wires, windings)
+    if not roles.live:
+        findings.refuse(
+            "OpenDSS finds no voltage on any source's phase: its equations are singular."
+        )
+        raise findings.error()
+    users = Counter(node for element in circuit.elements for node in set(element.ends))
+    at_bus = _names(circuit, series, wires, roles)
+    names = {(bus, node): name for bus, own in at_bus.items() for node, name in own.items()}
+    earthed = {node for node, wire in wires.of.items() if wire in wires.earthed}
+    return Supply(names, series, windings, earthed, users, at_bus)
 
 
-def _level_kv(bases_kv: list[float], expected_kv: float) -> float | None:
-    fitting = Counter(kv for kv in bases_kv if abs(kv - expected_kv) < _MOST_BASE_ERROR * kv)
-    return fitting.most_common(1)[0][0] if fitting else None
+def _names(
+    circuit: Circuit, series: list[Element], wires: _Wires, roles: _Roles
+) -> dict[str, dict[int, str]]:
+    on_devices = Counter(node for e in circuit.of_kind(*DEVICES) for node in e.ends)
+    carried = {n for e in series if e.kind == "line" for n in e.ends}
+    wound = {n for e in circuit.of_kind(*TRANSFORMERS) for n in e.ends}
+    others = {n for e in circuit.elements if e.kind not in TRANSFORMERS for n in e.ends}
+    at_bus: dict[str, dict[int, str]] = defaultdict(dict)
+    neutrals = defaultdict(list)
+    for (bus, node), wire in wires.of.items():
+        # Between the two coils of a zigzag, say: it has a voltage, but no customer has that.
+        inner = node not in PHASE_OF and (bus, node) in wound and (bus, node) not in others
+        if wire in roles.legs:
+            at_bus[bus][node] = f"l{node}"
+        elif wire in roles.live and not inner:
+            at_bus[bus][node] = PHASE_OF.get(node, str(node))
+        elif wire in roles.live or wire in roles.neutral:
+            at_bus[bus][node] = f"n{node}"
+            if on_devices[bus, node] or (bus, node) in carried:
+                neutrals[bus].append((-on_devices[bus, node], node))
+    for bus, candidates in neutrals.items():
+        at_bus[bus][min(candidates)[1]] = terminals.NEUTRAL
+    return dict(at_bus)

@@ -1,193 +1,224 @@
-"""Two-winding transformers and regulators, at the taps where the file's solution left them."""
+"""Transformers and autotransformers, at the taps where the file's solution left them."""
 
 import math
+from itertools import combinations
 
 import numpy as np
 
-from app.formats.opendss.circuit import EARTH, PHASE_OF, Circuit, Element, Json, Node, tidy
-from app.formats.opendss.findings import Findings
-from app.formats.opendss.lines import CHANGES_PHASE
-from app.formats.opendss.supply import DEAD, Supply, winding_kv
-from app.grid.network.two_ports import UNEARTHED_PU
+from app.formats.opendss.admittances import engine_nodal, multiwinding_nodal
+from app.formats.opendss.circuit import EARTH, SQRT3, Element, Json, tidy
+from app.formats.opendss.coils import TRANSFORMERS, Coils
+from app.formats.opendss.context import Context
+from app.formats.opendss.sources import resistance
+from app.formats.opendss.supply import DEAD
+from app.grid.feeder import terminals
 
 _DEFAULT_NORMAL_RATING = 1.1
+# OpenDSS leaks about a millionth of the rating at a star point. Much more is its Rneut and Xneut.
+_MOST_LEAK_PU = 1e-5
+_SOLID_SIEMENS = 1e6
 
 
-def is_earthing(element: Element) -> bool:
-    """Whether it is a reactor from one neutral to earth."""
-    nodes = sorted(node for terminal in element.nodes for node in terminal)
-    return element.kind == "reactor" and len(nodes) == 2 and nodes[0] == EARTH and nodes[1] > 3
+def add_transformers(context: Context) -> None:
+    supply = context.supply
+    for unit in context.circuit.of_kind(*TRANSFORMERS):
+        windings = supply.windings[unit.label]
+        ends = [[end for pair in coils.ends for end in pair] for coils in windings]
+        opened = [all(terminal) for terminal in unit.opened]
+        live = [any(map(supply.is_live, own)) for own in ends]
+        # A winding that is open onto a dead bus carries nothing, but neither can it be written.
+        if all(opened) or sum(live) < 2 or (sum(opened) and not all(live) and len(ends) == 2):
+            context.findings.note(DEAD, unit.label)
+        elif any(any(own) and not all(own) for own in unit.opened) or not all(
+            supply.name(end) for own in ends for end in own
+        ):
+            context.findings.refuse(
+                "A transformer with only some of its coils energised is not supported: {}.",
+                unit.label,
+            )
+        else:
+            _add(unit, windings, context)
 
 
-def transformers(
-    circuit: Circuit, supply: Supply, findings: Findings
-) -> tuple[list[Json], list[Json], list[Json]]:
-    """Return the transformers, the switches that open some, and the shunts that some need."""
-    earthing: dict[Node, list[complex]] = {}
-    for reactor in filter(is_earthing, circuit.elements):
-        end = 0 if reactor.nodes[0][0] else 1
-        node = reactor.buses[end], reactor.nodes[end][0]
-        earthing.setdefault(node, []).append(reactor.admittance[0, 0])
-    on_lines = {bus for line in circuit.of_kind("line") for bus in line.buses}
-    found, switches, shunts = [], [], []
-    for element in circuit.of_kind("transformer"):
-        if not all(bus in supply.nominal_kv for bus in element.buses[:2]):
-            findings.note(DEAD, element.label)
-            continue
-        if fault := _fault(element, supply, earthing):
-            findings.refuse(fault, element.label)
-            continue
-        transformer, core = _transformer(element, earthing)
-        found.append(transformer)
-        shunts += _primary_core(transformer, core, supply)
-        if transformer["lv_winding"] == "delta" and transformer["lv_bus"] in on_lines:
-            shunts.append(_leak_to_earth(element, transformer, supply))
-        switches += [
-            {
-                "id": f"transformer.{element.name}.{bus}",
-                "bus": bus,
-                "transformer": element.name,
-                "closed": False,
-            }
-            for bus, opened in zip(element.buses, element.opened, strict=True)
-            if all(opened)
-        ]
-    return found, switches, shunts
-
-
-def _fault(element: Element, supply: Supply, earthing: dict[Node, list[complex]]) -> str | None:
-    if len(element.buses) != 2:
-        return "Transformers with three windings or a centre tap are not supported: {}."
-    count = element.phases
-    primary, secondary = (nodes[:count] for nodes in element.nodes)
-    if not set(primary + secondary) <= set(PHASE_OF) or len(set(primary)) < count:
-        return "Each phase of a winding must be on its own node of 1, 2 and 3: {}."
-    if count < 3 and (
-        any(nodes[-1] != EARTH for nodes in element.nodes)
-        or (count == 2 and "delta" in element.words("conns"))
-    ):
-        return (
-            "A transformer with fewer than three phases must be from phase to earth on both "
-            "sides (no open delta): {}."
+def _add(unit: Element, windings: list[Coils], context: Context) -> None:
+    if _is_plain(unit, windings, context):
+        part = context.add("transformers", unit, _two_winding(unit, windings, context))
+    else:
+        part = context.add(
+            "multiwinding_transformers", unit, _multiwinding(unit, windings, context)
         )
-    if primary != secondary:
-        return CHANGES_PHASE
-    if any(any(opened) and not all(opened) for opened in element.opened) or not all(
-        (bus, node) in supply.live for bus in element.buses for node in primary
+        _add_star_points(unit, windings, part, context)
+    for bus in dict.fromkeys(b for b, own in zip(unit.buses, unit.opened, strict=True) if all(own)):
+        switch = {"bus": bus, "transformer": part["id"], "closed": False}
+        context.add("switches", unit, {"id": f"transformer.{part['id']}.{bus}", **switch})
+
+
+def _is_plain(unit: Element, windings: list[Coils], context: Context) -> bool:
+    """Whether it steps down between earthed networks, with each phase keeping its name."""
+    if unit.kind != "transformer" or len(windings) != 2 or unit.buses[0] == unit.buses[1]:
+        return False
+    supply, kv = context.supply, unit.numbers("kvs")
+    primary, secondary = ([supply.name(start) for start, _ in w.ends] for w in windings)
+    return (
+        primary == secondary
+        and len(set(primary) & set(terminals.PHASES)) == unit.phases
+        and kv[0] >= kv[1]
+        and all(
+            context.levels[bus].has_star and unit.phases == 3
+            if coils.connection == "delta"
+            else coils.ends[0][1][1] == EARTH and not supply.has_neutral(bus)
+            for bus, coils in zip(unit.buses, windings, strict=True)
+        )
+        and {coils.connection for coils in windings} != {"delta"}
+        and all(
+            0.7 < _bank_kv(coils) / context.nominal_kv(bus) < 1.4
+            for bus, coils in zip(unit.buses, windings, strict=True)
+        )
+    )
+
+
+def _bank_kv(coils: Coils) -> float:
+    """Return a winding's rated voltage line to line, as if it were part of a bank."""
+    return coils.kv * (1 if coils.connection == "delta" else SQRT3)
+
+
+def _impedances_percent(unit: Element, context: Context) -> tuple[list[float], list[float]]:
+    """Return each winding's resistance and each pair's reactance, at the circuit's frequency."""
+    quicker = context.circuit.frequency_hz / unit.number("basefreq")
+    resistive = quicker if unit.word("xrconst") == "yes" else 1
+    r_percent = [r * resistive for r in unit.numbers("%rs")]
+    return r_percent, [x * quicker for x in unit.numbers("xscarray")]
+
+
+def _common(unit: Element, context: Context) -> Json:
+    kva = unit.numbers("kvas")[0]
+    magnetising = unit.number("%imag") * unit.number("basefreq") / context.circuit.frequency_hz
+    part = {
+        "id": unit.name,
+        "rating_kva": tidy(kva),
+        "iron_loss_kw": tidy(unit.number("%noloadloss") * kva / 100),
+        "no_load_current_percent": math.hypot(unit.number("%noloadloss"), magnetising),
+    }
+    normal, stated = unit.number("normhkva") / kva, context.circuit.stated
+    if (
+        not math.isclose(normal, _DEFAULT_NORMAL_RATING)
+        or stated.has(unit.label, "normhkva")
+        or stated.has(f"xfmrcode.{unit.properties.get('xfmrcode')}", "normhkva")
     ):
-        return "A transformer with only some of its phases energised is not supported: {}."
-    for bus, nodes, kind in zip(element.buses, element.nodes, element.words("conns"), strict=True):
-        neutral = bus, nodes[-1]
-        shared = supply.users[neutral] > 1 + len(earthing.get(neutral, []))
-        if kind == "wye" and nodes[-1] != EARTH and (shared or nodes[-1] in PHASE_OF):
-            return "A star point may be connected only to earth, or to nothing: {}."
-    return None
+        part["derating"] = tidy(normal)
+    return part
 
 
-def _transformer(element: Element, earthing: dict[Node, list[complex]]) -> tuple[Json, complex]:
-    """Return the transformer, and the no-load power in kVA that its primary must draw."""
-    kv, taps, kva = winding_kv(element), element.numbers("taps"), element.numbers("kvas")[0]
-    high, low = (0, 1) if kv[0] >= kv[1] else (1, 0)
-    leakage = complex(sum(element.numbers("%rs")), element.number("xhl"))
-    transformer: Json = {
-        "id": element.name,
-        "hv_bus": element.buses[high],
-        "lv_bus": element.buses[low],
-        "rating_kva": kva,
-        "hv_kv": tidy(kv[high]),
-        "lv_kv": tidy(kv[low]),
+def _two_winding(unit: Element, windings: list[Coils], context: Context) -> Json:
+    r_percent, x_percent = _impedances_percent(unit, context)
+    leakage, taps = complex(sum(r_percent), x_percent[0]), unit.numbers("taps")
+    return {
+        **_common(unit, context),
+        "hv_bus": unit.buses[0],
+        "lv_bus": unit.buses[1],
+        "hv_kv": tidy(_bank_kv(windings[0])),
+        "lv_kv": tidy(_bank_kv(windings[1])),
         "vk_percent": abs(leakage),
         "vkr_percent": tidy(leakage.real),
-        "hv_tap_pu": tidy(taps[high]),
-        "lv_tap_pu": tidy(taps[low]),
-        "phases": sorted(PHASE_OF[node] for node in element.nodes[0][: element.phases]),
-        "hv_winding": "wye",
-        "lv_winding": "wye",
+        "core_at": "lv",
+        "hv_tap_pu": tidy(taps[0]),
+        "lv_tap_pu": tidy(taps[1]),
+        "phases": sorted(context.supply.names[start] for start, _ in windings[0].ends),
+        "hv_winding": windings[0].connection,
+        "lv_winding": windings[1].connection,
+        "shift_deg": _shift_deg(unit) if unit.phases == 3 else 0,
     }
-    if element.phases == 3:
-        transformer |= _vector_group(element, high, leakage, earthing)
-    normal = element.number("normhkva") / kva
-    if not math.isclose(normal, _DEFAULT_NORMAL_RATING):
-        transformer["derating"] = tidy(normal)
-    # OpenDSS draws the no-load current at its second winding.
-    core = complex(element.number("%noloadloss"), element.number("%imag")) * kva / 100
-    if high == 0:
-        percent = 100 * abs(core) / kva
-        transformer |= {"iron_loss_kw": core.real, "no_load_current_percent": percent}
-    return transformer | {"core_at": "lv"}, core if high == 1 else 0j
 
 
-def _vector_group(
-    element: Element, high: int, leakage: complex, earthing: dict[Node, list[complex]]
-) -> Json:
-    windings, zero = [], leakage
-    kva = element.numbers("kvas")[0]
-    for side, kind in enumerate(element.words("conns")):
-        neutral = element.buses[side], element.nodes[side][-1]
-        if kind == "wye" and neutral[1] != EARTH:
-            siemens = sum(earthing.get(neutral, [])) + _own_earthing(element, side)
-            turns_kv = element.numbers("kvs")[side] * element.numbers("taps")[side]
-            if siemens:
-                zero += 100 * 3 / siemens / (1000 * turns_kv**2 / kva)
-            else:
-                kind = "wye_ungrounded"
-        windings.append(kind)
-    group: Json = {
-        "hv_winding": windings[high],
-        "lv_winding": windings[1 - high],
-        "shift_deg": _shift_deg(element, high),
-    }
-    if zero != leakage and "wye_ungrounded" not in windings:
-        group |= {"vk0_percent": abs(zero), "vkr0_percent": zero.real}
-    return group
-
-
-def _own_earthing(element: Element, side: int) -> complex:
-    """Return the admittance that `Rneut` and `Xneut` put between a star point and earth."""
-    row = element.admittance[4 * side + 3]
-    siemens = complex(row.sum())
-    # With Rneut < 0 there remains only the millionth that keeps a winding from floating.
-    rated_siemens = element.numbers("kvas")[0] / (1000 * element.numbers("kvs")[side] ** 2)
-    return siemens if abs(siemens) > 1e-5 * rated_siemens else 0j
-
-
-def _shift_deg(element: Element, high: int) -> int:
+def _shift_deg(unit: Element) -> int:
     """Return how far the low side lags, read off the admittance between the windings."""
-    phasors = np.exp(-2j * np.pi / 3 * np.array(element.nodes[0][:3]))
-    transfer = -element.admittance[4:7, 0:3]
-    own = element.admittance[0:3, 0:3]
+    phasors = np.exp(-2j * np.pi / 3 * np.array(unit.nodes[0][:3]))
+    transfer, own = -unit.admittance[4:7, 0:3], unit.admittance[0:3, 0:3]
     lag = -np.angle((phasors.conj() @ transfer @ phasors) / (phasors.conj() @ own @ phasors), True)
-    return 30 * round(float(lag if high == 0 else -lag) / 30) % 360
+    return 30 * round(float(lag) / 30) % 360
 
 
-def _primary_core(transformer: Json, core_kva: complex, supply: Supply) -> list[Json]:
-    """Return the no-load current of a step-up transformer, as shunts at its high side."""
-    if not core_kva:
-        return []
-    bus, phases = transformer["hv_bus"], transformer["phases"]
-    turns_kv = transformer["hv_kv"] * transformer["hv_tap_pu"]
-    kva = core_kva * (supply.nominal_kv[bus] / turns_kv) ** 2
-    name = f"transformer.{transformer['id']}.core"
-    if len(phases) == 3:
-        connection = "wye" if transformer["hv_winding"] == "wye" else "delta"
-        places = [{"id": name, "connection": connection}]
-    else:
-        places = [{"id": f"{name}.{phase}", "phase": phase} for phase in phases]
-    kva /= len(places)
-    return [{**at, "bus": bus, "p_kw": tidy(kva.real), "q_kvar": tidy(kva.imag)} for at in places]
+def _multiwinding(unit: Element, windings: list[Coils], context: Context) -> Json:
+    r_percent, x_percent = _impedances_percent(unit, context)
+    kva = unit.numbers("kvas")
+    if windings[0].connection == "series":
+        ratio = 1 + windings[1].kv / windings[0].kv
+        r_percent, x_percent = _between_coils(r_percent, x_percent, ratio, unit, context)
+        kva[:2] = [abs(own / ratio) for own in kva[:2]]
+    parts = []
+    for coils, tap, r, own_kva in zip(windings, unit.numbers("taps"), r_percent, kva, strict=True):
+        # A series winding that steps up is wound the other way round.
+        ends = coils.ends if coils.kv > 0 else [(end, start) for start, end in coils.ends]
+        (bus, _), (end_bus, _) = ends[0]
+        parts.append(
+            {
+                "bus": bus,
+                "between": [[context.supply.name(end) for end in pair] for pair in ends],
+                **({"end_bus": end_bus} if end_bus != bus else {}),
+                "coil_kv": tidy(abs(coils.kv)),
+                "tap_pu": tidy(tap),
+                "r_percent": tidy(r),
+                "rating_kva": tidy(own_kva),
+            }
+        )
+    return {
+        **_common(unit, context),
+        "windings": parts,
+        "x_percent": [tidy(x) for x in x_percent],
+        "leak_ppm": tidy(unit.number("ppm_antifloat")),
+    }
 
 
-def _leak_to_earth(element: Element, transformer: Json, supply: Supply) -> Json:
-    """Return the shunt that gives a delta secondary OpenDSS's leak to earth in place of ours.
+def _between_coils(
+    r_percent: list[float], x_percent: list[float], ratio: float, unit: Element, context: Context
+) -> tuple[list[float], list[float]]:
+    """Turn an autotransformer's impedances between terminals into those between its coils.
 
-    Both are about a millionth of the rating, but against the lines' capacitance they decide
-    where an unearthed system floats.
+    `ratio` is its high voltage over its series coil's. The formulas are those of OpenDSS.
     """
-    bus = transformer["lv_bus"]
-    first = 4 * element.buses.index(bus)
-    siemens = element.admittance[first : first + 3, first : first + 3].sum().imag / 3
-    theirs_kvar = -1000 * siemens * supply.nominal_kv[bus] ** 2
-    turns = transformer["lv_kv"] * transformer["lv_tap_pu"] / supply.nominal_kv[bus]
-    ours_kvar = -transformer["rating_kva"] / turns**2 / UNEARTHED_PU
-    name = f"transformer.{element.name}.antifloat"
-    return {"id": name, "bus": bus, "q_kvar": float(f"{theirs_kvar - ours_kvar:.5g}")}
+    count = len(r_percent)
+    x = dict(zip(combinations(range(count), 2), x_percent, strict=True))
+    if count > 2:
+        x[0, 2] = x[0, 1] * ratio * (ratio - 1) + x[0, 2] * ratio - x[1, 2] * (ratio - 1)
+    x[0, 1] *= ratio**2
+    # OpenDSS scales only the resistance between the series and the common coil.
+    added = (r_percent[0] + r_percent[1]) * (ratio**2 - 1) / 2
+    r = [own + (added if k < 2 else -added) for k, own in enumerate(r_percent)]
+    least = -0.999999 * r[0] * r[1] / ((r[0] + r[1]) or 1)
+    if count == 3 and r[2] < least:
+        r[2] = least
+        context.findings.note(
+            "OpenDSS gives the tertiary of {} a resistance with which it would generate power, so "
+            "that was raised to the least that does not.",
+            unit.label,
+        )
+    return r, list(x.values())
+
+
+def _add_star_points(unit: Element, windings: list[Coils], part: Json, context: Context) -> None:
+    """Add what OpenDSS puts from a wye winding's last node to earth: Rneut, or a further leak."""
+    supply = context.supply
+    stars = {
+        coils.ends[0][1]: (number, coils)
+        for number, coils in enumerate(windings, 1)
+        if coils.connection == "wye" and coils.ends[0][1][1] != EARTH and unit.kind != "autotrans"
+    }
+    ours = multiwinding_nodal(part, context) if stars else None
+    if ours is None:
+        return
+    left = engine_nodal(unit, ours.terminals, context) - ours.siemens
+    for star, (number, coils) in stars.items():
+        bus, name = star[0], supply.names[star]
+        at = ours.terminals.index((bus, name))
+        siemens, rated_siemens = complex(left[at, at]), part["rating_kva"] / (1000 * coils.kv**2)
+        own = {"id": f"transformer.{part['id']}.{number}", "bus": bus}
+        held = star in supply.earthed or (supply.is_live(star) and context.levels[bus].has_star)
+        leak_pu = _MOST_LEAK_PU * max(1, abs(part["leak_ppm"]))
+        if abs(siemens) > leak_pu * rated_siemens:
+            ohm = 0j if math.isclose(siemens.real, _SOLID_SIEMENS, rel_tol=1e-6) else 1 / siemens
+            impedance = {"r_ohm": resistance(ohm, 1e4 * abs(ohm)), "x_ohm": round(ohm.imag, 9)}
+            context.add("earths", unit, {**own, "terminal": name, **impedance})
+        elif abs(siemens) > 1e-8 * rated_siemens and not held:
+            kv = context.levels[bus].kv_between(name, terminals.EARTH)
+            kvar = float(f"{-1000 * siemens.imag * kv**2:.6g}")
+            context.add("shunts", unit, {**own, "between": [[name, "earth"]], "q_kvar": kvar})

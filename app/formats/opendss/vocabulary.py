@@ -41,7 +41,7 @@ REFUSED_OPTIONS = _words("editor")
 # Every other option is about reports, plots, time or threads, and never reaches the engine.
 
 CLASSES = _words("""
-    vsource line transformer capacitor reactor load generator pvsystem storage
+    vsource line transformer autotrans capacitor reactor load generator pvsystem storage
     linecode linegeometry linespacing wiredata cndata tsdata xfmrcode
     loadshape tshape priceshape growthshape xycurve tcc_curve spectrum
     regcontrol capcontrol swtcontrol storagecontroller relay recloser fuse
@@ -49,7 +49,7 @@ CLASSES = _words("""
 """)
 # These may be defined, so that a disabled one does no harm. An enabled one is refused.
 CLASSES_IF_DISABLED = _words("""
-    isource vccs fault autotrans upfc upfccontrol espvlcontrol gendispatcher indmach012
+    isource vccs fault upfc upfccontrol espvlcontrol gendispatcher indmach012
     invcontrol expcontrol gicsource gicline gictransformer vsconverter
 """)
 TEXT_FILE_PROPERTIES = _words("csvfile pqcsvfile")

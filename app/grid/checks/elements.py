@@ -12,6 +12,7 @@ from app.grid.feeder.document import (
     Inverter,
     Line,
     Load,
+    Shunt,
     Source,
     Switch,
     Transformer,
@@ -202,6 +203,8 @@ def multiwinding_complaints(unit: MultiwindingTransformer) -> Iterator[Complaint
         yield "x_percent", f"has {count} windings, so x_percent must list {pairs} value(s)"
     elif not (leakage := leakage_pu(unit)).any() or np.linalg.cond(leakage) > 1e12:
         yield "x_percent", "has windings with zero impedance between them"
+    elif np.linalg.eigvalsh(leakage.real)[0] < -1e-12:
+        yield None, "has resistances with which it would generate power. Check each r_percent"
 
 
 def earth_complaints(earth: Earth) -> Iterator[Complaint]:
@@ -227,7 +230,7 @@ def device_complaints(device: Device) -> Iterator[Complaint]:
         yield "phase", "is connected in delta, so its phase must be a pair, such as ab"
     if device.between and (device.phase or device.connection == "delta"):
         yield "between", "has between as well as a phase or a connection. Give one form"
-    yield from _pair_complaints(device.between or [], needs_live=True)
+    yield from _pair_complaints(device.between or [], needs_live=not isinstance(device, Shunt))
     if isinstance(device, Load):
         if device.exponents and (device.zip or device.zip_reactive):
             yield "exponents", "has both exponents and ZIP shares. Give one form"

@@ -10,27 +10,37 @@ A *network* is the junctions that lines join. Its kind follows from its terminal
 | `corner`    | A delta with one corner on earth | The same, earth being the third       |
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from app.grid.feeder.document import Device, Feeder, Line, Transformer
-from app.grid.feeder.terminals import EARTH, NEUTRAL, PHASES, is_leg, is_live, rank, voltage_name
+from app.grid.feeder.terminals import (
+    CORNER_SHARE,
+    EARTH,
+    NEUTRAL,
+    PHASES,
+    NetworkKind,
+    is_leg,
+    is_live,
+    nominal_pu,
+    rank,
+    voltage_name,
+)
 from app.grid.feeder.topology import Groups, Link, Point, Topology, build_topology, fed_phases
 from app.grid.feeder.windings import MultiwindingTransformer
 
-NetworkKind = Literal["star", "split", "unearthed", "corner"]
 Pair = tuple[str, str]
 # Terminals whose voltages, taken with these signs, sum to zero.
 Equation = list[tuple[Point, int]]
-# A coil to earth that is rated this near to the line-to-line voltage is a side of a delta.
-_CORNER_SHARE = 0.8
+# An earth of more than this holds nothing: it only keeps a network from floating away.
+_MOST_EARTH_OHM = 1e4
 # What is held drifts by about 1e-10, and what is not by about 1.
 _HELD = 1e-4
 
@@ -42,7 +52,7 @@ class Earthing:
         self._feeder, self._topology = feeder, topology
         self._networks = Groups(topology.junction_count)
         for link in topology.links:
-            if link.kind == "line":
+            if link.kind == "line" and link.carries_phases:
                 self._networks.join(*link.junctions)
 
     def network(self, junction: int) -> int:
@@ -83,7 +93,8 @@ class Earthing:
     def _conductor_of(self) -> dict[Point, int]:
         """A number for each terminal, shared by those that lines join. 0 is earth."""
         at, links = self._topology.junction_of, self._topology.links
-        earthed = [*self.solidly_earthed, *((at[e.bus], e.terminal) for e in self._feeder.earths)]
+        earths = (e for e in self._feeder.earths if math.hypot(e.r_ohm, e.x_ohm) <= _MOST_EARTH_OHM)
+        earthed = [*self.solidly_earthed, *((at[earth.bus], earth.terminal) for earth in earths)]
         number = dict.fromkeys(earthed, 0)
         for junction in range(self._topology.junction_count):
             number[junction, EARTH] = 0
@@ -164,7 +175,7 @@ class Earthing:
             if isinstance(unit := link.element, MultiwindingTransformer):
                 for winding, coils in zip(unit.windings, link.coils, strict=True):
                     to_earth = any(is_live(one) != is_live(other) for one, other in winding.between)
-                    if to_earth and winding.coil_kv > _CORNER_SHARE * nominal_kv[winding.bus]:
+                    if to_earth and winding.coil_kv > CORNER_SHARE * nominal_kv[winding.bus]:
                         candidates.add(self.network(coils[0][0][0]))
         most_phases: dict[int, int] = defaultdict(int)
         for junction, phases in self._topology.phases.items():
@@ -177,12 +188,7 @@ class Earthing:
 
     def nominal_pu(self, junction: int, pair: Pair) -> float:
         """Return the nominal voltage between two terminals, per unit of that of a phase."""
-        kind, live = self.kind(junction), [name for name in pair if is_live(name)]
-        if len(live) == 2:
-            return 2.0 if kind == "split" else 3**0.5
-        if live and (kind == "corner" or (kind == "split" and not is_leg(live[0]))):
-            return float(3**0.5)
-        return 1.0
+        return nominal_pu(self.kind(junction), pair)
 
     def customer_voltages(self, junction: int) -> list[Pair]:
         """Return the pairs of terminals between which the voltage limits hold."""

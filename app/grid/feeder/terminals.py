@@ -1,5 +1,6 @@
 """The names of a bus's terminals. A name is the bus's own label, and tells the conductor's kind."""
 
+import math
 import re
 from typing import Annotated, Literal
 
@@ -10,6 +11,9 @@ PHASES: tuple[Phase, ...] = ("a", "b", "c")
 NEUTRAL = "n"
 EARTH = "earth"
 MOST_CONDUCTORS = 24
+NetworkKind = Literal["star", "split", "unearthed", "corner"]  # see earthing.py
+# A coil to earth that is rated this near to the line-to-line voltage is a side of a delta.
+CORNER_SHARE = 0.8
 _NAME = re.compile(r"earth|[abcn]|[ln]?[0-9]{1,9}")
 
 
@@ -42,6 +46,16 @@ def is_leg(terminal: str) -> bool:
 def rank(terminal: str) -> tuple[bool, bool, int, str]:
     """Sort phases first, then legs, further live conductors, and neutrals."""
     return not is_live(terminal), terminal[0].isdigit(), len(terminal), terminal
+
+
+def nominal_pu(kind: NetworkKind, pair: tuple[str, str]) -> float:
+    """Return the nominal voltage between two terminals, per unit of that of a phase."""
+    live = [name for name in pair if is_live(name)]
+    if len(live) == 2:
+        return 2.0 if kind == "split" else math.sqrt(3)
+    if live and (kind == "corner" or (kind == "split" and not is_leg(live[0]))):
+        return math.sqrt(3)
+    return 1.0
 
 
 def voltage_name(one: str, other: str) -> str:

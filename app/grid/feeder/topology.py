@@ -74,6 +74,10 @@ class Link:
             for junction, names in zip(self.junctions, (near, far), strict=True)
         ]
 
+    @property
+    def carries_phases(self) -> bool:
+        return carries_phases(self.element)
+
     def live_together(self) -> Iterator[list[Point]]:
         """Yield the live terminals of each conductor, or of each phase of a core."""
         if self.coils:
@@ -106,6 +110,12 @@ class Topology:
         for junction, terminal in reachable(roots, paths):
             found[junction].append(terminal)
         return {junction: tuple(sorted(found[junction], key=rank)) for junction in sorted(found)}
+
+
+def carries_phases(element: BranchElement) -> bool:
+    """Whether it is more than a line of neutrals."""
+    names = element.phases if isinstance(element, Line) else None
+    return any(name is None or is_live(name) for name in names or PHASES)
 
 
 def conductor_order(terminals: Sequence[str]) -> list[int]:

@@ -24,8 +24,8 @@ class Winding(Document):
     """Rated voltage across one coil, in kV."""
     tap_pu: VoltagePu = 1.0
     """Its turns at its present tap, per unit of `coil_kv`."""
-    r_percent: NonNegative = 0.0
-    """Its resistance, in percent on the transformer's `rating_kva`."""
+    r_percent: Number = 0.0
+    """Its resistance, in percent on the transformer's `rating_kva`. One of three may be < 0."""
     rating_kva: Rating | None = None
     """Its own rated power in kVA, over all of its coils. Default: the transformer's."""
 

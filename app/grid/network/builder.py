@@ -1,18 +1,17 @@
 """The one conversion from a feeder in engineering units to the arrays that the engine works on."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
-from app.grid.feeder.document import Feeder, Line, Source
+from app.grid.feeder.document import Feeder, Line, Source, Transformer
 from app.grid.feeder.terminals import EARTH, voltage_name
 from app.grid.feeder.topology import BranchKind, Link, branch_elements, build_topology, fed_phases
 from app.grid.feeder.windings import MultiwindingTransformer
+from app.grid.network.branches import branch_model, rated_currents_pu
 from app.grid.network.circuit import EARTH_NODE, Branch, Circuit, assemble
-from app.grid.network.multiwinding import multiwinding_model, rated_coil_currents_pu
 from app.grid.network.nodes import Nodes
 from app.grid.network.ports import Ports, build_ports, connect, voltage_rows
 from app.grid.network.reduction import reduce_circuit
@@ -21,13 +20,10 @@ from app.grid.network.two_ports import (
     Bases,
     Side,
     TwoPort,
-    conductor_rating_kva,
     earth_two_port,
-    line_two_port,
     source_phasors,
     source_two_port,
     transformer_two_port,
-    two_sides,
 )
 
 Block = tuple[Indices, Indices, Complexes]
@@ -95,16 +91,12 @@ class Builder:
         self.parts = [self._part(link) for link in self.topology.links]
 
     def _part(self, link: Link) -> Part:
-        element, nodes = link.element, [self.nodes.of(side) for side in link.sides]
-        if isinstance(element, MultiwindingTransformer):
-            return Part(link, *multiwinding_model(element, link, self.nominal_kv), nodes)
-        from_kv, to_kv = (self.nominal_kv[bus] for bus in link.buses)
-        if isinstance(element, Line):
-            model, stand_in = line_two_port(element, from_kv, self.bases), None
-        else:
-            modelled = partial(transformer_two_port, element, from_kv, to_kv, self.bases)
-            model, stand_in = modelled(), modelled(LOOSELY_EARTHED_PU) if self.unbalanced else None
-        return Part(link, model, two_sides(model), nodes, stand_in)
+        stand_in = None
+        if self.unbalanced and isinstance(unit := link.element, Transformer):
+            hv_kv, lv_kv = (self.nominal_kv[bus] for bus in link.buses)
+            stand_in = transformer_two_port(unit, hv_kv, lv_kv, self.bases, LOOSELY_EARTHED_PU)
+        nodes = [self.nodes.of(side) for side in link.sides]
+        return Part(link, *branch_model(link, self.nominal_kv, self.bases), nodes, stand_in)
 
     def circuit(self) -> Circuit:
         """Return the whole circuit. Its branches start with the parts, in order."""
@@ -167,19 +159,6 @@ class Builder:
             admittance[node] = conductance
         return sp.csr_array(sp.diags_array(admittance))
 
-    def _rated_currents_pu(self, link: Link) -> list[float]:
-        """Return each side's rated current, or nothing for a line with no rating."""
-        element = link.element
-        if isinstance(element, MultiwindingTransformer):
-            return rated_coil_currents_pu(element, self.nominal_kv)
-        from_kv, to_kv = (self.nominal_kv[bus] for bus in link.buses)
-        if not isinstance(element, Line):
-            rating_kva = conductor_rating_kva(element, self.bases) * element.derating
-            return [rating_kva * from_kv / element.hv_kv, rating_kva * to_kv / element.lv_kv]
-        if element.max_current_a is None:
-            return []
-        return [element.max_current_a * element.parallel / self.bases.current_a(from_kv)] * 2
-
     def meters(self, circuit: Circuit, expansion: Sparse) -> Meters:
         buses: list[tuple[str, str | None]] = []
         terminals, pairs, to_earth = [], [], []
@@ -208,7 +187,9 @@ class Builder:
         owners: list[int] = []
         rated: list[float] = []
         for part, conductors in zip(self.parts, circuit.conductors, strict=False):
-            for side, rated_pu in enumerate(self._rated_currents_pu(part.link)):
+            for side, rated_pu in enumerate(
+                rated_currents_pu(part.link, self.nominal_kv, self.bases)
+            ):
                 blocks += part.current(side, len(owners), circuit.node_count + conductors)
                 count = len(part.sides[side].series)
                 owners += [position[part.link.kind, part.link.element.id]] * count

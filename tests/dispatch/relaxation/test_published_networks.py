@@ -28,6 +28,7 @@ def test_rounding_in_repeated_equations_does_not_lift_the_bound(first):
     """Light loads with no PV beside them leave some voltages a direction that is barely there."""
     master = shared("public/opendss/csiro-n/Master.dss")
     feeder = read_opendss_path(master)[0].model_dump(exclude_none=True)
+    feeder["loads"] = [load | {"band": None} for load in feeder["loads"]]
     feeder["inverters"] = [
         {"id": load["id"], "bus": load["bus"], "phase": load.get("phase")}
         | {"peak_kw": 5, "rating_kva": 5.5, "min_power_factor": 0}

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections import defaultdict
 
 import numpy as np
 from dss import DSS
@@ -12,16 +13,15 @@ from app.grid.flow.state import feeder_state
 
 
 class OpenDss:
-    """A solved circuit with its controls frozen and every model's voltage band widened."""
+    """A solved circuit with its controls frozen and its inverters' voltage bands widened."""
 
-    def __init__(self, master):
+    def __init__(self, master, *before):
         DSS.AllowChangeDir = DSS.AllowEditor = False
         self.engine = DSS.NewContext()
-        self.run(f'compile "{master}"', "solve")
+        self.run(*before, f'compile "{master}"', "solve")
         self.circuit = self.engine.ActiveCircuit
         self.run(
             "set controlmode=off tolerance=1e-10 maxiterations=200",
-            "batchedit load..* vminpu=0 vlowpu=0 vmaxpu=10",
             "batchedit generator..* vminpu=0.1 vmaxpu=10",
             "batchedit pvsystem..* vminpu=0.1 vmaxpu=10",
             "batchedit storage..* vminpu=0.1 vmaxpu=10",
@@ -33,6 +33,10 @@ class OpenDss:
 
     def solve(self):
         self.circuit.Solution.Solve()
+        if not self.circuit.Solution.Converged:
+            # Rounding keeps an unearthed network's voltages moving.
+            self.run("set tolerance=1e-7")
+            self.circuit.Solution.Solve()
         assert self.circuit.Solution.Converged
         return np.array(self.circuit.AllBusVmagPu)
 
@@ -44,6 +48,16 @@ class OpenDss:
         """Return the voltage of each energised phase."""
         solved = zip(self.nodes(), self.solve(), strict=True)
         return {node: v for node, v in solved if node[1] and v > 0.2}
+
+    def volts(self):
+        """Return every node's phasor, by bus and node number."""
+        self.solve()
+        found = defaultdict(dict)
+        phasors = np.array(self.circuit.AllBusVolts).view(complex)
+        for name, phasor in zip(self.circuit.AllNodeNames, phasors, strict=True):
+            bus, node = name.split(".")
+            found[bus][int(node)] = phasor
+        return found
 
 
 def zipped(files):
@@ -67,6 +81,18 @@ def imported(upload, scratch, master=None):
 
 
 def largest_difference_pu(feeder, reference):
-    ours, theirs = feeder_state(feeder).to_earth_pu, reference.v_pu()
-    assert ours.keys() == theirs.keys()
-    return max(abs(abs(ours[node]) - theirs[node]) for node in ours)
+    """Compare every node's phasor. Those that the import leaves out must be dead in OpenDSS."""
+    theirs, differences = reference.volts(), []
+    base_volts = {bus.id: 1000 * bus.nominal_kv / 3**0.5 for bus in feeder.buses}
+    ours = feeder_state(feeder).to_earth_pu
+    # `n` keeps no number, so it comes last, and is the nearest of the nodes that are left.
+    for (bus, terminal), v_pu in sorted(ours.items(), key=lambda item: item[0][1] == "n"):
+        errors = {node: abs(v / base_volts[bus] - v_pu) for node, v in theirs[bus].items()}
+        number = {"a": 1, "b": 2, "c": 3}.get(terminal) or terminal.lstrip("ln")
+        node = int(number) if number else min(errors, key=errors.get)
+        differences.append(errors[node])
+        del theirs[bus][node]
+    least_volts = 0.2 * min(base_volts.values())
+    left = [(bus, v) for bus, nodes in theirs.items() for v in nodes.values()]
+    assert [bus for bus, v in left if abs(v) > 0.2 * base_volts.get(bus, 5 * least_volts)] == []
+    return max(differences)

@@ -123,7 +123,7 @@ def test_a_balanced_feeder_entered_phase_by_phase_gives_the_balanced_result(tmp_
         script.append(f"New Line.{k} {k - 1} {k} r1=.4 x1=.1 r0=1.6 x0=.4 c1=0 c0=0 length=.2")
         for phase in (1, 2, 3):
             at = f"{k}_{phase} bus1={k}.{phase} phases=1 kv=0.23"
-            script += [f"New Load.{at} kw=2 kvar=1", f"New PVSystem.{at} pmpp=10 kva=11"]
+            script += [f"New Load.{at} kw=2 kvar=1 vmaxpu=2", f"New PVSystem.{at} pmpp=10 kva=11"]
         balanced["lines"].append({"id": k, "from_bus": k - 1, "to_bus": k, **cable})
         balanced["loads"].append({"id": k, "bus": k, "p_kw": 6, "q_kvar": 3})
         balanced["inverters"].append(

@@ -89,6 +89,18 @@ CIRCUITS = {
     **{f"load model {model}": LOAD + f"model={model}" for model in (1, 2, 3, 4, 5, 6, 7)},
     "exponential load": LOAD + "model=4 cvrwatts=0.8 cvrvars=3",
     "ZIPV load": LOAD + "model=8 zipv=[0.5 -0.2 0.7 1.4 -0.9 0.6 0]",
+    **{
+        f"load model {model} {where} its band": LOAD + f"model={model} kv={kv} "
+        "cvrwatts=0.8 cvrvars=3 zipv=[0.5 -0.2 0.7 1.4 -0.9 0.5 0]"
+        for model in (1, 3, 4, 5, 6, 7, 8)
+        for where, kv in (("above", 9), ("inside", 11), ("below", 14))
+    },
+    "load far below its kV": LOAD + "kv=30",
+    "loads of different laws": LOAD + "\nNew Load.y like=x bus1=m kv=9\n"
+    "New Load.z like=x bus1=m model=2",
+    "generator of kvar only": "New Generator.g bus1=m kv=11 kw=0 kvar=500\nSet genmult=0.5",
+    "XSCArray": UNIT + "conns=[delta wye] xscarray=[3]" + WYE_LOAD,
+    "transformer of another frequency": UNIT + "basefreq=60 xrconst=y %imag=4" + WYE_LOAD,
     "delta load": LOAD + "conn=delta model=5",
     "open delta load": LOAD + "conn=delta phases=2 bus1=m.2.3.1 model=2",
     "two-phase wye load": LOAD + "phases=2 bus1=m.1.3 model=2",
@@ -124,14 +136,9 @@ CIRCUITS = {
 }
 
 UNSUPPORTED = {
-    "Transformer.centre": "New Transformer.centre phases=1 windings=3 buses=[m.1 s.1.0 s.0.2] "
-    "kvs=[6.35 0.12 0.12] kvas=[25 25 25]\nNew Load.beyond bus1=s.1.2 phases=1 kv=0.24",
-    "Transformer.open": "New Transformer.open phases=1 buses=[m.1.2 r.1] kvs=[11 0.23]",
-    "Line.crossed": "New Line.crossed m.1 c.2 phases=1",
-    "Line.neutral": "New Line.neutral m.1.2.3.0 d.1.2.3.4 phases=4",
+    "Transformer.half": "New Transformer.half buses=[m h] kvs=[11 0.4]\nOpen Transformer.half 1 2",
     "Load.floating": "New Load.floating bus1=m.1.2.3.5 kv=11 model=2",
-    "Vsource.backwards": "New Vsource.backwards bus1=far basekv=11 sequence=negative",
-    "Capacitor.gap": "New Capacitor.gap bus1=m bus2=gap cuf=0",
+    "Vsource.between": "New Vsource.between bus1=m.1 bus2=m.2 phases=1 basekv=11 MVAsc1=0.01",
     "Isource.amps": "New Isource.amps bus1=m amps=1",
     "Fault.short": "New Fault.short bus1=m.1 r=1000",
     "InvControl.droop": "New PVSystem.p bus1=m kv=11\n"
@@ -174,7 +181,11 @@ def test_everything_unsupported_is_refused_by_name_at_once(tmp_path):
     with pytest.raises(InputError) as refused:
         load("\n".join(UNSUPPORTED.values()), tmp_path)
     assert [name for name in UNSUPPORTED if name not in str(refused.value)] == []
-    assert "Load.beyond" not in str(refused.value)
+
+
+def test_an_infinite_impedance_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match=r"impedance of Capacitor\.gap is infinite"):
+        load("New Capacitor.gap bus1=m bus2=grid cuf=0", tmp_path)
 
 
 def test_a_disabled_element_may_be_of_any_kind(tmp_path):
@@ -186,11 +197,11 @@ def test_a_disabled_element_may_be_of_any_kind(tmp_path):
     ("name", "said"),
     [
         ("regulator", "frozen where the file's own solution leaves them"),
-        ("ring", "outside its Vminpu to Vmaxpu band"),
         ("dead branch", "no source reaches them, or they are open: Line.spur, Load.far"),
         ("open conductor", "with their charging current: Line.tie"),
         ("capacitor switched off", "has them off: Capacitor.c"),
-        ("exponential load", "curvature at rated voltage: Load.x"),
+        ("load far below its kV", "another power than they state: Load.x (30 kV, or 2.73 pu)"),
+        ("storage outside its band", "hold their power: Storage.s (8 kV, or 0.727 pu)"),
         ("two-phase wye load", "NAME.a: Load.x"),
         ("storage", "fixed load at its solved power: Storage.s"),
         ("PV", "not Pmpp for PVSystem.p"),
@@ -199,13 +210,6 @@ def test_a_disabled_element_may_be_of_any_kind(tmp_path):
 )
 def test_what_changes_is_said(name, said, tmp_path):
     assert said in " ".join(load(CIRCUITS[name], tmp_path)[1])
-
-
-def test_a_difference_from_opendss_is_reported(tmp_path):
-    # At 0.8 pu, a sixth power is far from the parabola that touches it at 1 pu.
-    _, warnings = load(LOAD + "kv=14 model=4 cvrwatts=6 cvrvars=6", tmp_path)
-    assert "differ from OpenDSS's by up to" in warnings[0]
-    assert "at bus 'm'" in warnings[0]
 
 
 def test_only_stated_ratings_are_limits(tmp_path):
@@ -241,12 +245,11 @@ def test_inverters_keep_their_names_phases_and_limits(tmp_path):
         tmp_path,
     )
     assert [
-        (i.id, i.bus, i.phase, i.peak_kw, i.rating_kva, i.min_power_factor)
-        for i in feeder.inverters
+        (i.id, i.bus, i.phase, i.peak_kw, i.rating_kva, i.max_absorb_kvar) for i in feeder.inverters
     ] == [
-        ("roof", "m", "b", 4, 5, 0.8),
-        ("field", "m", None, 900, 1000, 0),
-        ("generator.roof", "m", "ca", 10, 12, 0),
+        ("roof", "m", "b", 4, 5, 3),
+        ("field", "m", None, 900, 1000, None),
+        ("generator.roof", "m", "ca", 10, 12, None),
     ]
     assert "is not kept: PVSystem.roof." in " ".join(warnings)
 

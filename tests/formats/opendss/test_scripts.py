@@ -162,7 +162,7 @@ def test_choosing_among_circuits(tmp_path):
         (SMALL + "New Line.x b c linecode=none", "line 3: OpenDSS says: Line.x.LineCode: LineCode"),
         (SMALL + "New Line.l b c", "line.l is defined twice"),
         (SMALL + "New WindGen.w bus1=b", "'WindGen.w' is not of a class"),
-        (SMALL + "Set DefaultBaseFrequency=50", "before `New Circuit`"),
+        ("New Circuit.c basekv=11 frequency=50", "before `New Circuit`"),
         (SMALL + "Set LoadModel=Admittance", "loadmodel='Admittance' is not allowed"),
         (SMALL + "New Load.x bus1=b kv=11 kw=1e7 vminpu=0 vlowpu=0", "does not converge"),
         (SMALL + "Disable Vsource.source", "no source"),
