@@ -25,7 +25,7 @@ SAMPLES = 10_000
 
 
 def printed(repeats):
-    for feeder, target in ((case("fishbone-20.feeder"), 5), (streets(200), 20)):
+    for feeder, target in ((case("fishbone-20.feeder"), 15), (streets(200), 100)):
         print(f"CVaR interval, {feeder['name']}")
         sun_kw = gaussian_sun_kw(feeder, np.random.default_rng(0), 1000)
 
@@ -81,7 +81,7 @@ def pandapower_opf(repeats):
         print(f"Certain interval, {feeder['name']}")
         sides = [_runopp(net, feeder), ours("ours", feeder, interval_request("certain"))]
         theirs_s, ours_s = medians(sides, 3 * repeats)
-        verdict("times faster", theirs_s / ours_s, at_least=3)
+        verdict("times faster", theirs_s / ours_s, at_least=10)
 
 
 def european_lv():

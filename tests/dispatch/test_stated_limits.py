@@ -3,7 +3,9 @@ import pytest
 
 from app.dispatch.model.fleet import Setpoints
 from app.documents.faults import InputError
+from tests.dispatch.optimiser.circuits import four_wire
 from tests.dispatch.procure import assert_holds_in_pandapower, engine_for, procure, total
+from tests.dispatch.relaxation.problems import pose
 from tests.feeders import PAPER_UNCERTAINTY, random_feeder, request
 from tests.references import pandapower_net
 
@@ -127,14 +129,17 @@ def test_an_export_limit_is_held_and_tight(most_kw, kinds):
     assert interval.lower_bound <= interval.cost
 
 
-@pytest.mark.parametrize("source", [{}, {"r_ohm": 0.1, "x_ohm": 0.1}])
-def test_an_export_is_at_the_sources_bus_and_over_all_phases(source):
-    feeder = exporting(20, unbalanced=True)
-    feeder["sources"][0] |= source
-    interval = procure(feeder, request())
-    output_kw = total(interval, "presumed_kw") - total(interval, "curtailment_kw")
-    load_kw = sum(load["p_kw"] for load in feeder["loads"])
-    assert output_kw - load_kw - interval.losses_kw == pytest.approx(20, abs=2e-3)
+@pytest.mark.parametrize(
+    ("wires", "source"), [(3, {}), (3, {"r_ohm": 0.1, "x_ohm": 0.1}), (4, {})], ids=str
+)
+def test_an_export_is_at_the_sources_bus_and_over_all_conductors(wires, source):
+    feeder = exporting(20, unbalanced=True) if wires == 3 else four_wire() | {"v_max_pu": 1.2}
+    feeder["sources"][0] |= {**source, "max_export_kw": 20}
+    posed = pose(feeder, request())
+    point = posed.recover()
+    losses_kw = posed.problem.grid.network.circuit.losses_kw(point.state)
+    surplus_kw = point.setpoints.output_kw.sum() - point.setpoints.load_kw.sum()
+    assert surplus_kw - losses_kw == pytest.approx(20, abs=2e-3)
 
 
 def test_a_request_replaces_or_lifts_a_sources_limit():

@@ -2,7 +2,7 @@
 
 At a cut junction the voltages are kept, with the currents that feed it. A piece is then held at
 the voltage of its head and loaded by the currents at its far ends, as a feeder is: it is well
-conditioned however short its lines are. A small feeder is hardly cut at all.
+conditioned however short its lines are.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from app.grid.arrays import Floats, Indices, Mask, Sparse
 from app.grid.network.circuit import Circuit
 
-# A junction is cut once this many real numbers act on what it feeds, per conductor that it has.
-PIECE_INPUTS = 12
+# A junction is cut once the inputs that it feeds outnumber its own voltages and currents by this.
+PIECE_INPUTS = 4
 
 
 def kept_state(circuit: Circuit, inputs_at_nodes: Floats) -> Mask:
