@@ -9,10 +9,13 @@ import numpy as np
 from app.grid.feeder.document import Feeder, Inverter
 from app.procurement.result import Award, Result
 from app.report.charts import TOP, Mark
+from app.report.voltages import Array
 from app.report.wording import shortened
 
 HEAT_STEPS = 5
 ROW_HEIGHT, HEAT_HEIGHT, LABEL_HEIGHT = 20, 520, 12
+# Beyond this, a cell stands for several intervals, and shows the strongest of them.
+MOST_CELLS = 200_000
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,16 @@ class HeatMap:
 
 
 def contracts(feeder: Feeder, result: Result, hours: float) -> list[Contract]:
-    awards = defaultdict(list)
+    sums = np.zeros((len(feeder.inverters), 4))
     for interval in result.intervals:
         for h, award in enumerate(interval.dispatch):
             if award.selected:
-                awards[h].append(award)
-    return [Contract(h, feeder.inverters[h], Sums.of(awards[h], hours)) for h in sorted(awards)]
+                sums[h] += 1, award.curtailment_kw, abs(award.reactive_kvar), award.payment
+    return [
+        Contract(h, feeder.inverters[h], Sums(int(times), hours * kw, hours * kvar, payment))
+        for h, (times, kw, kvar, payment) in enumerate(sums.tolist())
+        if times
+    ]
 
 
 def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
@@ -76,29 +83,36 @@ def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
         for n, row in enumerate(rows)
         if n % every == 0
     ]
-    maps = []
+    maps, pooled = [], -(-len(rows) * len(result.intervals) // MOST_CELLS)
     for title, quantity, meanings in (
         ("Curtailment", "curtailment_kw", ("kW", "")),
         ("Reactive power", "reactive_kvar", ("kvar injected", "kvar absorbed")),
     ):
-        values = np.array(
-            [[getattr(i.dispatch[row.index], quantity) for i in result.intervals] for row in rows]
-        )
+        values = _strongest(result, rows, quantity, pooled)
         if top := float(np.abs(values).max()):
             steps = (np.sign(values) * np.ceil(np.abs(values) / top * HEAT_STEPS)).astype(int)
             used = zip("pm", meanings, (steps.max() > 0, steps.min() < 0), strict=True)
             scales = [(prefix, meaning, top) for prefix, meaning, occurs in used if occurs]
-            paths = _cells(steps.tolist())
+            paths = _cells(steps.tolist(), pooled, len(result.intervals))
             maps.append(HeatMap(title, row_height * len(rows), row_height, labels, paths, scales))
     return maps
 
 
-def _cells(steps: list[list[int]]) -> dict[str, str]:
+def _strongest(result: Result, rows: list[Contract], quantity: str, pooled: int) -> Array:
+    values = np.zeros((len(rows), -(-len(result.intervals) // pooled)))
+    for k, interval in enumerate(result.intervals):
+        own = np.array([getattr(interval.dispatch[row.index], quantity) for row in rows])
+        cells = values[:, k // pooled]
+        np.copyto(cells, own, where=np.abs(own) > np.abs(cells))
+    return values
+
+
+def _cells(steps: list[list[int]], pooled: int, intervals: int) -> dict[str, str]:
     strokes = defaultdict(list)
     for row, values in enumerate(steps):
         k = 0
         for step, run in groupby(values):
-            length = len(list(run))
+            length = min(len(list(run)) * pooled, intervals - k)
             if step:
                 strokes[f"{'p' if step > 0 else 'm'}{abs(step)}"].append(f"M{k} {row}h{length}")
             k += length

@@ -77,10 +77,12 @@ def marked_axis(horizon: Horizon, marked: Sequence[tuple[int, str]]) -> TimeAxis
 
 def voltage_charts(voltages: Voltages) -> list[Chart]:
     """Return the highest and lowest voltage, for each phase where they differ."""
-    limited = voltages.limited_pu
-    if np.isnan(limited).all():
+    tops, bottoms = (
+        np.array([extreme(voltages.limited_pu(state), 1) for state in voltages.states])
+        for extreme in (highest, lowest)
+    )
+    if np.isnan(tops).all():
         return []
-    tops, bottoms = highest(limited, 2), lowest(limited, 2)
     # Where buses have their own limits, the tightest and the widest are drawn.
     highs = {float(lowest(voltages.high_pu)), float(highest(voltages.high_pu))}
     lows = {float(lowest(voltages.low_pu)), float(highest(voltages.low_pu))}
@@ -124,7 +126,7 @@ def _in_view(low: float, high: float, lows: set[float], highs: set[float]) -> tu
 
 
 def loading_chart(voltages: Voltages) -> Chart | None:
-    peaks = highest(voltages.loading_percent, 2)
+    peaks = np.array([highest(state.loading_percent, 1) for state in voltages.states])
     if np.isnan(peaks).all():
         return None
     limit, peak = float(voltages.max_loading_percent.max()), float(highest(peaks))

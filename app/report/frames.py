@@ -1,7 +1,8 @@
 """What the map and its table show in each interval."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from app.report.voltages import (
     WITH,
     WITHOUT,
     Array,
+    State,
     Voltages,
     highest,
     lowest,
@@ -54,8 +56,10 @@ class Ramp:
 
     @classmethod
     def over(cls, voltages: Voltages) -> "Ramp":
-        inside = np.clip(voltages.limited_pu, voltages.low_pu[:, None], voltages.high_pu[:, None])
-        low, high = float(lowest(inside)), float(highest(inside))
+        limits = voltages.low_pu[:, None], voltages.high_pu[:, None]
+        insides = (np.clip(voltages.limited_pu(state), *limits) for state in voltages.states)
+        extremes = np.array([(lowest(inside), highest(inside)) for inside in insides])
+        low, high = float(lowest(extremes)), float(highest(extremes))
         if np.isnan(low):
             return cls(0.9, 1.1)
         # Each step is at least the 0.001 pu that the legend can show.
@@ -66,46 +70,57 @@ class Ramp:
         return list(np.linspace(self.low_pu, self.high_pu, RAMP_STEPS + 1))
 
 
-def frames(
-    feeder: Feeder, result: Result, branches: list[Branch], voltages: Voltages, ramp: Ramp
-) -> list[Frame]:
-    labels = clock_labels([interval.start for interval in result.intervals])
-    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
-    bus_of = [index[inverter.bus] for inverter in feeder.inverters]
-    drawn = {(str(branch.kind), branch.id): i for i, branch in enumerate(branches)}
-    rated = np.array([drawn[key] for key in voltages.rated], dtype=int)
-    limit = voltages.max_loading_percent + LOADING_TOLERANCE_PERCENT
+class Frames(Sequence[Frame]):
+    """Makes each frame as it is asked for: all of a long horizon's would fill the memory."""
 
-    def panel(k: int, side: int) -> Panel:
-        v_pu, overloads = voltages.v_pu[k, side], rated[voltages.loading_percent[k, side] > limit]
-        shades = _shades(v_pu, voltages, ramp)
+    def __init__(
+        self, feeder: Feeder, result: Result, branches: list[Branch], voltages: Voltages, ramp: Ramp
+    ) -> None:
+        self._feeder, self._result, self._voltages, self._ramp = feeder, result, voltages, ramp
+        self._labels = clock_labels([interval.start for interval in result.intervals])
+        index = {bus.id: i for i, bus in enumerate(feeder.buses)}
+        self._bus_of = [index[inverter.bus] for inverter in feeder.inverters]
+        drawn = {(str(branch.kind), branch.id): i for i, branch in enumerate(branches)}
+        self._rated = np.array([drawn[key] for key in voltages.rated], dtype=int)
+        self._limit_percent = voltages.max_loading_percent + LOADING_TOLERANCE_PERCENT
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, k: Any) -> Any:
+        interval, state = self._result.intervals[k], self._voltages.states[k]
+        selected = {self._bus_of[h] for h, award in enumerate(interval.dispatch) if award.selected}
+        return Frame(
+            label=self._labels[k],
+            status=interval.status,
+            note=_note(interval),
+            panels=[self._panel(interval, state, side) for side in (WITHOUT, WITH)],
+            selected=sorted(selected),
+            awards=_awards(interval),
+        )
+
+    @property
+    def overloaded(self) -> bool:
+        return any((s.loading_percent > self._limit_percent).any() for s in self._voltages.states)
+
+    def _panel(self, interval: IntervalResult, state: State, side: int) -> Panel:
+        voltages, v_pu = self._voltages, state.v_pu[side]
+        overloads = self._rated[state.loading_percent[side] > self._limit_percent]
         steps = np.diff(np.rint(np.nan_to_num(v_pu.T.ravel()) * STEPS_PER_PU), prepend=0)
-        failed = side == WITH and result.intervals[k].status == "failed"
+        failed = side == WITH and interval.status == "failed"
         return Panel(
-            caption="There is no dispatch." if failed else _extremes(v_pu, feeder, voltages),
+            caption="There is no dispatch." if failed else _extremes(v_pu, self._feeder, voltages),
             broken=_broken(v_pu, voltages, len(overloads)),
-            shades=shades,
+            shades=_shades(v_pu, voltages, self._ramp),
             overloads=overloads.tolist(),
             v_steps=steps.astype(int).tolist(),
         )
 
-    return [
-        Frame(
-            label=labels[k],
-            status=interval.status,
-            note=_note(interval),
-            panels=[panel(k, WITHOUT), panel(k, WITH)],
-            selected=sorted({bus_of[h] for h, a in enumerate(interval.dispatch) if a.selected}),
-            awards=_awards(interval),
-        )
-        for k, interval in enumerate(result.intervals)
-    ]
-
 
 def first_shown(result: Result, voltages: Voltages) -> int:
     """Return the interval most worth a look: infeasible, else the dearest, else the tightest."""
-    v_pu = voltages.v_pu[:, WITHOUT]
-    excess = np.nan_to_num(highest(_excess_pu(v_pu, voltages), (1, 2)), nan=-np.inf)
+    worst = [highest(_excess_pu(state.v_pu[WITHOUT], voltages)) for state in voltages.states]
+    excess = np.nan_to_num(np.array(worst), nan=-np.inf)
     ranks = [
         (i.status == "infeasible", sum(award.payment for award in i.dispatch), excess[k])
         for k, i in enumerate(result.intervals)

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import resources
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -69,15 +69,22 @@ TEMPLATES.globals.update(
 def render_report(
     feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
 ) -> str:
+    return "".join(report_chunks(feeder, request, series, result))
+
+
+def report_chunks(
+    feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
+) -> Iterator[str]:
+    """Yield the page. It holds one of the result's intervals at a time."""
     voltages = read_voltages(feeder, request, series, result)
     branches = branches_of(feeder)
     ramp = frames.Ramp.over(voltages)
-    shown = frames.frames(feeder, result, branches, voltages, ramp)
+    shown = frames.Frames(feeder, result, branches, voltages, ramp)
     contracts = awards.contracts(feeder, result, request.horizon.hours)
     few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
     named = feeder.inverters if few else [contract.inverter for contract in contracts]
     drawings = [draw(feeder, branches, layout, named) for layout in layouts(feeder, branches)]
-    return TEMPLATES.get_template("report.html").render(
+    return TEMPLATES.get_template("report.html").generate(
         style=STYLE,
         script=_SCRIPT,
         data=_packed(feeder, voltages, drawings, shown, contracts),
@@ -88,7 +95,7 @@ def render_report(
         drawings=drawings,
         ramp=ramp,
         frames=shown,
-        overloaded=any(panel["overloads"] for frame in shown for panel in frame["panels"]),
+        overloaded=shown.overloaded,
         first=frames.first_shown(result, voltages),
         axis=charts.time_axis(request, result),
         voltage_charts=charts.voltage_charts(voltages),
@@ -110,10 +117,10 @@ def _packed(
     feeder: Feeder,
     voltages: Voltages,
     drawings: list[Drawing],
-    shown: list[frames.Frame],
+    shown: frames.Frames,
     contracts: list[awards.Contract],
-) -> str:
-    """Return what the script needs for the other intervals, as deflated JSON in base 64."""
+) -> Iterator[str]:
+    """Yield what the script needs for the other intervals, as deflated JSON in base 64."""
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
     data = {
         "phases": voltages.phases,
@@ -122,7 +129,20 @@ def _packed(
         "inverters": [(i.id, index[i.bus], i.conductors) for i in feeder.inverters],
         "drawings": [{"points": d.points, "middles": d.middles} for d in drawings],
         "heatRows": [contract.index for contract in contracts],
-        "frames": shown,
     }
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
-    return base64.b64encode(zlib.compress(text.encode())).decode()
+    packer, rest = zlib.compressobj(), b""
+    for text in _json_with_frames(data, shown):
+        rest += packer.compress(text.encode())
+        # Pieces of base 64 can be joined where each stands for a multiple of three bytes.
+        whole = len(rest) // 3 * 3
+        yield base64.b64encode(rest[:whole]).decode()
+        rest = rest[whole:]
+    yield base64.b64encode(rest + packer.flush()).decode()
+
+
+def _json_with_frames(data: Mapping[str, object], shown: frames.Frames) -> Iterator[str]:
+    encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+    yield encode(data)[:-1] + ',"frames":['
+    for k, frame in enumerate(shown):
+        yield "," * (k > 0) + encode(frame)
+    yield "]}"

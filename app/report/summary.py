@@ -43,9 +43,14 @@ def purchase(result: Result) -> str:
         )
         if quantity
     ]
-    selected = [[a.inverter for a in i.dispatch if a.selected] for i in result.intervals]
-    inverters = count(len(set().union(*selected)), "inverter")
-    during = f", in {sum(map(bool, selected))} of {len(selected)} intervals" * (len(selected) > 1)
+    ever: set[str] = set()
+    busy, total = 0, len(result.intervals)
+    for interval in result.intervals:
+        selected = {award.inverter for award in interval.dispatch if award.selected}
+        ever |= selected
+        busy += bool(selected)
+    inverters = count(len(ever), "inverter")
+    during = f", in {busy} of {total} intervals" * (total > 1)
     return f"Buy {' and '.join(goods) or 'output caps'} from {inverters}{during}."
 
 
@@ -53,7 +58,7 @@ def cost(result: Result) -> str:
     totals = result.totals
     text = f"The payments come to {number(totals.payments)}, and the whole cost to "
     text += number(totals.cost)
-    solved = [interval for interval in result.intervals if interval.status == "solved"]
+    solved = (interval for interval in result.intervals if interval.status == "solved")
     bounds = [interval.lower_bound for interval in solved if interval.lower_bound is not None]
     if totals.cost > 0 and len(bounds) == len(result.intervals):
         share = max(0.0, 1 - sum(bounds) / totals.cost)

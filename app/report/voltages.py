@@ -1,7 +1,11 @@
 """Every voltage and loading of a procurement as arrays, without and with the dispatch."""
 
-from collections.abc import Mapping
+import math
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +17,7 @@ from app.grid.feeder.document import Feeder
 from app.grid.feeder.earthing import voltage_names
 from app.grid.feeder.topology import BranchKind
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Result
+from app.procurement.result import IntervalDetail, Result
 
 Array = NDArray[np.float64]
 WITHOUT, WITH = 0, 1
@@ -23,27 +27,52 @@ LOADING_TOLERANCE_PERCENT = 0.01
 
 
 @dataclass(frozen=True)
-class Voltages:
-    """NaN stands for a phase that a bus lacks, and for a power flow that there is none of."""
+class State:
+    """One interval. NaN stands for a phase that a bus lacks, and for a missing power flow."""
 
+    v_pu: Array
+    """By WITHOUT or WITH, bus and phase."""
+    loading_percent: Array
+    """By WITHOUT or WITH, and rated branch."""
+
+
+@dataclass(frozen=True)
+class Voltages:
     phases: tuple[str, ...]
     """The names of the customers' voltages. None on a balanced feeder, which has one column."""
-    v_pu: Array
-    """By interval, WITHOUT or WITH, bus and phase."""
     low_pu: Array
     high_pu: Array
     """By bus. NaN at a source, which has no limits."""
     rated: list[tuple[BranchKind, str]]
     """The kind and id of each branch that has a rating."""
-    loading_percent: Array
-    """By interval, WITHOUT or WITH, and rated branch."""
     max_loading_percent: Array
     """By rated branch."""
+    states: Sequence[State]
+    """By interval."""
 
-    @property
-    def limited_pu(self) -> Array:
-        """Return `v_pu` with NaN at the sources."""
-        return np.where(np.isnan(self.low_pu)[:, None], np.nan, self.v_pu)
+    def limited_pu(self, state: State) -> Array:
+        """Return its voltages with NaN at the sources."""
+        return np.where(np.isnan(self.low_pu)[:, None], np.nan, state.v_pu)
+
+
+class _SpooledStates(Sequence[State]):
+    """In a temporary file: a long horizon on a large feeder would fill the memory."""
+
+    def __init__(self, v_shape: tuple[int, ...], arrays: Iterable[tuple[Array, Array]]) -> None:
+        self._v_shape, self._count, self._bytes = v_shape, 0, 0
+        self._file = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        for v_pu, loading_percent in arrays:
+            self._bytes = self._file.write(v_pu.tobytes() + loading_percent.tobytes())
+            self._count += 1
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, k: Any) -> Any:
+        self._file.seek(range(self._count)[k] * self._bytes)
+        values, cut = np.frombuffer(self._file.read(self._bytes)), math.prod(self._v_shape)
+        return State(values[:cut].reshape(self._v_shape), values[cut:].reshape(2, -1))
 
 
 def read_voltages(
@@ -52,22 +81,27 @@ def read_voltages(
     inspector = Inspector(feeder, request, series)
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
     phases = voltage_names(feeder)
-    v_pu = np.full((len(result.intervals), 2, len(index), len(phases) or 1), np.nan)
-    loadings, rated = [], []
-    for k, interval in enumerate(result.intervals):
-        detail = inspector.detail(k, interval)
-        buses = [index[node.bus] for node in detail.buses]
-        columns = [phases.index(node.phase) if node.phase else 0 for node in detail.buses]
+    shape = 2, len(index), len(phases) or 1
+    first = inspector.detail(0, result.intervals[0])
+    buses = [index[node.bus] for node in first.buses]
+    columns = [phases.index(node.phase) if node.phase else 0 for node in first.buses]
+    rated = [(branch.kind, branch.branch) for branch in first.branches]
+
+    def arrays(detail: IntervalDetail) -> tuple[Array, Array]:
+        v_pu = np.full(shape, np.nan)
         both = [(node.v_without_dispatch_pu, node.v_pu) for node in detail.buses]
-        v_pu[k, :, buses, columns] = np.array(both, dtype=float).reshape(-1, 2)
-        rated = [(branch.kind, branch.branch) for branch in detail.branches]
+        v_pu[:, buses, columns] = np.array(both, dtype=float).reshape(-1, 2).T
         both = [(b.loading_without_dispatch_percent, b.loading_percent) for b in detail.branches]
-        loadings.append(np.array(both, dtype=float).reshape(-1, 2).T)
+        return v_pu, np.array(both, dtype=float).reshape(-1, 2).T
+
+    details = (inspector.detail(k, each) if k else first for k, each in enumerate(result.intervals))
     limits = voltage_limits_pu(feeder, request.limits)
     low, high = np.array([limits.get(bus, (np.nan, np.nan)) for bus in index]).T
     by_branch = loading_limits_percent(feeder, request.limits)
     most_percent = np.array([by_branch[branch] for branch in rated])
-    return Voltages(phases, v_pu, low, high, rated, np.array(loadings), most_percent)
+    return Voltages(
+        phases, low, high, rated, most_percent, _SpooledStates(shape, map(arrays, details))
+    )
 
 
 def highest(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -22,6 +22,8 @@ from app.store.tables import intervals, job_documents, jobs
 
 _BATCH_BYTES = 4 * 2**20
 _LONGEST_BATCH = 2000
+# Intervals that are this small as JSON are parsed once, and take some ten times that.
+_MOST_BYTES_PARSED = 2 * 2**20
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class Contents:
         return Inputs(unpack_as(Feeder, feeder), unpack_as(ProcurementRequest, request), series)
 
     def result(self) -> Result:
-        """Return a procurement's result. Its `intervals` are parsed anew at each access."""
+        """Return a procurement's result. If it is large, `intervals` parses each on access."""
         head = Result(**json.loads(unpack(self.packed("result_head"))), intervals=[])
         return head.model_copy(update={"intervals": self.intervals(IntervalResult)})
 
@@ -123,7 +125,13 @@ class Contents:
         return unpack_as(model, self._row(query).body)
 
     def intervals(self, model: type[Model]) -> Sequence[Model]:
-        return Intervals(model, _Spooled(self.packed_intervals()))
+        spooled = _Spooled(self.packed_intervals())
+        on_demand = Intervals(model, spooled)
+        return (
+            list(on_demand)
+            if len(spooled) * len(spooled.json(0)) <= _MOST_BYTES_PARSED
+            else on_demand
+        )
 
     def packed_intervals(self) -> Iterator[bytes]:
         own = intervals.c.job_id == self.job_id

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.report.charts import time_axis, voltage_charts
-from app.report.voltages import Voltages
+from app.report.voltages import State, Voltages
 from tests.formats.exports.procurements import procurement
 
 
@@ -13,7 +13,8 @@ def chart(without, with_dispatch, low_pu=0.95):
     v_pu = np.full((len(without), 2, 2, 1), 1.2)
     v_pu[:, :, 1, 0] = np.transpose([without, with_dispatch])
     limits = np.array([np.nan, low_pu]), np.array([np.nan, 1.05])
-    (found,) = voltage_charts(Voltages((), v_pu, *limits, [], np.empty((len(without), 2, 0)), 100))
+    states = [State(each, np.empty((2, 0))) for each in v_pu]
+    (found,) = voltage_charts(Voltages((), *limits, [], 100, states))
     return found
 
 

@@ -1,6 +1,7 @@
 """Market messages. GET takes the simple options in its query; POST takes all of them as JSON."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, get_origin
 
@@ -9,13 +10,14 @@ from pydantic import BaseModel, create_model
 
 from app.api import inputs
 from app.api.access import Tenant
-from app.api.calls import Call, Reply, json_reply
+from app.api.calls import Call, Reply
 from app.api.documents import ItemId
 from app.api.outcomes import respond_with
 from app.api.problems import problems
 from app.api.service import Service, Services
 from app.documents.document import Document
 from app.documents.faults import Fault, InputError, pointer
+from app.documents.streaming import json_chunks
 from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
 from app.formats.exports.uftp import UftpExport, uftp_requests
 from app.formats.exports.uftp_options import UftpOptions
@@ -119,6 +121,6 @@ def _write(
         # With a fixed TimeStamp, fetching again gives the same messages and the same ids.
         job = jobs.find(call.database, Address(call.tenant, contents.job_id))
         stamp["created_at"] = instant(job.finished_s)
-    return json_reply(
-        write(given.feeder, given.request, given.series, result, contents.job_id, options, **stamp)
-    )
+        stamp["now"] = datetime.now(UTC)
+    inputs_and_result = given.feeder, given.request, given.series, result
+    return Reply(json_chunks(write(*inputs_and_result, contents.job_id, options, **stamp)))

@@ -15,7 +15,7 @@ from app.api.service import Services
 from app.dispatch.publish.detail import Inspector
 from app.formats.exports.awards import awards_csv
 from app.procurement.result import IntervalDetail, IntervalResult, Result
-from app.report.page import CONTENT_SECURITY_POLICY, render_report
+from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
 from app.store.contents import Contents
 from app.store.jobs import Address
 
@@ -74,14 +74,11 @@ def _interval(k: int, _: Call, contents: Contents) -> Reply:
 
 def _awards(_: Call, contents: Contents) -> Reply:
     headers = {"Content-Disposition": f'attachment; filename="awards-{contents.job_id}.csv"'}
-    return Reply(
-        [awards_csv(contents.inputs().request, contents.result())], "text/csv", 200, headers
-    )
+    return Reply(awards_csv(contents.inputs().request, contents.result()), "text/csv", 200, headers)
 
 
 def _report(_: Call, contents: Contents) -> Reply:
     given, result = contents.inputs(), contents.result()
-    result.intervals = list(result.intervals)
-    page = render_report(given.feeder, given.request, given.series, result)
+    page = report_chunks(given.feeder, given.request, given.series, result)
     headers = {"Content-Security-Policy": CONTENT_SECURITY_POLICY}
-    return Reply([page.encode()], "text/html", 200, headers)
+    return Reply(map(str.encode, page), "text/html", 200, headers)

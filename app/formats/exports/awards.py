@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import unicodedata
+from collections.abc import Iterator
 
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
@@ -31,8 +32,11 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if risky else cell
 
 
-def awards_csv(request: ProcurementRequest, result: Result) -> bytes:
-    """Return one row for each inverter in each interval in which it is selected."""
+def awards_csv(request: ProcurementRequest, result: Result) -> Iterator[bytes]:
+    """Yield one row for each inverter in each interval in which it is selected."""
+    # Excel needs the mark to read UTF-8; plain CSV readers are better off without it.
+    if not _all_ascii(result):
+        yield codecs.BOM_UTF8
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(COLUMNS)
@@ -48,6 +52,12 @@ def awards_csv(request: ProcurementRequest, result: Result) -> bytes:
             for award in interval.dispatch
             if award.selected
         )
-    data = text.getvalue().encode()
-    # Excel needs the mark to read UTF-8; plain CSV readers are better off without it.
-    return data if data.isascii() else codecs.BOM_UTF8 + data
+        yield text.getvalue().encode()
+        text.seek(0)
+        text.truncate()
+
+
+def _all_ascii(result: Result) -> bool:
+    if all(award.inverter.isascii() for award in result.intervals[0].dispatch):
+        return True
+    return all(a.inverter.isascii() for i in result.intervals for a in i.dispatch if a.selected)

@@ -16,8 +16,14 @@ class MarketExport(Published):
     """Intervals (from 0) that have no dispatch, and so ask for nothing."""
 
 
-def intervals_with(result: Result, status: str) -> list[int]:
-    return [k for k, interval in enumerate(result.intervals) if interval.status == status]
+def unsolved(result: Result) -> tuple[list[int], list[int]]:
+    """Return the numbers of the infeasible intervals, and of those that failed."""
+    statuses = [interval.status for interval in result.intervals]
+    infeasible, failed = (
+        [k for k, status in enumerate(statuses) if status == wanted]
+        for wanted in ("infeasible", "failed")
+    )
+    return infeasible, failed
 
 
 def some_of(names: Sequence[object], shown: int = 8) -> str:
@@ -26,14 +32,14 @@ def some_of(names: Sequence[object], shown: int = 8) -> str:
     return listed if len(names) <= shown else f"{listed} and {len(names) - shown} more"
 
 
-def status_warnings(result: Result) -> list[str]:
+def status_warnings(infeasible: list[int], failed: list[int]) -> list[str]:
     warnings = []
-    if infeasible := intervals_with(result, "infeasible"):
+    if infeasible:
         warnings.append(
             f"Infeasible intervals: {some_of(infeasible)}. Their least-violating dispatch is "
             "exported, and a limit is still broken when it is delivered."
         )
-    if failed := intervals_with(result, "failed"):
+    if failed:
         warnings.append(
             f"Failed intervals: {some_of(failed)}. Nothing is asked for in them, which does not "
             "mean that nothing is needed."

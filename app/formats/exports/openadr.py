@@ -3,20 +3,23 @@
 A site is a bus: its inverters and its loads are taken to be behind one meter.
 """
 
+import math
 import re
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import AwareDatetime, Field
 
 from app.dispatch.publish.detail import Inspector
 from app.documents.document import Document, Id, Text
 from app.documents.faults import Fault, InputError, pointer
+from app.documents.streaming import streamed
 from app.forecast.series import Series
-from app.formats.exports.messages import MarketExport, intervals_with, some_of, status_warnings
+from app.formats.exports.messages import MarketExport, some_of, status_warnings, unsolved
+from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Award, IntervalResult, Published, Result
@@ -139,12 +142,18 @@ class OpenAdrExport(MarketExport):
 
 
 @dataclass(frozen=True)
-class Instruction:
-    """What one site is to do in one interval. None leaves that quantity free."""
+class Instructions:
+    """What one site is to do, by interval. NaN leaves that quantity free."""
 
-    interval: int
-    net_export_kw: float | None
-    reactive_kvar: float | None
+    net_export_kw: Floats
+    reactive_kvar: Floats
+
+    @property
+    def intervals(self) -> list[int]:
+        """Return those in which it is to do anything."""
+        free = np.isnan(self.net_export_kw) & np.isnan(self.reactive_kvar)
+        numbers: list[int] = np.flatnonzero(~free).tolist()
+        return numbers
 
 
 def openadr_events(
@@ -161,18 +170,22 @@ def openadr_events(
     selected = [site for site in sites if site.bus in instructions]
     if faults := _option_faults(options, feeder, selected):
         raise InputError(faults)
-    return OpenAdrExport(
-        events=[
-            _event(site.bus, instructions[site.bus], request, procurement_id, options)
-            for site in selected
-        ],
+    infeasible, failed = unsolved(result)
+    export = OpenAdrExport(
+        events=[],
         sites=selected,
         reactive_sign=REACTIVE_SIGN,
         cannot_carry=CANNOT_CARRY,
-        warnings=status_warnings(result) + _site_warnings(selected, instructions),
-        infeasible_intervals=intervals_with(result, "infeasible"),
-        failed_intervals=intervals_with(result, "failed"),
+        warnings=status_warnings(infeasible, failed) + _site_warnings(selected, instructions),
+        infeasible_intervals=infeasible,
+        failed_intervals=failed,
     )
+
+    def events() -> Iterator[OpenAdrEvent]:
+        for site in selected:
+            yield _event(site.bus, instructions[site.bus], request, procurement_id, options)
+
+    return export.model_copy(update={"events": streamed(events, result.totals.selections)})
 
 
 def _sites(feeder: Feeder) -> list[OpenAdrSite]:
@@ -188,42 +201,40 @@ def _sites(feeder: Feeder) -> list[OpenAdrSite]:
 
 def _instructions(
     sites: list[OpenAdrSite], inspector: Inspector, result: Result
-) -> dict[str, list[Instruction]]:
-    instructions = defaultdict(list)
+) -> dict[str, Instructions]:
+    table = np.full((len(sites), 2, len(result.intervals)), np.nan)
     for k, interval in enumerate(result.intervals):
         if not any(award.selected for award in interval.dispatch):
             continue
         awards = {award.inverter: award for award in interval.dispatch}
         loads_kw = _planned_loads_kw(inspector, k, interval)
-        for site in sites:
+        for at, site in enumerate(sites):
             load_kw = sum(loads_kw[load] for load in site.loads)
-            instruction = _instruction(k, [awards[name] for name in site.inverters], load_kw)
-            if instruction != Instruction(k, None, None):
-                instructions[site.bus].append(instruction)
-    return instructions
+            table[at, :, k] = _instruction([awards[name] for name in site.inverters], load_kw)
+    by_site = zip(sites, table, strict=True)
+    return {site.bus: Instructions(*rows) for site, rows in by_site if not np.isnan(rows).all()}
 
 
 def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) -> dict[str, float]:
     return inspector.loads_kw(k) | {load.load: load.p_kw for load in interval.presumed_loads}
 
 
-def _instruction(k: int, awards: list[Award], load_kw: float) -> Instruction:
+def _instruction(awards: list[Award], load_kw: float) -> tuple[float, float]:
     output_kw = sum(a.presumed_kw if a.output_cap_kw is None else a.output_cap_kw for a in awards)
     capped = any(award.output_cap_kw is not None for award in awards)
     reactive_kvar = [award.reactive_kvar for award in awards]
-    return Instruction(
-        k,
-        net_export_kw=round(output_kw - load_kw, DECIMALS) if capped else None,
-        reactive_kvar=round(sum(reactive_kvar), DECIMALS) if any(reactive_kvar) else None,
+    return (
+        round(output_kw - load_kw, DECIMALS) if capped else math.nan,
+        round(sum(reactive_kvar), DECIMALS) if any(reactive_kvar) else math.nan,
     )
 
 
-def _payloads(instruction: Instruction) -> list[OpenAdrPayload]:
+def _payloads(net_export_kw: float, kvar: float) -> list[OpenAdrPayload]:
     payloads = []
-    if instruction.net_export_kw is not None:
-        limit_kw = max(0.0, instruction.net_export_kw)
+    if not math.isnan(net_export_kw):
+        limit_kw = max(0.0, net_export_kw)
         payloads.append(OpenAdrPayload(type="EXPORT_CAPACITY_LIMIT", values=[limit_kw]))
-    if (kvar := instruction.reactive_kvar) is not None:
+    if not math.isnan(kvar):
         # The payload schema wants exactly one of "number" and "integer", and a whole number is
         # both. A thousandth of a var keeps it valid.
         if float(kvar).is_integer():
@@ -234,36 +245,34 @@ def _payloads(instruction: Instruction) -> list[OpenAdrPayload]:
 
 def _event(
     bus: str,
-    instructions: list[Instruction],
+    instructions: Instructions,
     request: ProcurementRequest,
     procurement_id: str,
     options: OpenAdrOptions,
 ) -> OpenAdrEvent:
-    horizon = request.horizon
-    intervals = [
-        OpenAdrInterval(
-            id=instruction.interval,
-            intervalPeriod=_period(
-                horizon.start_of(instruction.interval), horizon.interval_minutes
-            ),
-            payloads=_payloads(instruction),
-        )
-        for instruction in instructions
-    ]
-    used = {payload.type for interval in intervals for payload in interval.payloads}
-    return OpenAdrEvent(
+    horizon, numbers = request.horizon, instructions.intervals
+    quantities = instructions.net_export_kw, instructions.reactive_kvar
+
+    def intervals() -> Iterator[OpenAdrInterval]:
+        for k in numbers:
+            period = _period(horizon.start_of(k), horizon.interval_minutes)
+            payloads = _payloads(*(float(values[k]) for values in quantities))
+            yield OpenAdrInterval(id=k, intervalPeriod=period, payloads=payloads)
+
+    event = OpenAdrEvent(
         programID=options.program_id,
         eventName=f"{procurement_id}/{bus}",
         priority=options.priority,
         targets=[options.targets.get(bus, bus)],
         payloadDescriptors=[
             OpenAdrDescriptor(objectType="EVENT_PAYLOAD_DESCRIPTOR", payloadType=kind, units=unit)
-            for kind, unit in UNITS.items()
-            if kind in used
+            for (kind, unit), values in zip(UNITS.items(), quantities, strict=True)
+            if not np.isnan(values).all()
         ],
-        intervalPeriod=intervals[0].intervalPeriod,
-        intervals=intervals,
+        intervalPeriod=next(intervals()).intervalPeriod,
+        intervals=[],
     )
+    return event.model_copy(update={"intervals": streamed(intervals, len(numbers))})
 
 
 def _period(start: datetime, minutes: int) -> OpenAdrPeriod:
@@ -295,17 +304,15 @@ def _option_faults(
     return faults
 
 
-def _site_warnings(
-    sites: list[OpenAdrSite], instructions: dict[str, list[Instruction]]
-) -> list[str]:
+def _site_warnings(sites: list[OpenAdrSite], instructions: dict[str, Instructions]) -> list[str]:
     warnings = []
     for site in sites:
-        importing = [step for step in instructions[site.bus] if (step.net_export_kw or 0) < 0]
-        if importing:
-            most_kw = max(-(step.net_export_kw or 0) for step in importing)
+        net_export_kw = instructions[site.bus].net_export_kw
+        if importing := np.flatnonzero(net_export_kw < 0).tolist():
+            most_kw = -np.nanmin(net_export_kw)
             warnings.append(
                 f"Site {site.bus} is capped below its own load in intervals "
-                f"{some_of([step.interval for step in importing])}. Its limit is sent as 0, which "
+                f"{some_of(importing)}. Its limit is sent as 0, which "
                 f"lets it generate up to {most_kw:.3g} kW more than was planned."
             )
     if shared := [site.bus for site in sites if len(site.inverters) > 1]:

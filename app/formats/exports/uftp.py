@@ -13,9 +13,13 @@ from datetime import UTC, date, datetime, time, timedelta
 from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
+import numpy as np
+from numpy.typing import NDArray
+
 from app.documents.faults import Fault, InputError, pointer
+from app.documents.streaming import streamed
 from app.forecast.series import Series
-from app.formats.exports.messages import MarketExport, intervals_with, status_warnings
+from app.formats.exports.messages import MarketExport, status_warnings, unsolved
 from app.formats.exports.uftp_options import (
     PLACEHOLDER_POINT,
     PLACEHOLDER_RECIPIENT,
@@ -57,6 +61,8 @@ class UftpMessage(Published):
     """Number of ISPs in that day: of 15 minutes 96, or 92 or 100 when the clocks change."""
     message_id: str
     """Its MessageID, a UUID that is the same whenever the content is."""
+    conversation_id: str
+    """Its ConversationID, to pass as an option when another procurement revises this request."""
     inverters: list[str]
     """The ids of the inverters whose curtailment it adds up."""
     xml: str
@@ -95,13 +101,28 @@ class Day:
     def isps(self) -> int:
         return math.ceil((self.end - self.start) / self.isp)
 
+    def start_of(self, number: int) -> datetime:
+        return self.start + (number - 1) * self.isp
+
 
 @dataclass
 class Need:
-    """One congestion point's day: (MinPower, MaxPower) in watts by ISP number, and from whom."""
+    """One congestion point's day: MinPower and MaxPower in watts for each ISP, and from whom."""
 
-    watts: dict[int, tuple[int, int]] = field(default_factory=dict)
+    day: Day
+    point: str
+    watts: NDArray[np.int64]
     inverters: dict[str, None] = field(default_factory=dict)
+
+    @property
+    def requested(self) -> list[int]:
+        numbers: list[int] = (np.flatnonzero(self.watts[:, 0]) + 1).tolist()
+        return numbers
+
+    def deadline(self, stamp: datetime) -> datetime:
+        """Return the start of the first requested ISP that is still ahead, or one ISP from now."""
+        starts = map(self.day.start_of, self.requested)
+        return next((start for start in starts if start > stamp), stamp + self.day.isp)
 
 
 def uftp_requests(
@@ -112,10 +133,12 @@ def uftp_requests(
     procurement_id: str,
     options: UftpOptions,
     created_at: datetime | None = None,
+    now: datetime | None = None,
 ) -> UftpExport:
     """Return the FlexRequests, or raise `InputError` with every fault in `options`.
 
     `created_at` is their TimeStamp, by default now. The same one gives the same bytes and ids.
+    `now`, by default the same, decides which of them are warned of as expired.
     """
     awards = (award for interval in result.intervals for award in interval.dispatch)
     curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))
@@ -126,46 +149,61 @@ def uftp_requests(
     if faults:
         raise InputError(faults)
     zone = options.zone(request.horizon.start)
-    needs = _needs(request, result, options, zone)
     stamp = created_at or datetime.now(UTC)
-    return UftpExport(
+    # For each message: whether it has begun, and whether it has expired.
+    timings = [
+        (
+            need.day.start_of(need.requested[0]) <= stamp,
+            (options.expires_at or need.deadline(stamp)) <= (now or stamp),
+        )
+        for need in _needs(request, result, options, zone)
+    ]
+    infeasible, failed = unsolved(result)
+    export = UftpExport(
         timezone=zone.key,
-        messages=[
-            _message(day, point, needs[day, point], zone, procurement_id, options, stamp)
-            for day, point in sorted(needs)
-        ],
+        messages=[],
         cannot_carry=CANNOT_CARRY,
         warnings=[
-            *status_warnings(result),
-            *_content_warnings(request, result, options, zone, bool(needs)),
+            *status_warnings(infeasible, failed),
+            *_content_warnings(request, result, options, zone, bool(timings)),
             *_default_warnings(options, zone),
+            *_message_warnings(options, timings),
         ],
-        infeasible_intervals=intervals_with(result, "infeasible"),
-        failed_intervals=intervals_with(result, "failed"),
+        infeasible_intervals=infeasible,
+        failed_intervals=failed,
     )
+
+    def messages() -> Iterator[UftpMessage]:
+        for need in _needs(request, result, options, zone):
+            yield _message(need, zone, procurement_id, options, stamp)
+
+    isps = len(timings) * 1440 // options.isp_minutes
+    return export.model_copy(update={"messages": streamed(messages, isps)})
 
 
 def _needs(
     request: ProcurementRequest, result: Result, options: UftpOptions, zone: ZoneInfo
-) -> dict[tuple[Day, str], Need]:
-    needs: dict[tuple[Day, str], Need] = defaultdict(Need)
+) -> Iterator[Need]:
+    """Yield them by day and then by point, each day as soon as it is over."""
+    needs: dict[tuple[Day, str], Need] = {}
     horizon, isp = request.horizon, timedelta(minutes=options.isp_minutes)
     for k, interval in enumerate(result.intervals):
+        start, end = horizon.start_of(k), horizon.start_of(k + 1)
         by_point = defaultdict(list)
         for award in interval.dispatch:
             if award.curtailment_kw > 0 and (point := options.point_of(award.inverter)):
                 by_point[point].append(award)
-        touched = list(_isps_touched(horizon.start_of(k), horizon.start_of(k + 1), zone, isp))
+        touched = list(_isps_touched(start, end, zone, isp))
         for point, awards in by_point.items():
             watts = _power_space_w(awards, request.offers)
-            if watts[0] == 0:
-                continue
-            for day, number in touched:
-                need = needs[day, point]
+            for day, number in touched if watts[0] else ():
+                if (need := needs.get((day, point))) is None:
+                    need = needs[day, point] = Need(day, point, np.zeros((day.isps, 2), np.int64))
                 # A mean over the ISP would ask for too little in its worst interval.
-                need.watts[number] = max(need.watts.get(number, watts), watts)
+                need.watts[number - 1] = max(tuple(need.watts[number - 1].tolist()), watts)
                 need.inverters |= dict.fromkeys(award.inverter for award in awards)
-    return needs
+        over = [key for key in needs if key[0].end <= end or k == len(result.intervals) - 1]
+        yield from (needs.pop(key) for key in sorted(over))
 
 
 def _isps_touched(
@@ -192,15 +230,14 @@ def _power_space_w(awards: list[Award], offers: Mapping[str, Offer]) -> tuple[in
 
 
 def _message(
-    day: Day,
-    point: str,
     need: Need,
     zone: ZoneInfo,
     procurement_id: str,
     options: UftpOptions,
     stamp: datetime,
 ) -> UftpMessage:
-    expires = options.expires_at or (day.start + (min(need.watts) - 1) * day.isp).astimezone(zone)
+    day, point = need.day, need.point
+    expires = options.expires_at or need.deadline(stamp).astimezone(zone)
     conversation = f"{procurement_id} {options.recipient_domain} {day.period} {point}"
     attributes = {
         "Version": "3.1.0",
@@ -208,7 +245,7 @@ def _message(
         "RecipientDomain": options.recipient_domain,
         "TimeStamp": stamp.astimezone(UTC).isoformat(timespec="seconds"),
         "MessageID": "",
-        "ConversationID": str(uuid.uuid5(ID_NAMESPACE, conversation)),
+        "ConversationID": str(options.conversation_id or uuid.uuid5(ID_NAMESPACE, conversation)),
         "ISP-Duration": f"PT{options.isp_minutes}M",
         "TimeZone": zone.key,
         "Period": day.period.isoformat(),
@@ -218,7 +255,7 @@ def _message(
     }
     optional = {"ContractID": options.contract_id, "ServiceType": options.service_type}
     root = ElementTree.Element("FlexRequest", attributes | {k: v for k, v in optional.items() if v})
-    root.extend([_isp(number, need.watts.get(number)) for number in range(1, day.isps + 1)])
+    root.extend([_isp(number, *watts) for number, watts in enumerate(need.watts.tolist(), 1)])
     ElementTree.indent(root)
     # A recipient takes a known id with the same content as a resend, and rejects it with another.
     message_id = str(uuid.uuid5(ID_NAMESPACE, ElementTree.tostring(root, encoding="unicode")))
@@ -228,16 +265,16 @@ def _message(
         period=day.period,
         isps=day.isps,
         message_id=message_id,
+        conversation_id=attributes["ConversationID"],
         inverters=list(need.inverters),
         xml=ElementTree.tostring(root, encoding="unicode") + "\n",
     )
 
 
-def _isp(number: int, watts: tuple[int, int] | None) -> ElementTree.Element:
-    least_w, most_w = watts or (0, 0)
+def _isp(number: int, least_w: int, most_w: int) -> ElementTree.Element:
     return ElementTree.Element(
         "ISP",
-        Disposition="Requested" if watts else "Available",
+        Disposition="Requested" if least_w else "Available",
         MinPower=str(least_w),
         MaxPower=str(most_w),
         Start=str(number),
@@ -274,3 +311,19 @@ def _default_warnings(options: UftpOptions, zone: ZoneInfo) -> Iterator[str]:
     }
     if names := [f"`{name}`" for name, is_placeholder in left.items() if is_placeholder]:
         yield f"Placeholders stand for {', '.join(names)}. Set them before sending."
+
+
+def _message_warnings(options: UftpOptions, timings: list[tuple[bool, bool]]) -> Iterator[str]:
+    of_all = f"of {len(timings)} messages"
+    if begun := sum(begun for begun, _ in timings):
+        yield (
+            f"In {begun} {of_all}, a requested ISP had begun when the procurement finished. Offers "
+            "can only be made for the later ones, and a recipient may reject a day that is over."
+        )
+    if expired := sum(expired for _, expired in timings):
+        yield f"{expired} {of_all} have expired, and would be rejected. Set a later `expires_at`."
+    if options.conversation_id and len(timings) > 1:
+        yield (
+            f"All {len(timings)} messages carry the one `conversation_id`. A conversation is about "
+            "one congestion point and day, so send only the message that continues it."
+        )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from functools import cache
 from typing import Annotated
+from uuid import UUID
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AwareDatetime, Field
@@ -56,7 +57,9 @@ class UftpOptions(Document):
     revision: Annotated[int, Field(ge=1, lt=2**31)] = 1
     """The messages' revision number, from 1."""
     expires_at: AwareDatetime | None = None
-    """Until when offers are wanted. Default: the start of each message's first requested ISP."""
+    """Until when offers are wanted. Default: the first requested ISP that has not begun."""
+    conversation_id: UUID | None = None
+    """An earlier message's ConversationID, to continue it. Raise `revision` too."""
     contract_id: Text | None = None
     """The contract that the requests fall under."""
     service_type: Text | None = None

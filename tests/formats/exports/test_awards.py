@@ -9,7 +9,7 @@ from tests.formats.exports.procurements import procurement, street
 
 def exported(*args, **kwargs):
     _, request, _, result = procurement(*args, **kwargs)
-    return awards_csv(request, result)
+    return b"".join(awards_csv(request, result))
 
 
 def rows(data):

@@ -171,3 +171,37 @@ def test_every_bad_option_is_listed(zone):
 def test_a_horizon_at_the_calendars_edge_is_refused(start):
     with pytest.raises(InputError, match="within the years"):
         export(procurement([{"pv-1": (1, 0)}], start))
+
+
+def expiries(found):
+    return [etree.fromstring(each.xml).get("ExpirationDateTime") for each in found.messages]
+
+
+@pytest.mark.parametrize(
+    ("written", "expires", "begun"),
+    [("11:59", "12:00", False), ("12:00", "12:30", True), ("12:40", "12:55", True)],
+)
+def test_a_message_is_never_expired_as_it_is_written(written, expires, begun):
+    inputs = procurement([{"pv-1": (1, 0)}, {}, {"pv-1": (1, 0)}])
+    stamp = datetime.fromisoformat(f"2026-07-15T{written}:00+02:00")
+    found = uftp_requests(*inputs, "job", UftpOptions(**ADDRESSED), stamp)
+    assert expiries(found) == [f"2026-07-15T{expires}:00+02:00"]
+    assert ["had begun" in warning for warning in found.warnings] == [True] * begun
+    later = uftp_requests(*inputs, "job", UftpOptions(**ADDRESSED), stamp, stamp + timedelta(1))
+    assert later.messages == found.messages and "1 of 1 messages have expired" in later.warnings[-1]
+
+
+def test_an_expiry_that_is_given_is_kept_and_warned_of_if_it_is_past():
+    found = export(procurement([{"pv-1": (1, 0)}]), expires_at="2026-01-01T00:00:00Z")
+    assert expiries(found) == ["2026-01-01T00:00:00+00:00"] and "expired" in found.warnings[-1]
+
+
+def test_another_procurement_can_continue_a_conversation():
+    (first,) = export(procurement([{"pv-1": (1, 0)}])).messages
+    revised = procurement([{"pv-1": (2, 0), "pv-2": (1, 0)}])
+    assert export(revised, "job-2").messages[0].conversation_id != first.conversation_id
+    (second,) = export(revised, "job-2", conversation_id=first.conversation_id, revision=2).messages
+    assert etree.fromstring(second.xml).get("ConversationID") == first.conversation_id
+    assert second.message_id != first.message_id
+    several = export(revised, conversation_id=first.conversation_id, **ADDRESSED)
+    assert "one congestion point and day" in several.warnings[-1]
