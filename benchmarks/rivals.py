@@ -9,7 +9,8 @@ import simbench
 from power_grid_model import CalculationMethod, ComponentType
 
 from app.formats.pandapower.reader import read_pandapower
-from app.grid.flow.batch_flow import BatchFlow
+from app.grid.flow.batch_flow import TOLERANCE_PU, BatchFlow
+from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
 from app.grid.reader import read_feeder
@@ -103,11 +104,12 @@ def _our_flows(feeder, sun_kw):
     batch, by_row = BatchFlow(PowerFlow(network), network.meters.voltage), sun_kw.T.copy()
 
     def run():
-        v_pu, start = np.empty((len(network.meters.buses), SAMPLES)), None
+        v_pu, anchored = np.empty((len(network.meters.buses), SAMPLES)), None
         for columns in batch.chunks(SAMPLES):
             power = network.ports.power(by_row[:, columns], loads.real, loads.imag)
-            start = batch.start_for(power) if start is None else start
-            v_pu[:, columns] = batch.magnitudes(power, start)
+            anchored = anchored or batch.about(Case(power.mean(), np.ones((1, 1))))
+            (solved,) = anchored.solve(Case(power, np.ones((1, 1))), TOLERANCE_PU)
+            v_pu[:, columns] = abs(solved.values)
         return v_pu.T
 
     return run

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 from app.dispatch.errors import IntervalFailedError
 from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.freezing import frozen
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.optimiser.recovery import recover
-from app.dispatch.optimiser.selection import optimise
+from app.dispatch.optimiser.regimes import optimise_at_rest
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.publish.interval import Answer, publish
@@ -70,24 +71,27 @@ class Engine:
     def _solve(self, interval: int) -> IntervalResult:
         solvers, risk = Solvers(self.request.solver), self.request.risk
         outlook = self.forecaster.outlook(interval)
-        forecast = Setpoints.idle(outlook.pv_kw, outlook.load_kw, outlook.load_kvar)
+        forecast = Setpoints.at_forecast(outlook)
         problem = Problem.certain(self.grid, self.request.prices, forecast)
-        sampler = Sampler(outlook, outlook.spread, interval) if outlook.spread else None
+        uncertain = outlook.spread or (self.grid.fleet.response_probability < 1).any()
+        sampler = Sampler(self.grid, outlook, interval) if uncertain else None
         tail = None
         if sampler and isinstance(risk, GuaranteeRisk):
             chosen, measured = guarantee(problem, risk, sampler, solvers)
-            answer = Answer(chosen.problem, chosen.point, measured)
+            answer = Answer(*chosen.as_published(), measured)
         else:
             if sampler and isinstance(risk, CvarRisk):
                 problem, tail, point = optimise_cvar(problem, risk, sampler, solvers)
             else:
-                point = optimise(problem, solvers, None)
+                point = optimise_at_rest(problem, solvers, None)
             answer = self._checked(problem, point, sampler, solvers)
         try:
-            bound = lower_bound(answer.problem, solvers, tail, answer.point)
-            # A certificate is for one very dispatch, so the relaxation's cannot replace it.
-            certified = sampler and isinstance(risk, GuaranteeRisk)
-            if not certified and (better := _improved(answer, bound, solvers, tail)):
+            still, incumbent = frozen(answer.problem, answer.point)
+            bound = lower_bound(still, solvers, tail, incumbent)
+            bound.report.controls_frozen = self.grid.has_controls
+            # A certificate is for one very dispatch, and the relaxation's knows of no controls.
+            kept = self.grid.has_controls or (sampler and isinstance(risk, GuaranteeRisk))
+            if not kept and (better := _improved(answer, bound, solvers, tail)):
                 answer = self._checked(problem, better, sampler, solvers)
         except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
             # The dispatch has been checked, and stands without a proof of its cost.

@@ -36,6 +36,9 @@ class Samples:
 
         return Samples(*map(pick, _parts(self)))
 
+    def mean(self) -> "Samples":
+        return Samples(*(part.mean(axis=1, keepdims=True, dtype=float) for part in _parts(self)))
+
     def equal(self, forecast: "Outlook") -> bool:
         """Whether every sample is the forecast."""
         pairs = zip(_parts(self), _parts(forecast.as_sample()), strict=True)

@@ -9,8 +9,10 @@ from app.documents.faults import Fault, InputError, pointer
 from app.documents.validation import Reading, capped, salvage
 from app.documents.wording import suggestion
 from app.grid.checks import elements as element_checks
+from app.grid.checks.controls import control_complaints, inverter_control_complaints
 from app.grid.checks.elements import Complaint
 from app.grid.checks.wiring import Placed, wiring_faults
+from app.grid.feeder.controls import Control
 from app.grid.feeder.document import Bus, Device, Feeder, Line, Source, Switch, Transformer
 from app.grid.feeder.topology import carries_phases, end_buses
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
@@ -29,6 +31,9 @@ BUS_FIELDS = {
     "shunts": ("bus",),
     "loads": ("bus",),
     "inverters": ("bus",),
+    "regulators": (),
+    "shunt_controls": (),
+    "compensators": (),
 }
 # A fault in one of these leaves it unknown which terminals are joined.
 WIRING_FIELDS = ("to_phases", "windings", "between", "star_point", "terminal")
@@ -41,8 +46,9 @@ def read_feeder(raw: object) -> Feeder:
     reading = salvage(Feeder, raw)
     if reading.value is None:
         raise InputError(reading.faults)
-    faults = capped([*reading.faults, *capped(_Inspection(reading, reading.value).faults())])
-    if faults:
+    inspection = _Inspection(reading, reading.value)
+    faults = capped([*reading.faults, *capped(inspection.faults())])
+    if faults := faults or capped(inspection.control_faults()):
         raise InputError(faults)
     _require_solvable(reading.value)
     return reading.value
@@ -52,7 +58,7 @@ def _require_solvable(feeder: Feeder) -> None:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             flow = PowerFlow(build_network(feeder))
-            parts = flow.no_load_state, flow.network.circuit.admittance.data
+            parts = flow.no_load_state, flow.network.circuit.tableau.data
             solvable = all(np.isfinite(part).all() for part in parts)
     except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
         solvable = False
@@ -106,6 +112,23 @@ class _Inspection:
                     self.miswired |= any(field in WIRING_FIELDS for field, _ in complaints)
                     yield from self.told(element, complaints)
         yield from self.wiring_faults()
+        yield from self.inverter_control_faults()
+
+    def inverter_control_faults(self) -> Iterator[Fault]:
+        own = [
+            ((*self.places[id(unit)], "control"), f"Inverter {unit.id}'s control", unit.control)
+            for unit in self.elements["inverters"]
+        ]
+        default = ("inverter_control",), "inverter_control", self.feeder.inverter_control
+        for path, subject, control in (default, *own):
+            if control is not None and self.reading.sound(*path):
+                for field, predicate in inverter_control_complaints(control):
+                    yield Fault(pointer=pointer(*path, field), detail=f"{subject} {predicate}.")
+
+    def control_faults(self) -> Iterator[Fault]:
+        """What a control moves and senses can only be told on a feeder with no other fault."""
+        for control, complaint in control_complaints(self.feeder):
+            yield from self.told(control, [complaint])
 
     def told(self, element: Any, complaints: Iterable[Complaint]) -> Iterator[Fault]:
         place = self.places[id(element)]
@@ -183,6 +206,8 @@ class _Inspection:
                 return element_checks.multiwinding_complaints(element)
             case Earth():
                 return element_checks.earth_complaints(element)
+            case Control():
+                return ()
             case Switch():
                 return element_checks.switch_complaints(element)
         assert isinstance(element, Device)

@@ -64,7 +64,7 @@ def request_warnings(
     review.warnings += pv_size_warnings(forecasts, ("pv_forecast",), request.pv_forecast)
     review.warnings += load_size_warnings(forecasts, ("load_forecast",), request.load_forecast)
     review.warnings += request.uncertainty.warnings(forecasts)
-    if not request.uncertainty.uncertain and isinstance(request.risk, GuaranteeRisk | CvarRisk):
+    if not request.uncertain and isinstance(request.risk, GuaranteeRisk | CvarRisk):
         review.warnings.append(
             f"The risk kind is {request.risk.kind}, but there is no uncertainty: the forecast is "
             "taken as certain, and no risk is measured."

@@ -1,10 +1,11 @@
 """A procurement request as users send it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ConfigDict, Field
 
-from app.documents.document import Document, Id, Text
+from app.documents.document import Document, Id, Share, Text
 from app.forecast.horizon import Horizon
 from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
 from app.forecast.point.source import SourceForecast
@@ -31,11 +32,16 @@ EXAMPLE: dict[str, Any] = {
 }
 
 
+def _is_uncertain(fields: Mapping[str, Any]) -> bool:
+    """Any part may be None here, if it could not be read."""
+    uncertainty, offers = fields.get("uncertainty"), (fields.get("offers") or {}).values()
+    chances = [fields.get("response_probability"), *(o and o.response_probability for o in offers)]
+    certain = isinstance(uncertainty, NoUncertainty) and not uncertainty.uncertain
+    return not certain or any(chance is not None and chance < 1 for chance in chances)
+
+
 def _default_risk(fields: dict[str, Any]) -> GuaranteeRisk | NoRisk:
-    uncertainty = fields.get("uncertainty")
-    if isinstance(uncertainty, NoUncertainty) and not uncertainty.uncertain:
-        return NoRisk(kind="none")
-    return GuaranteeRisk(kind="guarantee")
+    return GuaranteeRisk(kind="guarantee") if _is_uncertain(fields) else NoRisk(kind="none")
 
 
 class ProcurementRequest(Document):
@@ -55,12 +61,14 @@ class ProcurementRequest(Document):
     """The sources' voltages. Default: the feeder's own."""
     uncertainty: Uncertainty = Field(default_factory=lambda: NoUncertainty(kind="none"))
     """How far reality may be from the forecasts. Default: they are certain."""
-    risk: Risk = Field(default_factory=_default_risk)
-    """How the uncertainty is covered. Default: `guarantee` where there is any, else `none`."""
     prices: Prices
     """What the operator pays."""
     offers: dict[Id, Offer] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, its own terms in place of `prices`."""
+    response_probability: Share = 1.0
+    """The chance (0 to 1) that a selected inverter obeys, each by itself."""
+    risk: Risk = Field(default_factory=_default_risk)
+    """How the uncertainty is covered. Default: `guarantee` where there is any, else `none`."""
     services: Services = "both"
     """What may be bought: curtailment, reactive power, or both."""
     limits: Limits = Field(default_factory=Limits)
@@ -69,3 +77,8 @@ class ProcurementRequest(Document):
     """How the convex programs are solved."""
     labels: dict[Id, Text] = Field(default_factory=dict, max_length=50)
     """Your own names and values. They come back with the job, and the list filters by them."""
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether a forecast may be wrong or an inverter may not obey, so that there is a risk."""
+        return _is_uncertain(dict(self))

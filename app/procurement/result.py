@@ -22,6 +22,10 @@ class Award(Published):
     """The curtailment reserved, in kW below `presumed_kw`."""
     reactive_kvar: float
     """The reactive power to hold, in kvar. Negative absorbs, and lowers the voltage."""
+    standing_curtailment_kw: float = 0.0
+    """What its own control would cut at the planned point, in kW. That part is not paid for."""
+    standing_reactive_kvar: float = 0.0
+    """What its own control would give there, in kvar. It is paid for the change from this."""
     output_cap_kw: float | None
     """The cap on its output in kW. Null if it is not selected, or only reactive power is bought."""
     payment: float
@@ -30,6 +34,10 @@ class Award(Published):
     """What one more kWh injected at its bus adds to the cost. Null unless `solved`."""
     price_per_kvarh: float | None
     """What one more kvarh injected at its bus adds to the cost. Null unless `solved`."""
+
+    @property
+    def bought_curtailment_kw(self) -> float:
+        return max(self.curtailment_kw - self.standing_curtailment_kw, 0.0)
 
 
 class PresumedLoad(Published):
@@ -77,6 +85,37 @@ class MeasuredRisk(Published):
     """The share (0 to 1) of the same samples that violate a limit if nothing is bought."""
     expected_curtailment_kw: float
     """The mean power that the caps really cut, in kW."""
+    expected_cost: float | None = None
+    """The mean of the priced losses, the payments for what is really used, and the fees."""
+    hunting_probability: float = 0.0
+    """The share (0 to 1) of samples in which controls never rest. Each counts at its worst."""
+    hunting_controls: list[str] = []
+    """The ids of those controls."""
+
+
+class ControlPosition(Published):
+    """Where a regulator, a switched shunt or a compensator stands at the planned point."""
+
+    control: str
+    """Its id."""
+    kind: Literal["regulator", "shunt_control", "compensator"]
+    """Which of the three it is."""
+    tap_pu: float | None = None
+    """A regulator's tap, per unit of its winding's rated voltage."""
+    tap_steps: int | None = None
+    """The same in steps from a tap of 1."""
+    reversed: bool | None = None
+    """Whether a regulator is in its mode for reverse power."""
+    steps_on: int | None = None
+    """How many of a switched shunt's steps are in."""
+    reactive_kvar: float | None = None
+    """What a compensator injects, in kvar."""
+    v_pu: float
+    """The voltage that it senses, per unit: for a regulator, beyond its line drop."""
+    at_end_stop: bool
+    """Whether a regulator or a compensator can go no further one way."""
+    hunting: bool
+    """Whether it never rests. The interval's figures are then those of the worst position."""
 
 
 class RelaxationReport(Published):
@@ -86,6 +125,8 @@ class RelaxationReport(Published):
     """Its form: second-order cone or semidefinite."""
     exact: bool
     """Whether its own solution was AC-feasible as it stood, which proves a global optimum."""
+    controls_frozen: bool = False
+    """Whether it bounds only the dispatches that leave every control where this one does."""
     solver: str | None = None
     """The solver that solved it. Null where none did."""
     status: str | None = None
@@ -133,6 +174,8 @@ class IntervalResult(Published):
     """What else a reader should know about this interval."""
     dispatch: list[Award]
     """Every inverter, in the feeder's order."""
+    controls: list[ControlPosition] = []
+    """Every regulator, switched shunt and compensator, in the feeder's order."""
     presumed_loads: list[PresumedLoad] = []
     """The loads that are planned for at other than their forecast."""
 

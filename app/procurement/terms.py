@@ -13,6 +13,7 @@ from app.documents.document import (
     Number,
     Positive,
     Probability,
+    Share,
     VoltagePu,
 )
 from app.grid.feeder.document import Source
@@ -49,6 +50,8 @@ class Offer(Document):
     """The most, in kW, that its output is ever cut by."""
     available: Flag = True
     """False if it takes no part. It still generates."""
+    response_probability: Share | None = None
+    """The chance (0 to 1) that it obeys when it is selected."""
 
 
 class Limits(Document):

@@ -61,7 +61,7 @@ def assemble(
     totals = Totals(
         cost=fsum(interval.cost or 0.0 for interval in intervals),
         payments=fsum(award.payment for award in bought),
-        curtailment_kwh=hours * fsum(award.curtailment_kw for award in bought),
+        curtailment_kwh=hours * fsum(award.bought_curtailment_kw for award in bought),
         reactive_kvarh=hours * fsum(abs(award.reactive_kvar) for award in bought),
         selections=len(bought),
         infeasible_intervals=statuses.count("infeasible"),

@@ -153,10 +153,12 @@ def test_no_sample_both_steers_and_certifies(from_scenarios):
         FISHBONE, request(uncertainty=scenarios if from_scenarios else PAPER_UNCERTAINTY)
     )
     outlook, risk = engine.forecaster.outlook(0), engine.request.risk
-    sampler = Sampler(outlook, outlook.spread, 0)
+    sampler = Sampler(engine.grid, outlook, 0)
 
     def seen(blocks):
-        return {sample.tobytes() for block in blocks for sample in block.pv_kw.T.astype(float)}
+        return {
+            sample.tobytes() for block in blocks for sample in block.samples.pv_kw.T.astype(float)
+        }
 
     steering = seen(sampler.for_search(risk))
     assert len(steering) >= 1500

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from app.dispatch.model.activation import Activation
 from app.dispatch.model.fleet import Setpoints
 from app.documents.faults import InputError
 from tests.dispatch.optimiser.circuits import four_wire
@@ -103,7 +104,7 @@ def test_the_activation_rule_follows_the_stated_limits():
     feeder = farm(reactive_capability=curve, max_absorb_kvar=15, min_output_kw=50)
     fleet, none = engine_for(feeder, request()).grid.fleet, np.zeros(1)
     setpoints = Setpoints(np.array([40.0]), none, np.array([-18.0]), none, none)
-    injected = fleet.activated_kva(setpoints, np.array([[5.0, 20, 45, 70]]))
+    injected = Activation(fleet, setpoints, np.array([[5.0, 20, 45, 70]])).at(np.ones((1, 1)))
     assert injected[0] == pytest.approx([5, 20 - 10j, 45 - 15j, 50 - 15j])
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from app.grid.flow.batch_flow import MOST_DENSE_PORTS, BatchFlow
-from app.grid.flow.power_flow import PowerFlow
+from app.grid.flow.responses import MOST_DENSE_INJECTIONS
 from app.grid.flow.state import feeder_state
 from app.grid.network.builder import build_network
 from app.grid.reader import read_feeder
 from tests.feeders import DROP_CABLE, random_feeder
+from tests.grid.batches import voltages_pu
 from tests.references import pandapower_net
 from tests.references.grid_model import Reference
 from tests.references.reality import column, loads_kva
@@ -58,7 +58,7 @@ def test_every_balanced_element_agrees_with_pandapower(seed):
 
 
 @pytest.mark.parametrize("unbalanced", [False, True])
-@pytest.mark.parametrize("houses", [10, MOST_DENSE_PORTS + 30])
+@pytest.mark.parametrize("houses", [10, MOST_DENSE_INJECTIONS + 30])
 def test_a_batch_agrees_with_power_grid_model(houses, unbalanced):
     feeder = random_feeder(
         1, houses, ties=2, transformer=True, zip_loads=True, unbalanced=unbalanced
@@ -72,15 +72,14 @@ def test_a_batch_agrees_with_power_grid_model(houses, unbalanced):
     load_kva[7] *= 1e4
     network = build_network(read_feeder(feeder))
     power = network.ports.power(inverter_kva.T, load_kva.real.T, load_kva.imag.T)
-    batch = BatchFlow(PowerFlow(network), network.meters.voltage)
     for rough in (False, True):
-        v_pu = batch.magnitudes(power, batch.start_for(power.take(np.arange(5))), rough)
+        v_pu = voltages_pu(network, power, 1e-6 if rough else 1e-8)
         assert np.isnan(v_pu[:, 7]).all()
         assert abs(np.delete(v_pu - expected, 7, axis=1)).max() < (1e-6 if rough else 5e-8)
 
 
 def test_a_line_of_next_to_no_impedance_acts_as_a_switch():
-    feeder = random_feeder(2, houses=MOST_DENSE_PORTS + 10)
+    feeder = random_feeder(2, houses=MOST_DENSE_INJECTIONS + 10)
     fused = {**feeder, "lines": feeder["lines"][:5] + feeder["lines"][6:]}
     line = feeder["lines"][5]
     fused["switches"] = [{"id": "s", "bus": line["from_bus"], "to_bus": line["to_bus"]}]
@@ -91,6 +90,5 @@ def test_a_line_of_next_to_no_impedance_acts_as_a_switch():
     )
     network, loads = build_network(read_feeder(feeder)), loads_kva(feeder)[:, None]
     peak_kva = column(feeder["inverters"], "peak_kw")[:, None] + 0j
-    batch = BatchFlow(PowerFlow(network), network.meters.voltage)
-    v_pu = batch.magnitudes(network.ports.power(peak_kva, loads.real, loads.imag))
+    v_pu = voltages_pu(network, network.ports.power(peak_kva, loads.real, loads.imag))
     assert v_pu[:, 0] == pytest.approx(expected, abs=1e-7)

@@ -1,12 +1,14 @@
 """The inverters as arrays: what each can do, what it asks, and how it behaves once contracted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from app.grid.arrays import Complexes, Floats, Mask
+from app.forecast.samples import Outlook
+from app.grid.arrays import Floats, Mask
 from app.grid.feeder.document import Feeder
 from app.grid.network.capability import EVERY, Capability, Which
+from app.grid.network.inverter_controls import InverterControls
 from app.procurement.request import ProcurementRequest
 from app.procurement.terms import Offer, Services
 
@@ -26,6 +28,7 @@ class Setpoints:
     load_kvar: Floats
     standing_cut_kw: Floats = field(default_factory=lambda: np.zeros(0))
     standing_kvar: Floats = field(default_factory=lambda: np.zeros(0))
+    source_pu: Floats = field(default_factory=lambda: np.zeros(0))  # empty: the feeder's own
 
     def __post_init__(self) -> None:
         for name in ("standing_cut_kw", "standing_kvar"):
@@ -36,6 +39,16 @@ class Setpoints:
     def idle(cls, presumed_kw: Floats, load_kw: Floats, load_kvar: Floats) -> "Setpoints":
         nothing = np.zeros(len(presumed_kw))
         return cls(presumed_kw, nothing, nothing, load_kw, load_kvar)
+
+    @classmethod
+    def at_forecast(cls, outlook: Outlook) -> "Setpoints":
+        idle = cls.idle(outlook.pv_kw, outlook.load_kw, outlook.load_kvar)
+        return replace(idle, source_pu=outlook.source_pu)
+
+    def unbought(self) -> "Setpoints":
+        """Return the same outcome with nothing bought."""
+        idle = self.idle(self.presumed_kw, self.load_kw, self.load_kvar)
+        return replace(idle, source_pu=self.source_pu)
 
     @property
     def selected(self) -> Mask:
@@ -61,6 +74,8 @@ class Setpoints:
 @dataclass(frozen=True)
 class Fleet:
     capability: Capability
+    standing: InverterControls | None  # None where all are at unity power factor
+    response_probability: Floats
     max_curtailment_kw: Floats
     available: Mask
     curtailment_price: Floats
@@ -76,8 +91,11 @@ class Fleet:
             values = (getattr(offer, term) for offer in offers)
             return np.array([default if value is None else value for value in values], dtype=float)
 
+        capability = Capability.of(feeder.inverters)
         return cls(
-            capability=Capability.of(feeder.inverters),
+            capability=capability,
+            standing=InverterControls.standing(feeder, capability),
+            response_probability=offered("response_probability", request.response_probability),
             max_curtailment_kw=offered("max_curtailment_kw", np.inf),
             available=np.array([offer.available for offer in offers], dtype=bool),
             curtailment_price=offered("curtailment", request.prices.curtailment),
@@ -102,23 +120,18 @@ class Fleet:
     def past_power_factor_kvar(self, setpoints: Setpoints) -> tuple[Floats, Floats]:
         """Return how much more the standing control absorbs, and injects, than could be bought.
 
-        The power-factor limit is wider by this much, so that buying nothing is always within it.
+        Until an inverter is selected its power-factor limit is wider by this much, so that buying
+        nothing is always within it.
         """
         limit_kvar = self.capability.power_factor_kvar(setpoints.uncurtailed_kw)
         kvar = setpoints.standing_kvar
         return np.maximum(-kvar - limit_kvar, 0.0), np.maximum(kvar - limit_kvar, 0.0)
 
-    def kvar_range(
-        self, setpoints: Setpoints, output_kw: Floats, which: Which = EVERY
-    ) -> tuple[Floats, Floats]:
-        """Return the range of a contracted inverter's total kvar. Outputs have a column a case."""
+    def kvar_range(self, output_kw: Floats, which: Which = EVERY) -> tuple[Floats, Floats]:
+        """Return the range of a bought reactive setpoint. Outputs have a column a case."""
         least_kvar, most_kvar = self.capability.kvar_range(output_kw, which)
         limit_kvar = self.capability.power_factor_kvar(output_kw, which)
-        absorbed, injected = (past[which, None] for past in self.past_power_factor_kvar(setpoints))
-        return (
-            np.maximum(least_kvar, -absorbed - limit_kvar),
-            np.minimum(most_kvar, injected + limit_kvar),
-        )
+        return np.maximum(least_kvar, -limit_kvar), np.minimum(most_kvar, limit_kvar)
 
     def widest_kvar_range(
         self, setpoints: Setpoints, low_kw: Floats, high_kw: Floats
@@ -145,22 +158,3 @@ class Fleet:
     def cap_kw(self, setpoints: Setpoints) -> Floats:
         """Return the cap on each output. One that is presumed dull may still rise to its least."""
         return np.maximum(setpoints.output_kw, self.capability.min_output_kw)
-
-    def capped_kw(self, setpoints: Setpoints, available_kw: Floats) -> Floats:
-        """Return the output of the selected inverters (rows), given what is available to them."""
-        if self.services == "reactive":
-            return available_kw
-        selected = setpoints.selected
-        capped_kw = np.minimum(available_kw, self.cap_kw(setpoints)[selected, None])
-        return np.maximum(capped_kw, available_kw - self.max_curtailment_kw[selected, None])
-
-    def activated_kva(self, setpoints: Setpoints, available_kw: Floats) -> Complexes:
-        """Apply the activation rule: return what each inverter injects in each sample."""
-        injected = available_kw.astype(complex)
-        selected = setpoints.selected
-        output_kw = self.capped_kw(setpoints, available_kw[selected])
-        asked_kvar = setpoints.total_kvar[selected, None]
-        least_kvar, most_kvar = self.kvar_range(setpoints, output_kw, selected)
-        injected.real[selected] = output_kw
-        injected.imag[selected] = np.minimum(np.maximum(asked_kvar, least_kvar), most_kvar)
-        return injected

@@ -1,30 +1,52 @@
 """What stays the same over a procurement's intervals: the network, its limits and the fleet."""
 
+from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
+from app.dispatch.model.activation import Activation
 from app.dispatch.model.fleet import Fleet, Setpoints
 from app.dispatch.model.limits import FeederLimits
 from app.dispatch.model.source_limits import metered
-from app.grid.arrays import Complexes
+from app.forecast.point.source import nominal_source_pu
+from app.forecast.samples import Samples
+from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import is_radial
 from app.grid.flow.batch_flow import BatchFlow
+from app.grid.flow.equations import Case
 from app.grid.flow.linearisation import Linearisation, Lineariser
-from app.grid.flow.power_flow import PowerFlow
+from app.grid.flow.power_flow import Flow, PowerFlow
+from app.grid.flow.settling import Regime
 from app.grid.network.builder import build_network
+from app.grid.network.inverter_controls import StandingOutput
 from app.grid.network.ports import PortPower
 from app.procurement.request import ProcurementRequest
+
+# Stands for the voltages where no inverter follows them.
+ANY_VOLTAGE_PU = np.ones((1, 1))
 
 
 class GridModel:
     def __init__(self, feeder: Feeder, request: ProcurementRequest) -> None:
-        self.feeder = feeder
+        self.feeder, self.request = feeder, request
         with_meters = metered(feeder, request.limits)
         self.network = build_network(with_meters)
         self.flow = PowerFlow(self.network)
         self.limits = FeederLimits(with_meters, request.limits, self.network)
         self.fleet = Fleet.of(feeder, request)
         self.radial = is_radial(feeder)
+        self.source_pu = nominal_source_pu(feeder)
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether it has controls with dead bands, and so more than one state at rest."""
+        return bool(self.feeder.regulators or self.feeder.shunt_controls)
+
+    @property
+    def has_controls(self) -> bool:
+        return bool(self.network.controls.count or self.fleet.standing)
 
     @cached_property
     def batch(self) -> BatchFlow:
@@ -37,12 +59,63 @@ class GridModel:
             injected_kva[:, None], setpoints.load_kw[:, None], setpoints.load_kvar[:, None]
         )
 
+    def presumed(self, setpoints: Setpoints) -> Samples:
+        """Return the outcome that a dispatch is planned for."""
+        source_pu = setpoints.source_pu if len(setpoints.source_pu) else self.source_pu
+        parts = setpoints.presumed_kw, setpoints.load_kw, setpoints.load_kvar, source_pu
+        return Samples(*(part[:, None] for part in parts))
+
+    def case(self, activation: Activation, samples: Samples) -> Case:
+        """Return the power flows of these samples, under an activation for their sun."""
+        follows, loads = activation.follows_voltage, (samples.load_kw, samples.load_kvar)
+        fixed_kva = (
+            np.zeros(samples.pv_kw.shape, complex) if follows else activation.at(ANY_VOLTAGE_PU)
+        )
+        power = self.network.ports.power(fixed_kva, *loads)
+        scale = samples.source_pu / self.source_pu[:, None]
+        return Case(power, scale, activation if follows else None)
+
+    def _fixed_case(self, setpoints: Setpoints) -> Case:
+        """Return the power flow in which every inverter injects what the setpoints say."""
+        scale = self.presumed(setpoints).source_pu / self.source_pu[:, None]
+        return Case(self.port_power(setpoints), scale)
+
+    def settled(self, case: Case, regime: Regime | None = None) -> Flow | None:
+        """Return the flow at rest or, where controls hunt, the worst of their cycle."""
+        flows, excess_at = self.flow.solve(case, regime), self.limits.envelope.excess_at
+        if len(flows) <= 1:
+            return flows[0] if flows else None
+        worst = max(flows, key=lambda flow: excess_at(flow.state).max(initial=-np.inf))
+        return replace(worst, hunting=np.any([flow.hunting for flow in flows], axis=0))
+
+    def run(
+        self, setpoints: Setpoints, regime: Regime | None = None
+    ) -> tuple[Setpoints, Flow] | None:
+        """Return a dispatch's power flow, and its setpoints with the standing values there."""
+        if self.fleet.standing is None:
+            flow = self.settled(self._fixed_case(setpoints), regime)
+            return (setpoints, flow) if flow else None
+        activation = Activation(self.fleet, setpoints, setpoints.presumed_kw[:, None])
+        flow = self.settled(self.case(activation, self.presumed(setpoints)), regime)
+        return (activation.rebased(self.inverter_v_pu(flow.state)), flow) if flow else None
+
     def state(self, setpoints: Setpoints) -> Complexes | None:
-        return self.flow.state(self.port_power(setpoints))
+        found = self.run(setpoints)
+        return found and found[1].state
+
+    def inverter_v_pu(self, state: Complexes) -> Floats:
+        return self.flow.equations.inverter_v_pu(abs(self.flow.port_voltage @ state)[:, None])
 
     @cached_property
     def _lineariser(self) -> Lineariser:
         return Lineariser(self.flow)
 
-    def linearised(self, setpoints: Setpoints, state: Complexes) -> Linearisation:
-        return self._lineariser.at(self.port_power(setpoints), state)
+    def linearised(self, setpoints: Setpoints, flow: Flow) -> Linearisation:
+        """Linearise with every inverter on its standing curves, plus what is bought."""
+        case, standing = self._fixed_case(setpoints), self.fleet.standing
+        if standing is not None and standing.follow_voltage:
+            output = StandingOutput(standing, setpoints.presumed_kw[:, None])
+            own_kva = self.network.ports.inverter_shares @ output.at(self.inverter_v_pu(flow.state))
+            power = replace(case.power, constant=case.power.constant - own_kva)
+            case = Case(power, case.source_scale, output)
+        return self._lineariser.at(case, flow)

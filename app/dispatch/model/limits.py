@@ -55,6 +55,7 @@ class Envelope:
     high: Floats
     is_voltage: Mask
     power_weights: Floats  # power limits × conductors
+    origins: Indices  # a number for each limit that is the same however the circuit is reduced
 
     @property
     def magnitude_count(self) -> int:
@@ -75,7 +76,7 @@ class Envelope:
             return self
         first = slice(self.magnitude_count)
         parts = self.rows[first], self.low[first], self.high[first], self.is_voltage[first]
-        return Envelope(*parts, np.zeros((0, 0)))
+        return Envelope(*parts, np.zeros((0, 0)), self.origins[first])
 
     @property
     def power_rows(self) -> tuple[slice, slice]:
@@ -122,6 +123,16 @@ class Envelope:
         low = np.where(self.is_loading, -1, self.low + lower)
         return replace(self, low=low, high=self.high - upper)
 
+    def margins_of(self, tightened: "Envelope") -> Floats:
+        return np.concatenate([self.high - tightened.high, tightened.low - self.low])
+
+    def carried_over(self, margins: Floats, other: "Envelope") -> Floats:
+        """Return another reduction's margins on the limits that it shares with this one."""
+        _, here, there = np.intersect1d(self.origins, other.origins, return_indices=True)
+        carried = np.zeros((2, len(self.high)))
+        carried[:, here] = margins.reshape(2, -1)[:, there]
+        return carried.ravel()
+
 
 class FeederLimits:
     """A request's limits on a feeder's own buses, branches and sources."""
@@ -135,7 +146,7 @@ class FeederLimits:
         bounds = [by_bus[meters.buses[row][0]] for row in self._limited]
         self._v_min_pu, self._v_max_pu = np.array(bounds).reshape(-1, 2).T
         loadings = self._max_loading_percent[meters.loading_branch] / 100
-        rows, low, high = _without_repeats(
+        rows, low, high, origins = _without_repeats(
             sp.vstack([meters.voltage[self._limited], FULL_LOADING * meters.loading], format="csr"),
             np.concatenate([self._v_min_pu, -np.ones(len(loadings))]),
             np.concatenate([self._v_max_pu, FULL_LOADING * loadings]),
@@ -147,6 +158,7 @@ class FeederLimits:
             np.append(high, sources.high),
             np.append(low > 0, np.zeros(len(sources.low), dtype=bool)),
             sources.weights,
+            np.append(origins, -1 - np.arange(len(sources.low))),
         )
 
     def v_range_pu(self, state: Complexes | None) -> tuple[float, float] | tuple[None, None]:
@@ -182,7 +194,9 @@ class FeederLimits:
         return [violation for _, violation in sorted(found, key=lambda pair: -pair[0])]
 
 
-def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> tuple[Sparse, Floats, Floats]:
+def _without_repeats(
+    rows: Sparse, low: Floats, high: Floats
+) -> tuple[Sparse, Floats, Floats, Indices]:
     """Keep one row for each quantity: dead ends repeat a voltage, and lines in series a current."""
     rows.eliminate_zeros()
     rows.sort_indices()
@@ -203,4 +217,4 @@ def _without_repeats(rows: Sparse, low: Floats, high: Floats) -> tuple[Sparse, F
         elif low[row] > 0:
             low[first], high[first] = max(low[first], low[row]), min(high[first], high[row])
     order = np.array(sorted(kept.values()), dtype=int)
-    return rows[order], low[order], high[order]
+    return rows[order], low[order], high[order], order

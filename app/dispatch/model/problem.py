@@ -10,9 +10,12 @@ import numpy as np
 
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.hedge import Hedge
 from app.dispatch.model.limits import Envelope
 from app.dispatch.model.surplus import Surplus
 from app.grid.arrays import Complexes, Floats, Mask
+from app.grid.flow.power_flow import Flow
+from app.grid.flow.settling import Regime
 from app.procurement.terms import Prices
 
 # A dispatch counts as feasible within a tenth of what would be published as a violation.
@@ -26,11 +29,16 @@ class Point:
     """A dispatch with its AC power flow."""
 
     setpoints: Setpoints
-    state: Complexes
+    flow: Flow
     cost: float
     excess: Floats  # by how much it passes each side of the problem's envelope
     # What one more kW (real part) or kvar (imaginary part) at each port adds to the cost.
     port_prices: Complexes | None = None
+    side_prices: Floats | None = None  # what one more unit of room on each side would save
+
+    @property
+    def state(self) -> Complexes:
+        return self.flow.state
 
     @property
     def feasible(self) -> bool:
@@ -59,6 +67,9 @@ class Problem:
     sun_room_kw: Floats
     load_room_kw: Floats
     surplus: Surplus | None = None
+    regime: Regime | None = None  # None lets the controls settle by themselves
+    hedge: Hedge | None = None
+    contracted: Mask | None = None  # the inverters whose standing reactive control is off already
 
     @classmethod
     def certain(cls, grid: GridModel, prices: Prices, base: Setpoints) -> "Problem":
@@ -141,6 +152,20 @@ class Problem:
         prices = np.append(prices[prices > 0], self.unit_price)
         return float(prices.min()), float(prices.max())
 
+    def about(self, point: Point) -> "Problem":
+        """Return the problem with the standing values of a power flow, taken as constants."""
+        if self.grid.fleet.standing is None:
+            return self
+        now = point.setpoints
+        standing = {"standing_cut_kw": now.standing_cut_kw, "standing_kvar": now.standing_kvar}
+        return replace(self, base=replace(self.base, **standing), contracted=now.selected)
+
+    @cached_property
+    def past_power_factor_kvar(self) -> tuple[Floats, Floats]:
+        absorbed, injected = self.grid.fleet.past_power_factor_kvar(self.base)
+        free = True if self.contracted is None else ~self.contracted
+        return absorbed * free, injected * free
+
     def within(self, selected: Mask) -> "Problem":
         """Return the problem in which, of the inverters that charge a fee, only these take part."""
         free = self.grid.fleet.activation_fee == 0
@@ -153,15 +178,15 @@ class Problem:
             cost += self.prices.fairness * np.linalg.norm(curtailment_kw - curtailment_kw.mean())
         if self.surplus:
             cost += self.surplus.price * self.surplus.var_and_cvar_kw(setpoints)[1]
-        return float(cost)
+        return float(cost + (self.hedge.cost(setpoints) if self.hedge else 0.0))
 
     def evaluate(self, setpoints: Setpoints) -> Point | None:
         """Run the AC power flow of a dispatch. Return None if it diverges."""
-        state = self.grid.state(setpoints)
-        if state is None:
+        if (found := self.grid.run(setpoints, self.regime)) is None:
             return None
-        cost = self.cost(setpoints, float(self.grid.network.circuit.losses_kw(state)))
-        return Point(setpoints, state, cost, self.envelope.excess_at(state))
+        setpoints, flow = found
+        cost = self.cost(setpoints, float(self.grid.network.circuit.losses_kw(flow.state)))
+        return Point(setpoints, flow, cost, self.envelope.excess_at(flow.state))
 
     def admissible(self, wanted: Setpoints, negligible: float = NEGLIGIBLE_SHARE) -> Setpoints:
         """Return the nearby dispatch that holds every inverter's own limits exactly."""
@@ -173,12 +198,13 @@ class Problem:
             presumed_kw=base.presumed_kw + more_sun_kw,
             load_kw=base.load_kw - less_load_kw,
             load_kvar=base.load_kvar - less_load_kw * self.load_kvar_per_kw,
+            source_pu=base.source_pu,
         )
         used = self.controllable & (wanted.service_kva > negligible * fleet.rating_kva)
         most_kw = fleet.most_curtailment_kw(planned.uncurtailed_kw) * (self.most_curtailment_kw > 0)
         curtailment_kw = _within(wanted.curtailment_kw, most_kw * used)
         output_kw = planned.uncurtailed_kw - curtailment_kw
-        least_kvar, most_kvar = fleet.kvar_range(planned, output_kw[:, None])
+        least_kvar, most_kvar = fleet.kvar_range(output_kw[:, None])
         total_kvar = np.clip(wanted.total_kvar, least_kvar[:, 0], most_kvar[:, 0])
         # Adding zero turns −0.0 into 0.0.
         reactive_kvar = (total_kvar - wanted.standing_kvar) * (used & fleet.sells_reactive) + 0.0

@@ -5,7 +5,7 @@ are in the problem's `unit_kw`, and costs in `unit_kw` × `unit_price`. Each vec
 every inverter or load, which is a constant where there is no choice.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,19 +18,6 @@ from app.dispatch.optimiser.tail import TailModel
 from app.grid.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Standing:
-    """What the inverters do by themselves. It may follow other variables, such as the voltage."""
-
-    cut: Affine
-    reactive: Affine
-
-    @classmethod
-    def held_at(cls, setpoints: Setpoints, unit_kw: float) -> "Standing":
-        parts = setpoints.standing_cut_kw, setpoints.standing_kvar
-        return cls(*(Affine.of(part / unit_kw) for part in parts))
-
-
 class Decisions:
     """`curtailment` and `reactive` are what is bought; the capability binds the totals."""
 
@@ -39,21 +26,19 @@ class Decisions:
         program: Program,
         problem: Problem,
         tail: TailModel | None,
-        standing: Standing | None = None,
         segment_ends_kw: Floats | None = None,
     ) -> None:
         """Add the decisions to a program. By default a capability curve stands as its hull."""
         self.program, self.problem, self._tail = program, problem, tail
-        self.standing = standing or Standing.held_at(problem.base, problem.unit_kw)
         self._fleet, self._used = problem.grid.fleet, problem.controllable
         self._cvar: Affine | None = None
         self.curtailment = self._up_to(problem.most_curtailment_kw * self._used)
         self.reactive = program.variables_on(self._used & (problem.most_reactive_kvar > 0))
         self.more_sun = self._up_to(problem.sun_room_kw)
         self.less_load = self._up_to(problem.load_room_kw)
-        presumed = self.more_sun + problem.base.presumed_kw / problem.unit_kw
-        self.output = presumed - self.standing.cut - self.curtailment
-        self.total_reactive = self.standing.reactive + self.reactive
+        uncurtailed = self.more_sun + problem.base.uncurtailed_kw / problem.unit_kw
+        self.output = uncurtailed - self.curtailment
+        self.total_reactive = self.reactive + problem.base.standing_kvar / problem.unit_kw
         self.priced_reactive, self._limited_reactive = self._reactive_sizes()
         program.require(
             self._least_output(),
@@ -78,7 +63,7 @@ class Decisions:
 
     def _least_output(self) -> Constraint:
         """The output ≥ its least, where the curtailment's own bound does not already say so."""
-        moves = self.curtailment.varies & (self.more_sun.varies | self.standing.cut.varies)
+        moves = self.curtailment.varies & self.more_sun.varies
         least = self._fleet.capability.min_output_kw[moves] / self.problem.unit_kw
         return self.output[moves] >= least
 
@@ -86,7 +71,7 @@ class Decisions:
         """output² + q² ≤ rating², where the power-factor limit does not already imply it."""
         problem, able = self.problem, self._fleet.capability
         top_kw = problem.base.presumed_kw + problem.sun_room_kw
-        past_kvar = np.maximum(*self._fleet.past_power_factor_kvar(problem.base))
+        past_kvar = np.maximum(*problem.past_power_factor_kvar)
         top_kva = np.hypot(top_kw, able.power_factor_kvar(top_kw) + past_kvar)
         rated = self.reactive.varies & (top_kva > able.rating_kva)
         rating = able.rating_kva[rated] / problem.unit_kw
@@ -97,7 +82,7 @@ class Decisions:
         able, unit_kw = self._fleet.capability, self.problem.unit_kw
         limited = self.reactive.varies & able.power_factor_limited
         most, reactive = (able.kvar_per_kw * self.output)[limited], self._limited_reactive[limited]
-        absorbed, injected = self._fleet.past_power_factor_kvar(self.problem.base)
+        absorbed, injected = self.problem.past_power_factor_kvar
         return [
             -reactive <= most + absorbed[limited] / unit_kw,
             reactive <= most + injected[limited] / unit_kw,
@@ -120,7 +105,7 @@ class Decisions:
 
     def add_costs(self, service_price: Floats) -> None:
         """Add every term of the objective but the losses and the activation fees."""
-        for term in (self._bids(service_price), self._unfairness(), self._risk()):
+        for term in (self._bids(service_price), self._unfairness(), self._risk(), self._hedge()):
             self.program.add_cost(term * (1 / self.problem.unit_price))
 
     def _bids(self, service_price: Floats) -> Affine:
@@ -136,6 +121,22 @@ class Decisions:
             return Affine.of(0.0)
         spread = self.curtailment - self.program.variables(1)
         return self.problem.prices.fairness * self.program.norm(spread)
+
+    def _hedge(self) -> Affine:
+        """The mean of the relief that disobedience loses, and a norm of its spread per limit."""
+        if (hedge := self.problem.hedge) is None:
+            return Affine.of(0.0)
+        costs = [self.curtailment * hedge.mean_per_kw + self.reactive * hedge.mean_per_kvar]
+        for per_kw, per_kvar in zip(
+            hedge.spread_per_kw.toarray(), hedge.spread_per_kvar.toarray(), strict=True
+        ):
+            # In the unit price, so that the cone is as well scaled as the others.
+            unit = self.problem.unit_price
+            terms = self.curtailment * (per_kw / unit) + self.reactive * (per_kvar / unit)
+            costs.append(
+                unit * self.program.norm(terms[self._used & ((per_kw != 0) | (per_kvar != 0))])
+            )
+        return stack(*costs)
 
     def _risk(self) -> Affine:
         """c_R·CVaR_β(r)."""
@@ -181,8 +182,6 @@ class Decisions:
             curtailment_kw=unit_kw * self.curtailment.at(variables),
             reactive_kvar=unit_kw * self.reactive.at(variables),
             load_kw=base.load_kw - unit_kw * self.less_load.at(variables),
-            standing_cut_kw=unit_kw * self.standing.cut.at(variables),
-            standing_kvar=unit_kw * self.standing.reactive.at(variables),
         )
 
 

@@ -21,8 +21,9 @@ from app.dispatch.optimiser.conic.condensation import Condensation
 from app.dispatch.optimiser.decisions import Decisions
 from app.dispatch.optimiser.partition import kept_state
 from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.optimiser.standing import StandingSlopes
 from app.dispatch.optimiser.tail import TailModel
-from app.dispatch.optimiser.watched_limits import UNIT_PU, WatchedLimits, highest_multiplier
+from app.dispatch.optimiser.watched_limits import UNIT_PU, WatchedLimits
 from app.grid.arrays import Complexes, Floats, Mask, Sparse
 from app.grid.flow.linearisation import stacked
 
@@ -54,14 +55,27 @@ class Step:
     state: Complexes
     port_prices: Complexes
     cost: float  # without activation fees; with the penalty, if there is one
-    highest_multiplier: float  # of the limits, in the units of `Terms.penalty`
+    side_prices: Floats  # what one more unit of room on each side of the envelope would save
+
+    @property
+    def highest_multiplier(self) -> float:
+        """The dearest of the limits, in the units of `Terms.penalty`."""
+        problem = self.decisions.problem
+        return (
+            float(self.side_prices.max(initial=0.0))
+            * UNIT_PU
+            / problem.unit_kw
+            / problem.unit_price
+        )
 
 
 class LinearModel:
     def __init__(self, problem: Problem, point: Point, watched: Mask) -> None:
         """Linearise at `point`. Only the `watched` sides of the envelope are constrained."""
         self.point, self._problem = point, problem
-        self._linear = problem.grid.linearised(point.setpoints, point.state)
+        self._linear = problem.grid.linearised(point.setpoints, point.flow)
+        standing = problem.grid.fleet.standing
+        self._standing = standing and StandingSlopes(problem, point, standing)
         self._sheds = problem.load_room_kw > 0
         circuit, count = problem.grid.network.circuit, self._linear.jacobian.shape[0]
 
@@ -86,7 +100,7 @@ class LinearModel:
         self, problem: Problem, solvers: Solvers, tail: TailModel | None, terms: Terms
     ) -> Step | None:
         """Return the optimum, or None if the limits are held and cannot be met."""
-        program = self._network.program()[0]
+        problem, program = problem.about(self.point), self._network.program()[0]
         decisions = Decisions(program, problem, tail, segment_ends_kw=terms.segment_ends_kw)
         program.require(self._inputs.equals(self._input_change(decisions)))
         limits = self._limits.require(program, terms.penalty)
@@ -101,14 +115,16 @@ class LinearModel:
             return None
         unit_cost, size = problem.unit_kw * problem.unit_price, len(self.point.state)
         change = self.change.at(optimum.variables)
+        state = self.point.state + change[:size] + 1j * change[size : 2 * size]
+        setpoints = decisions.solution(optimum.variables)
         return Step(
             decisions,
             optimum.variables,
-            decisions.solution(optimum.variables),
-            self.point.state + change[:size] + 1j * change[size : 2 * size],
+            self._standing.predicted(setpoints, state) if self._standing else setpoints,
+            state,
             self._linear.port_effects(unit_cost * optimum.equation_prices / self._equation_units),
             unit_cost * optimum.cost,
-            highest_multiplier(optimum, limits),
+            self._limits.prices(optimum, limits) * unit_cost / UNIT_PU,
         )
 
     def _equations(self) -> Sparse:
@@ -129,9 +145,10 @@ class LinearModel:
     def _input_change(self, decisions: Decisions) -> Affine:
         base, now, unit_kw = decisions.problem.base, self.point.setpoints, self._problem.unit_kw
         less_load = decisions.less_load - (base.load_kw - now.load_kw) / unit_kw
+        more_kw, more_kvar = self._standing.inputs(decisions) if self._standing else (0.0, 0.0)
         return stack(
-            decisions.output - now.output_kw / unit_kw,
-            decisions.total_reactive - now.total_kvar / unit_kw,
+            decisions.output + more_kw - now.output_kw / unit_kw,
+            decisions.total_reactive + more_kvar - now.total_kvar / unit_kw,
             less_load[self._sheds],
         )
 

@@ -23,6 +23,7 @@ MOST_ROUNDS = 30
 # The shares of the sun that are curtailed in search of a first power flow that converges.
 FIRST_SHARES = (0, 0.5, 1, 0.75, 0.25, 0.9, 0.6, 0.4, 0.8, 0.7, 0.95, 0.1)
 SETTLED_COST_SHARE = 1e-5
+SETTLED_STANDING_SHARE = 1e-3
 # A limit joins the program once a power flow comes this near to it.
 WATCH_WITHIN_PU = 0.01
 WATCH_WITHIN_LOADING = 0.2 * FULL_LOADING
@@ -50,7 +51,7 @@ def recover(
     idle = not point.setpoints.selected.any() and not problem.presumption_is_free
     if idle and (point.feasible or not problem.has_choice):
         priced = replace(point, port_prices=_loss_prices(problem, point))
-        if not problem.has_choice or _nothing_pays(problem, priced):
+        if not problem.has_choice or _nothing_pays(problem.about(point), priced):
             return priced
     point, segment_ends_kw = _iterate(problem, solvers, tail, point, hulls_only(problem))
     if point.feasible or np.isnan(segment_ends_kw).all():
@@ -105,7 +106,7 @@ def _first_point(problem: Problem, start: Setpoints | None) -> Point:
 def _loss_prices(problem: Problem, point: Point) -> Complexes:
     """Return the ports' prices where no limit binds: the marginal cost of the losses."""
     gradient = 2 * stacked(problem.grid.network.circuit.loss_form @ point.state)
-    linear = problem.grid.linearised(point.setpoints, point.state)
+    linear = problem.grid.linearised(point.setpoints, point.flow)
     return problem.prices.losses * linear.sensitivity(gradient)
 
 
@@ -142,7 +143,7 @@ def _move(problem: Problem, point: Point, step: Step) -> Point:
     setpoints = step.setpoints
     for _ in range(20):
         if reached := problem.evaluate(problem.admissible(setpoints)):
-            return replace(reached, port_prices=step.port_prices)
+            return replace(reached, port_prices=step.port_prices, side_prices=step.side_prices)
         pairs = (
             (getattr(setpoints, f.name), getattr(point.setpoints, f.name))
             for f in fields(Setpoints)
@@ -158,6 +159,13 @@ def _settled(problem: Problem, point: Point, step: Step, watched: Mask) -> bool:
         return False
     binding = np.maximum(predicted, point.excess) > -FEASIBLE_PU
     if np.any(abs(predicted - point.excess)[binding] > FEASIBLE_PU):
+        return False
+    # The inverters' own limits were taken at the standing values of the last power flow.
+    taken, reached = step.decisions.problem.base, point.setpoints
+    drift_kva = np.hypot(
+        reached.standing_cut_kw - taken.standing_cut_kw, reached.standing_kvar - taken.standing_kvar
+    )
+    if np.any(drift_kva > SETTLED_STANDING_SHARE * problem.grid.fleet.rating_kva):
         return False
     circuit = problem.grid.network.circuit
     loss_error_kw = abs(float(circuit.losses_kw(point.state) - circuit.losses_kw(step.state)))

@@ -40,7 +40,8 @@ class WatchedLimits:
             rows, now = envelope.rows[rated], values[rated] / UNIT_PU
             parts = (rows, now.real), (-1j * rows, now.imag)
             self._current = [real_part(matrix, change) + present for matrix, present in parts]
-        self._passed_now = np.maximum(point.excess[np.append(sides, rated)], 0) / UNIT_PU
+        self._sides, self._side_count = np.append(sides, rated), len(watched)
+        self._passed_now = np.maximum(point.excess[self._sides], 0) / UNIT_PU
 
     def require(self, program: Program, penalty: float | None) -> tuple[Constraint, Constraint]:
         """Hold the limits or, given a penalty, put that price on passing them further than now."""
@@ -59,8 +60,7 @@ class WatchedLimits:
         program.require(*limits)
         return limits
 
-
-def highest_multiplier(optimum: Optimum, limits: tuple[Constraint, ...]) -> float:
-    """Return the dearest of the limits, in the units of their penalty."""
-    prices: list[Floats] = [optimum.multipliers_of(limit)[:: limit.cone_size] for limit in limits]
-    return float(np.concatenate(prices).max(initial=0.0))
+    def prices(self, optimum: Optimum, limits: tuple[Constraint, ...]) -> Floats:
+        """Return the multiplier of each side of the envelope, in the units of the penalty."""
+        found = [optimum.multipliers_of(limit)[:: limit.cone_size] for limit in limits]
+        return np.bincount(self._sides, np.concatenate(found), self._side_count).astype(float)

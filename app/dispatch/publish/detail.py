@@ -1,12 +1,13 @@
 """The state of every bus and branch in an interval, from the published setpoints alone."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from app.dispatch.model.activation import Activation
 from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.grid_model import ANY_VOLTAGE_PU, GridModel
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Outlook
 from app.forecast.series import Series
@@ -51,7 +52,7 @@ class Inspector:
 
     def detail(self, interval: int, result: IntervalResult) -> IntervalDetail:
         outlook = self._forecaster.outlook(interval)
-        forecast = Setpoints.idle(outlook.pv_kw, outlook.load_kw, outlook.load_kvar)
+        forecast = Setpoints.at_forecast(outlook)
         failed = result.status == "failed"
         dispatched = None if failed else self._grid.state(self._published(result, forecast))
         states, meters = (dispatched, self._grid.state(forecast)), self._grid.network.meters
@@ -74,20 +75,17 @@ class Inspector:
 
     def observe(self, result: IntervalResult, actual: Outlook) -> tuple[Observation, Observation]:
         """Return the network at an outcome: with the activation rule, and with nothing bought."""
-        idle = Setpoints.idle(actual.pv_kw, actual.load_kw, actual.load_kvar)
-        published, without = self._published(result, idle), self._observed(idle)
-        if not published.selected.any():
-            return without, without
-        injected_kva = self._grid.fleet.activated_kva(published, actual.pv_kw[:, None])[:, 0]
-        activated = replace(
-            idle, curtailment_kw=actual.pv_kw - injected_kva.real, reactive_kvar=injected_kva.imag
-        )
-        return self._observed(activated), without
+        idle = Setpoints.at_forecast(actual)
+        published, without = self._published(result, idle), self._observed(idle, actual)
+        return self._observed(published, actual) if published.selected.any() else without, without
 
-    def _observed(self, setpoints: Setpoints) -> Observation:
-        grid, output_kw = self._grid, float(setpoints.output_kw.sum())
-        if (state := grid.state(setpoints)) is None:
-            return Observation(output_kw)
+    def _observed(self, setpoints: Setpoints, actual: Outlook) -> Observation:
+        grid, sample = self._grid, actual.as_sample()
+        activation = Activation(grid.fleet, setpoints, sample.pv_kw)
+        if (flow := grid.settled(grid.case(activation, sample))) is None:
+            return Observation(float(activation.at(ANY_VOLTAGE_PU).real.sum()))
+        state = flow.state
+        output_kw = float(activation.at(grid.inverter_v_pu(state)).real.sum())
         loading = max(grid.network.meters.loading_percent(state).tolist(), default=None)
         v_min_pu, v_max_pu = grid.limits.v_range_pu(state)
         return Observation(output_kw, grid.limits.violations(state), v_min_pu, v_max_pu, loading)
@@ -97,10 +95,20 @@ class Inspector:
         for load in result.presumed_loads:
             at = self._load_position[load.load]
             load_kw[at], load_kvar[at] = load.p_kw, load.q_kvar
-        return replace(
-            Setpoints.idle(np.array([a.presumed_kw for a in result.dispatch]), load_kw, load_kvar),
-            curtailment_kw=np.array([award.curtailment_kw for award in result.dispatch]),
-            reactive_kvar=np.array([award.reactive_kvar for award in result.dispatch]),
+
+        def each(field: str) -> Floats:
+            return np.array([getattr(award, field) for award in result.dispatch], dtype=float)
+
+        holds = each("selected") * self._grid.fleet.sells_reactive
+        return Setpoints(
+            each("presumed_kw"),
+            each("bought_curtailment_kw"),
+            (each("reactive_kvar") - each("standing_reactive_kvar")) * holds,
+            load_kw,
+            load_kvar,
+            each("standing_curtailment_kw"),
+            each("standing_reactive_kvar"),
+            forecast.source_pu,
         )
 
 

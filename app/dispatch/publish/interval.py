@@ -7,10 +7,20 @@ import numpy as np
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
+from app.dispatch.publish.reasons import reason
 from app.dispatch.relaxation.bound import Bound
 from app.dispatch.relaxation.forms import rounding_cost
+from app.documents.wording import listed
+from app.grid.flow.power_flow import Flow
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, IntervalResult, MeasuredRisk, PresumedLoad, Violation
+from app.procurement.result import (
+    Award,
+    ControlPosition,
+    IntervalResult,
+    MeasuredRisk,
+    PresumedLoad,
+    Violation,
+)
 from app.procurement.terms import GuaranteeRisk
 
 UNPRICED = (
@@ -41,10 +51,12 @@ def publish(
     v_without_dispatch_pu = grid.limits.v_range_pu(grid.state(forecast))
     loading_percent = grid.network.meters.loading_percent(point.state)
     tail_kw = problem.surplus.var_and_cvar_kw(point.setpoints) if problem.surplus else (None, None)
+    positions = _positions(grid, point.flow)
+    notes = bound.warnings if met or violations else [UNPRICED]
     return IntervalResult(
         start=request.horizon.start_of(interval),
         status="infeasible" if violations else "solved",
-        reason=_reason(violations, answer.risk) if violations else None,
+        reason=reason(grid, point.setpoints, violations, answer.risk) if violations else None,
         cost=hours * point.cost,
         lower_bound=None if floor is None else hours * floor,
         gap=None if floor is None else 0.0 if negligible else 1 - floor / point.cost,
@@ -59,7 +71,8 @@ def publish(
         cvar_kw=tail_kw[1],
         risk=answer.risk,
         violations=violations,
-        warnings=bound.warnings if met or violations else [UNPRICED],
+        warnings=[*notes, *_hunting(positions, answer.risk)],
+        controls=positions,
         dispatch=_awards(grid, point, hours, priced=met),
         presumed_loads=_presumed_loads(grid, point.setpoints, forecast),
     )
@@ -74,35 +87,27 @@ def _missed_guarantee(request: ProcurementRequest, risk: MeasuredRisk | None) ->
 
 
 def _awards(grid: GridModel, point: Point, hours: float, priced: bool) -> list[Award]:
-    setpoints, capped = point.setpoints, grid.fleet.services != "reactive"
+    setpoints, fleet, selected = point.setpoints, grid.fleet, point.setpoints.selected
     prices = [None] * len(grid.feeder.inverters)
     if priced and point.port_prices is not None:
         prices = (grid.network.ports.inverter_shares.T @ point.port_prices).tolist()
-    rows = zip(
-        grid.feeder.inverters,
-        setpoints.selected.tolist(),
-        setpoints.presumed_kw.tolist(),
-        setpoints.curtailment_kw.tolist(),
-        setpoints.reactive_kvar.tolist(),
-        grid.fleet.cap_kw(setpoints).tolist(),
-        (hours * grid.fleet.payments_per_hour(setpoints)).tolist(),
-        prices,
-        strict=True,
-    )
-    return [
-        Award(
-            inverter=inverter.id,
-            selected=selected,
-            presumed_kw=presumed_kw,
-            curtailment_kw=curtailment_kw,
-            reactive_kvar=kvar,
-            output_cap_kw=cap_kw if selected and capped else None,
-            payment=payment,
-            price_per_kwh=None if price is None else price.real,
-            price_per_kvarh=None if price is None else price.imag,
-        )
-        for inverter, selected, presumed_kw, curtailment_kw, kvar, cap_kw, payment, price in rows
-    ]
+    capped, holds = (selected & (fleet.services != one) for one in ("reactive", "curtailment"))
+    caps_kw = fleet.cap_kw(setpoints).tolist()
+    fields = {
+        "inverter": [inverter.id for inverter in grid.feeder.inverters],
+        "selected": selected.tolist(),
+        "presumed_kw": setpoints.presumed_kw.tolist(),
+        "curtailment_kw": (setpoints.curtailment_kw + setpoints.standing_cut_kw * capped).tolist(),
+        "reactive_kvar": np.where(holds, setpoints.total_kvar, 0.0).tolist(),
+        "standing_curtailment_kw": setpoints.standing_cut_kw.tolist(),
+        "standing_reactive_kvar": setpoints.standing_kvar.tolist(),
+        "output_cap_kw": [kw if has else None for kw, has in zip(caps_kw, capped, strict=True)],
+        "payment": (hours * fleet.payments_per_hour(setpoints)).tolist(),
+        "price_per_kwh": [None if price is None else price.real for price in prices],
+        "price_per_kvarh": [None if price is None else price.imag for price in prices],
+    }
+    rows = zip(*fields.values(), strict=True)
+    return [Award.model_validate(dict(zip(fields, row, strict=True))) for row in rows]
 
 
 def _presumed_loads(grid: GridModel, planned: Setpoints, forecast: Setpoints) -> list[PresumedLoad]:
@@ -114,32 +119,42 @@ def _presumed_loads(grid: GridModel, planned: Setpoints, forecast: Setpoints) ->
     ]
 
 
-def _described(violation: Violation) -> str:
-    value, limit = violation.value, violation.limit
-    if violation.kind == "risk":
-        return (
-            f"the risk is only certified to be below {value:.2%}, against a target of {limit:.2%}"
+def _positions(grid: GridModel, flow: Flow) -> list[ControlPosition]:
+    controls, positions = grid.network.controls, flow.positions[:, 0].tolist()
+    if not controls.count:
+        return []
+    v_pu = grid.flow.rules.read(flow.positions, flow.y[grid.flow.equations.sensors]).v_pu[:, 0]
+    own: list[dict[str, object]] = [
+        *(
+            {"tap_pu": tap_pu, "tap_steps": round((tap_pu - 1) / r.step_pu), "reversed": back > 0}
+            for r, tap_pu, back in zip(
+                controls.regulators, positions, positions[controls.directions], strict=False
+            )
+        ),
+        *({"steps_on": round(steps_on)} for steps_on in positions[controls.steps]),
+        *({"reactive_kvar": kvar} for kvar in positions[controls.kvars]),
+    ]
+    stopped = np.isclose(flow.positions[: controls.count], np.hstack(controls.bounds), 0, 1e-9)
+    return [
+        ControlPosition.model_validate(
+            {
+                "control": name,
+                "kind": kind,
+                "v_pu": v_pu[at],
+                "at_end_stop": kind != "shunt_control" and stopped[at].any(),
+                "hunting": controls.by_control(flow.hunting)[at],
+                **own[at],
+            }
         )
-    if violation.kind in ("export", "import"):
-        excess = f"{value - limit:.2f} kW above its limit of {limit:g} kW"
-        return f"the {violation.kind} at source {violation.element} is {value:.2f} kW, {excess}"
-    if violation.kind == "overload":
-        excess = f"{value - limit:.2f} points above its limit of {limit:g}%"
-        return f"{violation.element} is loaded to {value:.2f}%, {excess}"
-    phase = f" (phase {violation.phase})" if violation.phase else ""
-    excess = f"{abs(value - limit):.5f} pu {'above' if value > limit else 'below'} its limit"
-    return f"bus {violation.element}{phase} is at {value:.5f} pu, {excess} of {limit:g} pu"
+        for at, (kind, name) in enumerate(controls.keys)
+    ]
 
 
-def _reason(violations: list[Violation], risk: MeasuredRisk | None) -> str:
-    worst, others = violations[0], len(violations) - 1
-    more = f" ({others} more in `violations`)" if others else ""
-    advice = "Allow more services or inverters, or widen the limit."
-    if worst.kind in ("export", "import"):
-        advice += f' To lift it, set limits.max_{worst.kind}_kw to "unlimited".'
-    if risk and worst.kind == "risk" and risk.violation_probability <= worst.limit:
-        advice = (
-            f"Only {risk.violation_probability:.2%} of {risk.samples} samples violate, so more "
-            "scenarios, or more check_samples, may certify it."
-        )
-    return f"With the best dispatch found, {_described(worst)}{more}. {advice}"
+def _hunting(positions: list[ControlPosition], risk: MeasuredRisk | None) -> list[str]:
+    advice = "Each is judged at its worst position. Widen their bands."
+    notes = []
+    if names := [position.control for position in positions if position.hunting]:
+        notes.append(f"At the planned point, controls hunt: {listed(names)}. {advice}")
+    if risk and risk.hunting_controls:
+        notes.append(f"In some samples, controls hunt: {listed(risk.hunting_controls)}. {advice}")
+    return notes

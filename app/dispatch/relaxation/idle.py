@@ -63,7 +63,7 @@ def _port_prices(problem: Problem, incumbent: Point) -> Complexes:
     if incumbent.port_prices is not None:
         return incumbent.port_prices
     gradient = 2 * stacked(problem.grid.network.circuit.loss_form @ incumbent.state)
-    linear = problem.grid.linearised(incumbent.setpoints, incumbent.state)
+    linear = problem.grid.linearised(incumbent.setpoints, incumbent.flow)
     return problem.prices.losses * linear.sensitivity(gradient)
 
 

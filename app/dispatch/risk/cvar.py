@@ -7,7 +7,7 @@ import numpy as np
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.model.surplus import Surplus
-from app.dispatch.optimiser.selection import optimise
+from app.dispatch.optimiser.regimes import optimise_at_rest
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.risk.measure import excess_at
@@ -32,7 +32,7 @@ def optimise_cvar(
     problem = replace(fixed, sun_room_kw=sampler.sun_room_kw, load_room_kw=sampler.load_room_kw)
     margins = np.zeros(2 * len(certain.envelope.high))
     for _ in range(MOST_TIGHTENINGS):
-        point = optimise(problem, solvers, tail)
+        point = optimise_at_rest(problem, solvers, tail)
         excess = excess_at(certain.grid, point.setpoints, certain.base)
         if not point.feasible or excess.max(initial=0.0) <= TOLERANCE_PU:
             break
@@ -41,4 +41,4 @@ def optimise_cvar(
         tail.restart()
     if point.feasible and excess.max(initial=0.0) <= TOLERANCE_PU:
         return problem, tail, point
-    return fixed, tail, optimise(fixed, solvers, tail)
+    return fixed, tail, optimise_at_rest(fixed, solvers, tail)

@@ -74,4 +74,4 @@ def _by_fixed_sequence(certifier: _Certifier) -> Certified:
         if (measured := certifier.judged(plan, 0, error)).upper_bound > certifier.target:
             break
         certified.append((plan, measured))
-    return min(certified, key=lambda found: found[0].point.cost, default=(plan, measured))
+    return min(certified, key=lambda found: found[0].cost, default=(plan, measured))

@@ -1,59 +1,131 @@
 """Measures a dispatch's risk: the activation rule, then an AC power flow, for every sample."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from app.dispatch.model.activation import Activation
 from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.grid_model import ANY_VOLTAGE_PU, GridModel
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.optimiser.solvers import Solvers
-from app.forecast.point.source import nominal_source_pu
+from app.dispatch.risk.outcomes import Outcomes
 from app.forecast.samples import Samples
-from app.grid.arrays import Floats
-from app.grid.flow.batch_flow import ROUGH_PU
+from app.grid.arrays import Floats, Indices, Mask
+from app.grid.flow import batch_flow
+from app.grid.flow.batch_flow import Anchored, Solved
+from app.grid.flow.settling import Regime
 from app.procurement.certificate import upper_bound
 from app.procurement.result import MeasuredRisk
 
-
-def readings(
-    grid: GridModel, setpoints: Setpoints, samples: Samples, rough: bool = False
-) -> Iterator[Floats]:
-    """Yield the envelope's readings, for a chunk of the samples at a time."""
-    start = None
-    for columns in grid.batch.chunks(samples.count):
-        chunk = samples.take(columns)
-        injected_kva = grid.fleet.activated_kva(setpoints, chunk.pv_kw)
-        power = grid.network.ports.power(injected_kva, chunk.load_kw, chunk.load_kvar)
-        start = grid.batch.start_for(power) if start is None else start
-        yield grid.limits.envelope.readings(grid.batch.values(power, start, rough))
+# Samples are first solved to within this, and in full if they are then too near a limit to call.
+ESTIMATE_PU = 2e-5
+TOO_NEAR_PU = 2 * ESTIMATE_PU
 
 
-def excess_at(grid: GridModel, setpoints: Setpoints, outcome: Setpoints) -> Floats:
+@dataclass(frozen=True)
+class Part:
+    """The power flows of some samples. One whose controls hunt is in several parts."""
+
+    columns: Indices  # among the outcomes that were solved
+    readings: Floats  # of the envelope's limits; NaN where the flow diverged
+    solved: Solved
+    activation: Activation  # of the chunk, in which `solved.columns` count
+
+
+class SampledFlows:
+    """The power flows of one dispatch, about the mean of the first samples that it is given."""
+
+    def __init__(self, grid: GridModel, setpoints: Setpoints) -> None:
+        self.grid, self._setpoints = grid, setpoints
+        self._anchored: Anchored | None = None
+
+    def _activation(self, outcomes: Outcomes) -> Activation:
+        return Activation(self.grid.fleet, self._setpoints, outcomes.samples.pv_kw, outcomes.obeys)
+
+    def parts(
+        self, outcomes: Outcomes, within_pu: float, regime: Regime | None = None
+    ) -> Iterator[Part]:
+        grid = self.grid
+        if self._anchored is None:
+            mean = outcomes.samples.mean()
+            self._anchored = grid.batch.about(grid.case(self._activation(Outcomes(mean)), mean))
+        for columns in grid.batch.chunks(outcomes.count):
+            chunk = outcomes.take(columns)
+            activation = self._activation(chunk)
+            case = grid.case(activation, chunk.samples)
+            for solved in self._anchored.solve(case, within_pu, chunk.rests, regime):
+                readings = grid.limits.envelope.readings(solved.values)
+                yield Part(columns.start + solved.columns, readings, solved, activation)
+
+    def excess(self, samples: Samples, regime: Regime | None = None) -> Floats:
+        """Return by how much each side (rows) is passed in each of a few samples, exactly."""
+        envelope = self.grid.limits.envelope
+        excess = np.full((2 * len(envelope.high), samples.count), -np.inf)
+        for part in self.parts(Outcomes(samples), batch_flow.TOLERANCE_PU, regime):
+            at = part.columns
+            excess[:, at] = np.maximum(excess[:, at], envelope.excess(part.readings))
+        return excess
+
+    def violated(self, outcomes: Outcomes, usage: "Usage | None" = None) -> Mask:
+        """Return which samples violate a limit, or diverge, in their exact power flows."""
+        if outcomes.count > 1 and outcomes.all_alike:
+            return np.repeat(self.violated(outcomes.take(slice(1)), usage), outcomes.count)
+        excess = self._worst_excess(outcomes, ESTIMATE_PU, usage)
+        if len(near := np.flatnonzero(abs(excess - TOLERANCE_PU) < TOO_NEAR_PU)):
+            excess[near] = self._worst_excess(outcomes.take(near), batch_flow.TOLERANCE_PU, None)
+        return ~(excess <= TOLERANCE_PU)
+
+    def _worst_excess(self, outcomes: Outcomes, within_pu: float, usage: "Usage | None") -> Floats:
+        excess = np.full(outcomes.count, -np.inf)
+        for part in self.parts(outcomes, within_pu):
+            worst = self.grid.limits.envelope.worst_excess(part.readings)
+            if usage is not None:
+                usage.add(part, first_seen=np.isneginf(excess[part.columns]))
+            excess[part.columns] = np.maximum(excess[part.columns], np.maximum(worst, -1e9))
+        return excess
+
+
+def excess_at(
+    grid: GridModel, setpoints: Setpoints, outcome: Setpoints, regime: Regime | None = None
+) -> Floats:
     """Return by how much a dispatch passes each limit under another's presumed sun and demand."""
-    sample = Samples(
-        outcome.presumed_kw[:, None],
-        outcome.load_kw[:, None],
-        outcome.load_kvar[:, None],
-        nominal_source_pu(grid.feeder)[:, None],
-    )
-    excess = grid.limits.envelope.excess(next(readings(grid, setpoints, sample)))[:, 0]
-    return np.nan_to_num(excess, nan=1.0)
+    sample, envelope = grid.presumed(outcome), grid.limits.envelope
+    flow = grid.settled(grid.case(Activation(grid.fleet, setpoints, sample.pv_kw), sample), regime)
+    return envelope.excess_at(flow.state) if flow else np.ones(2 * len(envelope.high))
 
 
-def count_violations(grid: GridModel, setpoints: Setpoints, samples: Samples) -> int:
-    """Count the samples that violate a limit, or whose power flow diverges."""
-    if samples.count > 1 and samples.all_alike:
-        return samples.count * count_violations(grid, setpoints, samples.take(slice(1)))
-    worst_excess = grid.limits.envelope.worst_excess
-    rough = readings(grid, setpoints, samples, rough=True)
-    excess = np.concatenate([worst_excess(chunk) for chunk in rough])
-    # A sample that is too close to call is solved in full, so the count is that of exact flows.
-    if len(near := np.flatnonzero(abs(excess - TOLERANCE_PU) < 2 * ROUGH_PU)):
-        exact = readings(grid, setpoints, samples.take(near))
-        excess[near] = np.concatenate([worst_excess(chunk) for chunk in exact])
-    return samples.count - int(np.sum(excess <= TOLERANCE_PU))
+class Usage:
+    """Sums, over samples, of what is lost and what is used."""
+
+    def __init__(self, grid: GridModel) -> None:
+        self._grid = grid
+        self.samples = self.converged = self.hunting_samples = 0
+        self.losses_kw = self.curtailment_kw = self.payments_per_hour = 0.0
+        self.hunting = np.zeros(len(grid.network.controls.start), dtype=bool)
+
+    def add(self, part: Part, first_seen: Mask) -> None:
+        """Count each sample at the first of its flows."""
+        fleet, solved = self._grid.fleet, part.solved
+        self.hunting |= solved.hunting.any(axis=1)
+        self.hunting_samples += int((solved.hunting.any(axis=0) & first_seen).sum())
+        converged = first_seen & solved.converged
+        self.samples += int(first_seen.sum())
+        self.converged += int(converged.sum())
+        self.losses_kw += float(solved.losses_kw() @ converged)
+        activation = part.activation
+        if not activation.setpoints.selected.any():
+            return
+        if len(solved.columns) < activation.available_kw.shape[1]:
+            activation = activation.take(solved.columns)
+        at = activation.setpoints.selected
+        v_pu = solved.inverter_v_pu() if activation.follows_voltage else ANY_VOLTAGE_PU
+        cut_kw, kvar = (used[at] for used in activation.used(v_pu))
+        service_kva = np.sqrt(cut_kw**2 + kvar**2)
+        self.curtailment_kw += float(cut_kw.sum(axis=0) @ first_seen)
+        paid = fleet.curtailment_price[at] @ cut_kw + fleet.service_price[at] @ service_kva
+        self.payments_per_hour += float(paid @ first_seen)
 
 
 @dataclass(frozen=True)
@@ -61,7 +133,10 @@ class Tally:
     samples: int
     violations: int
     violations_without_dispatch: int
-    curtailment_kw: float  # summed over the samples
+    curtailment_kw: float  # this and what follows are means over the samples
+    cost: float
+    hunting_share: float
+    hunting: list[str] = field(default_factory=list)
 
     def published(self, error: float, confidence: float, out_of_sample: bool) -> MeasuredRisk:
         """Return the risk, with a bound that is wrong with probability `error`."""
@@ -73,22 +148,33 @@ class Tally:
             samples=self.samples,
             out_of_sample=out_of_sample,
             without_dispatch=self.violations_without_dispatch / self.samples,
-            expected_curtailment_kw=self.curtailment_kw / self.samples,
+            expected_curtailment_kw=self.curtailment_kw,
+            expected_cost=self.cost,
+            hunting_probability=self.hunting_share,
+            hunting_controls=self.hunting,
         )
 
 
 def measure(
-    grid: GridModel, setpoints: Setpoints, blocks: Iterable[Samples], solvers: Solvers
+    grid: GridModel, setpoints: Setpoints, blocks: Iterable[Outcomes], solvers: Solvers
 ) -> Tally:
-    idle = Setpoints.idle(setpoints.presumed_kw, setpoints.load_kw, setpoints.load_kvar)
-    selected = setpoints.selected
-    count, violations, without_dispatch, curtailment_kw = 0, 0, 0, 0.0
-    for samples in blocks:
+    bought, usage = bool(setpoints.selected.any()), Usage(grid)
+    flows, idle = SampledFlows(grid, setpoints), SampledFlows(grid, setpoints.unbought())
+    count, violations, without_dispatch = 0, 0, 0
+    for outcomes in blocks:
         solvers.seconds_left()
-        count += samples.count
-        found = count_violations(grid, setpoints, samples)
+        count += outcomes.count
+        found = int(flows.violated(outcomes, usage).sum())
         violations += found
-        without_dispatch += count_violations(grid, idle, samples) if selected.any() else found
-        sun_kw = samples.pv_kw[selected]
-        curtailment_kw += float(np.sum(sun_kw - grid.fleet.capped_kw(setpoints, sun_kw)))
-    return Tally(count, violations, without_dispatch, curtailment_kw)
+        without_dispatch += int(idle.violated(outcomes).sum()) if bought else found
+    fees = float(grid.fleet.activation_fee @ setpoints.selected)
+    lost = grid.request.prices.losses * usage.losses_kw / max(usage.converged, 1)
+    return Tally(
+        count,
+        violations,
+        without_dispatch,
+        usage.curtailment_kw / usage.samples,
+        grid.request.horizon.hours * (lost + usage.payments_per_hour / usage.samples + fees),
+        usage.hunting_samples / usage.samples,
+        grid.network.controls.named(usage.hunting),
+    )

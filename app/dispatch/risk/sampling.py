@@ -9,6 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.risk.outcomes import Outcomes
 from app.forecast.samples import Distribution, Outlook, Samples
 from app.grid.arrays import Floats
 from app.procurement.certificate import scenarios_held_out
@@ -24,17 +26,19 @@ CVAR_STREAM, SEARCH_STREAM, SPLIT_STREAM, FIRST_CHECK_STREAM = range(4)
 class Batch:
     """A number of samples, handed out a block at a time so that memory stays flat."""
 
+    grid: GridModel
     source: Distribution | Samples
     count: int
     key: tuple[int, ...]
 
-    def __iter__(self) -> Iterator[Samples]:
+    def __iter__(self) -> Iterator[Outcomes]:
         for block, start in enumerate(range(0, self.count, BLOCK_SAMPLES)):
             size = min(BLOCK_SAMPLES, self.count - start)
             if isinstance(self.source, Samples):
-                yield self.source.take(slice(start, start + size))
+                samples = self.source.take(slice(start, start + size))
             else:
-                yield self.source.draw(np.random.default_rng([*self.key, block]), size)
+                samples = self.source.draw(np.random.default_rng([*self.key, block]), size)
+            yield Outcomes.drawn(self.grid, samples, [*self.key, block])
 
 
 def _without_false_scarcity(
@@ -46,7 +50,8 @@ def _without_false_scarcity(
 
 
 class Sampler:
-    def __init__(self, outlook: Outlook, spread: Distribution | Samples, interval: int) -> None:
+    def __init__(self, grid: GridModel, outlook: Outlook, interval: int) -> None:
+        self._grid, spread = grid, outlook.spread or Distribution.certain(outlook)
         self.outlook, self.spread = outlook, _without_false_scarcity(outlook, spread)
         self._key = (outlook.seed, interval)
 
@@ -67,7 +72,7 @@ class Sampler:
         return np.maximum(self.outlook.load_kw - low_kw, 0.0)
 
     def _fresh(self, stream: int, count: int) -> Batch:
-        return Batch(self.spread, count, (*self._key, stream))
+        return Batch(self._grid, self.spread, count, (*self._key, stream))
 
     def for_cvar(self) -> Samples:
         if isinstance(self.spread, Samples):
@@ -89,13 +94,13 @@ class Sampler:
     def for_certificate(self, risk: GuaranteeRisk, attempt: int) -> Batch:
         if isinstance(self.spread, Samples):
             held_out = self._split(self.spread, risk)[0]
-            return Batch(held_out, held_out.count, ())
+            return Batch(self._grid, held_out, held_out.count, (*self._key, FIRST_CHECK_STREAM))
         return self._fresh(FIRST_CHECK_STREAM + attempt, risk.check_samples)
 
-    def for_search(self, risk: GuaranteeRisk) -> Batch | list[Samples]:
+    def for_search(self, risk: GuaranteeRisk) -> Batch | list[Outcomes]:
         if isinstance(self.spread, Samples):
             steering = self._split(self.spread, risk)[1]
-            return list(Batch(steering, steering.count, ()))
+            return list(Batch(self._grid, steering, steering.count, (*self._key, SEARCH_STREAM)))
         batch = self._fresh(SEARCH_STREAM, max(risk.check_samples, BLOCK_SAMPLES))
         values = batch.count * (len(self.outlook.pv_kw) + 2 * len(self.outlook.load_kw))
         return list(batch) if values <= MOST_KEPT_VALUES else batch

@@ -16,11 +16,13 @@ from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.optimiser.recovery import recover
+from app.dispatch.optimiser.regimes import at_rest, first_flow, held_at, off_the_edge
 from app.dispatch.optimiser.selection import optimise
 from app.dispatch.optimiser.solvers import Solvers
-from app.dispatch.risk.measure import count_violations, excess_at, readings
+from app.dispatch.risk.hedging import hedge_for
+from app.dispatch.risk.measure import SampledFlows, excess_at
+from app.dispatch.risk.outcomes import Outcomes
 from app.dispatch.risk.stress import Stress, measure_stress
-from app.forecast.point.source import nominal_source_pu
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Mask
 
@@ -54,24 +56,61 @@ class Plan:
         """The sides that no dispatch could bring within their margins."""
         return np.asarray(self.point.excess > TOLERANCE_PU)
 
+    @cached_property
+    def rested(self) -> Point:
+        """The presumed point, with the controls settled as they would by themselves."""
+        return (
+            self.point
+            if self.problem.regime is None
+            else at_rest(self.problem, self.point) or self.point
+        )
+
+    @cached_property
+    def rested_excess(self) -> Floats:
+        """By how much that point passes the limits themselves."""
+        on_steps = self.problem.regime is not None
+        return (
+            off_the_edge(self.problem, self.rested) if on_steps else self.point
+        ).excess - self.margins
+
     @property
     def holds_limits(self) -> bool:
-        """Whether the presumed point is within the limits themselves."""
-        return bool(np.all(self.point.excess - self.margins <= TOLERANCE_PU))
+        return bool(np.all(self.rested_excess <= TOLERANCE_PU))
+
+    def as_published(self) -> tuple[Problem, Point]:
+        """Return the presumed point at rest, and a problem that has what margins it keeps."""
+        problem, point = replace(self.problem, regime=None, hedge=None), self.rested
+        if self.problem.regime is not None and self.point.feasible:
+            used_up = np.clip(point.excess, 0, self.margins)
+            problem = replace(problem, envelope=problem.envelope.tightened(-used_up))
+            point = replace(point, excess=point.excess - used_up)
+        return problem, replace(point, cost=self._without_hedge(point))
+
+    @property
+    def cost(self) -> float:
+        return self._without_hedge(self.point)
+
+    def _without_hedge(self, point: Point) -> float:
+        hedge = self.problem.hedge
+        return point.cost - (hedge.cost(point.setpoints) if hedge else 0.0)
 
 
 @dataclass(frozen=True)
 class _Trial:
     plan: Plan
     stress: Stress
+    flows: SampledFlows
 
     @property
     def cost(self) -> float:
-        return self.plan.point.cost
+        return self.plan.cost
 
 
 class Search:
-    def __init__(self, problem: Problem, blocks: Iterable[Samples], solvers: Solvers) -> None:
+    def __init__(self, problem: Problem, blocks: Iterable[Outcomes], solvers: Solvers) -> None:
+        if problem.grid.has_steps:
+            regime = held_at(problem.grid, first_flow(problem), mid_band=True)
+            problem = replace(problem, regime=regime)
         self.problem, self.grid, self.solvers, self.blocks = problem, problem.grid, solvers, blocks
 
     def at_forecast(self) -> Plan:
@@ -91,11 +130,12 @@ class Search:
                 base.load_kw - less_load_kw,
                 base.load_kvar - less_load_kw * self.problem.load_kvar_per_kw,
             )
+            beyond = replace(beyond, source_pu=base.source_pu)
             # What a brighter presumed point takes off a limit is put back as a margin.
             relief = (
                 plan.point.excess
                 - plan.margins
-                - excess_at(self.grid, plan.point.setpoints, beyond)
+                - excess_at(self.grid, plan.point.setpoints, beyond, self.problem.regime)
             )
             margins = 1.5 * plan.margins + np.maximum(relief, 0)
             safer = self.solved_at(beyond, margins, plan, choose_anew=False)
@@ -104,7 +144,8 @@ class Search:
         return found
 
     def violations(self, plan: Plan) -> int:
-        return sum(count_violations(self.grid, plan.point.setpoints, b) for b in self.blocks)
+        flows = SampledFlows(self.grid, plan.point.setpoints)
+        return sum(int(flows.violated(block).sum()) for block in self.blocks)
 
     @property
     def top_kw(self) -> Floats:
@@ -139,23 +180,22 @@ class Search:
                 break
         return safe.plan if safe else plan
 
-    def tried(self, plan: Plan, aim: float, blocks: Iterable[Samples]) -> _Trial:
+    def tried(self, plan: Plan, aim: float, blocks: Iterable[Outcomes]) -> _Trial:
         self.solvers.seconds_left()
-        setpoints = plan.point.setpoints
-        stress = measure_stress(self.grid, setpoints, blocks, aim, plan.binding, plan.stuck)
-        return _Trial(plan, stress)
+        flows = SampledFlows(self.grid, plan.point.setpoints)
+        return _Trial(plan, measure_stress(flows, blocks, aim, plan.binding, plan.stuck), flows)
 
     def is_unchanged(self, previous: Plan, plan: Plan) -> bool:
         old, new = previous.point.setpoints, plan.point.setpoints
         caps_kw = (old.output_kw - new.output_kw)[new.selected]
-        moves_kw = abs(np.append(caps_kw, old.reactive_kvar - new.reactive_kvar))
+        moves_kw = abs(np.append(caps_kw, old.total_kvar - new.total_kvar))
         same_set = np.array_equal(old.selected, new.selected)
         return same_set and bool(moves_kw.max(initial=0.0) < 1e-4 * self.problem.unit_kw)
 
     @cached_property
     def ladder(self) -> Samples:
         """The presumed powers at each level. Level 0 is the forecast."""
-        base, blocks = self.problem.base, list(islice(self.blocks, LEVEL_BLOCKS))
+        base, blocks = self.problem.base, [b.samples for b in islice(self.blocks, LEVEL_BLOCKS)]
         sun_kw = _quantiles(np.hstack([block.pv_kw for block in blocks]), 1 - SUNNIER_SHARES)
         load_kw = _quantiles(np.hstack([block.load_kw for block in blocks]), SUNNIER_SHARES)
         more_sun_kw = np.maximum(sun_kw - base.presumed_kw[:, None], 0)
@@ -166,25 +206,39 @@ class Search:
             np.minimum(base.presumed_kw[:, None] + more_sun_kw, self.top_kw[:, None]),
             base.load_kw[:, None] - less_load_kw,
             base.load_kvar[:, None] - less_load_kw * self.problem.load_kvar_per_kw[:, None],
-            nominal_source_pu(self.grid.feeder)[:, None],
+            self.grid.presumed(base).source_pu,
         )
 
     def following(self, trial: _Trial, free: bool) -> Plan:
         """Solve with the level and margins at which the presumed point bears a trial's stress."""
         plan, stress = trial.plan, trial.stress
-        magnitudes = np.hstack(list(readings(self.grid, plan.point.setpoints, self.ladder)))
-        by_level = self.problem.envelope.excess(magnitudes)
+        by_level = trial.flows.excess(self.ladder, self.problem.regime)
+        # The presumed point must hold too, wherever in their bands the controls rest there.
+        off_band = self.band_effect(plan)
+        needed = np.where(
+            plan.rested_excess > 0, np.fmax(stress.excess, plan.rested_excess), stress.excess
+        )
         # A side that cannot be helped is presumed no further than its limit, so that the dispatch
         # stands if the risk is met all the same.
-        presumed = np.where(plan.stuck, -TOLERANCE_PU, stress.excess)
+        presumed = np.where(plan.stuck, -TOLERANCE_PU, needed - off_band)
         level = _level_for(by_level, presumed, plan.binding, plan.level)
-        margins = np.fmax(stress.excess - _at_level(by_level, level), 0)
+        margins = np.fmax(needed - _at_level(by_level, level), 0)
         margins = np.maximum(margins, (plan.margins + plan.point.excess) * plan.stuck)
         if not free:
             # Margins that only grow, with a little to spare, cannot go round in circles.
-            passed = np.maximum(stress.excess, 0)
+            passed = np.maximum(needed, 0)
             margins = np.maximum(margins + passed / 2, plan.margins * (level <= plan.level))
         return self.solved(level, margins, plan, choose_anew=free)
+
+    def band_effect(self, plan: Plan) -> Floats | float:
+        """Return how much more each side is passed with the regulators at an end of their bands."""
+        if (regime := self.problem.regime) is None:
+            return 0.0
+        ends = (replace(regime, place_in_band=regime.place_in_band + end) for end in (-0.5, 0.5))
+        found = (replace(plan.problem, regime=end).evaluate(plan.point.setpoints) for end in ends)
+        return np.asarray(
+            np.max([plan.point.excess, *(p.excess for p in found if p)], axis=0) - plan.point.excess
+        )
 
     def between(self, safe: _Trial, unsafe: _Trial) -> Plan:
         """Solve between two plans, where the logarithm of the risk should cross its aim."""
@@ -199,15 +253,19 @@ class Search:
     def solved(self, level: float, margins: Floats, near: Plan, choose_anew: bool) -> Plan:
         parts = self.ladder.pv_kw, self.ladder.load_kw, self.ladder.load_kvar
         base = Setpoints.idle(*(_at_level(part, level) for part in parts))
+        base = replace(base, source_pu=self.problem.base.source_pu)
         return replace(self.solved_at(base, margins, near, choose_anew), level=level)
 
     def solved_at(self, base: Setpoints, margins: Floats, near: Plan, choose_anew: bool) -> Plan:
+        hedge = hedge_for(near.problem, near.point) if choose_anew else None
+        envelope = self.problem.envelope.tightened(margins)
         problem = replace(
-            self.problem, base=base, envelope=self.problem.envelope.tightened(margins)
+            self.problem, base=base, envelope=envelope, hedge=hedge or near.problem.hedge
         )
         last = near.point.setpoints
-        same_caps_kw = (base.presumed_kw - last.output_kw) * last.selected
-        start = replace(base, curtailment_kw=same_caps_kw, reactive_kvar=last.reactive_kvar)
+        same_caps_kw = (base.presumed_kw - last.standing_cut_kw - last.output_kw) * last.selected
+        presumed = {name: getattr(base, name) for name in ("presumed_kw", "load_kw", "load_kvar")}
+        start = replace(last, curtailment_kw=same_caps_kw, **presumed)
         if not choose_anew and self.grid.fleet.activation_fee.any():
             point = recover(problem.within(last.selected), self.solvers, None, start)
             if point.feasible:

@@ -12,12 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU, Envelope
-from app.dispatch.risk.measure import readings
-from app.forecast.samples import Samples
-from app.grid.arrays import Floats, Mask
+from app.dispatch.risk.measure import ESTIMATE_PU, SampledFlows
+from app.dispatch.risk.outcomes import Outcomes
+from app.grid.arrays import Floats, Indices, Mask
 from app.grid.flow.batch_flow import ROUGH_PU
 
 TAIL_SHARE = 0.05
@@ -51,13 +49,34 @@ class Stress:
         return self.shortfall >= -0.3
 
 
-def _excess(grid: GridModel, envelope: Envelope, setpoints: Setpoints, samples: Samples) -> Floats:
-    chunks = readings(grid, setpoints, samples, rough=True)
-    return np.hstack([envelope.excess(chunk).astype(np.float32) for chunk in chunks])
+def _readings(flows: SampledFlows, outcomes: Outcomes) -> Floats:
+    """Return each limit's reading in each sample: where controls hunt, at their worst position."""
+    envelope = flows.grid.limits.envelope
+    readings = np.empty((len(envelope.high), outcomes.count), dtype=np.float32)
+    seen = np.zeros(outcomes.count, dtype=bool)
+    for part in flows.parts(outcomes, ESTIMATE_PU):
+        at, found = part.columns, part.readings
+        if seen[at].any():
+            before = envelope.worst_excess(readings[:, at])
+            found = np.where(
+                seen[at] & (before > envelope.worst_excess(found)), readings[:, at], found
+            )
+        # A run of columns is written much more quickly than a list of them.
+        readings[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == len(at) else at] = found
+        seen[at] = True
+    return readings
+
+
+def _excess(envelope: Envelope, readings: Floats, sides: Indices) -> Floats:
+    lower, limits = np.divmod(sides, len(readings))
+    bound = np.where(lower, envelope.low[limits], envelope.high[limits]).astype(np.float32)
+    return np.asarray(
+        (readings[limits] - bound[:, None]) * (1 - 2 * lower.astype(np.float32))[:, None]
+    )
 
 
 def _tails(excess: Floats) -> tuple[Floats, Floats]:
-    converged = ~np.isnan(excess[0])
+    converged = ~np.isnan(excess).any(axis=0)
     if not converged.any():
         return np.zeros(len(excess)), np.full(len(excess), SMALLEST_SCALE_PU)
     excess = excess if converged.all() else excess[:, converged]
@@ -67,32 +86,30 @@ def _tails(excess: Floats) -> tuple[Floats, Floats]:
 
 
 def measure_stress(
-    grid: GridModel,
-    setpoints: Setpoints,
-    blocks: Iterable[Samples],
-    risk: float,
-    binding: Mask,
-    stuck: Mask,
+    flows: SampledFlows, blocks: Iterable[Outcomes], risk: float, binding: Mask, stuck: Mask
 ) -> Stress:
     """Return the stress that all but the share `risk` of the samples stay within.
 
     A `binding` side will move to that stress, so it matters in every sample; any other matters
     where it is violated. A sample that diverges, or violates a `stuck` side, is lost anyway.
     """
-    depths: list[Floats] = []
-    exposed: list[Floats] = []
+    envelope, depths, exposed = flows.grid.limits.envelope, list[Floats](), list[Floats]()
     highest, violations = np.full(len(binding), -np.inf), 0
-    for samples in blocks:
-        excess = _excess(grid, grid.limits.envelope, setpoints, samples)
-        if not depths:
-            onset, scale = _tails(excess)
-            # An exponential tail would reach the limit: these may be violated in unseen samples.
-            at_risk = onset + scale * math.log(max(TAIL_SHARE / risk, 1)) > 0
-        worst = np.fmax.reduce(excess, axis=1)
+    onset, scale = np.full(len(binding), np.nan), np.full(len(binding), SMALLEST_SCALE_PU)
+    for outcomes in blocks:
+        readings = _readings(flows, outcomes)
+        top, bottom = np.fmax.reduce(readings, axis=1), np.fmin.reduce(readings, axis=1)
+        worst = np.append(top - envelope.high, envelope.low - bottom)
+        # A side that is further off than its whole range needs no tail.
+        near = np.flatnonzero((binding | (worst + np.tile(top - bottom, 2) > 0)) & np.isnan(onset))
+        onset[near], scale[near] = _tails(_excess(envelope, readings, near))
+        # An exponential tail would reach the limit: these may be violated in unseen samples.
+        at_risk = onset + scale * math.log(max(TAIL_SHARE / risk, 1)) > 0
         sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
-        depth = (excess[sides] - onset[sides, None]) / scale[sides, None]
-        violated = excess[sides] > TOLERANCE_PU
-        diverged = np.isnan(excess[0])
+        excess = _excess(envelope, readings, sides)
+        depth = (excess - onset[sides, None]) / scale[sides, None]
+        violated = excess > TOLERANCE_PU
+        diverged = np.isnan(readings[0])
         lost = diverged | violated[stuck[sides]].any(axis=0)
         violations += int((diverged | violated.any(axis=0)).sum())
         highest = np.fmax(highest, worst)
@@ -105,7 +122,7 @@ def measure_stress(
     # A side with a thin body and rare outliers can make the depth huge. No other need follow it
     # beyond where its own tail leads.
     reach = highest + scale * math.log(max(1 / allowed, 1))
-    stressed = np.minimum(onset + covered * scale, reach)
+    stressed = np.fmin(onset + covered * scale, reach)
     shortfall = (stressed / np.maximum(scale, 3 * TOLERANCE_PU))[~stuck].max(initial=-np.inf)
     return Stress(stressed, float(shortfall), violations, allowed)
 

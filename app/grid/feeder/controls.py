@@ -114,6 +114,8 @@ class ReversePower(Band):
     """It holds this band on the same side; holds it on the other side; or goes to a tap of 1."""
     threshold_kw: NonNegative = 0.0
     """The power, in kW either way, at which it changes direction."""
+    delay_s: NonNegative = 60.0
+    """Its delay in seconds before it changes direction."""
 
 
 class Control(Document):

@@ -1,120 +1,261 @@
-"""The AC power flow for thousands of samples at once.
+"""The AC power flow for thousands of samples at once, with the controls acting in each.
 
-Most iterations run in single precision, which is twice as quick. They are finished in double
-precision, unless the caller only needs an estimate with a known error.
+The samples are iterated about an anchor, a typical one of them, in single precision where the
+caller only needs an estimate with a known error. Those that are slow go on in double precision.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Floats, Sparse
-from app.grid.flow.elimination import Elimination
-from app.grid.flow.fixed_point import FixedPoint, LinearMap
-from app.grid.flow.power_flow import PowerFlow
-from app.grid.network.ports import PortPower
+from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
+from app.grid.flow.equations import Case, stacked, unstacked
+from app.grid.flow.holding import Hold, voltage_slopes
+from app.grid.flow.iteration import Iterate, Stop, converge
+from app.grid.flow.power_flow import Flow, PowerFlow
+from app.grid.flow.responses import Response, Responses
+from app.grid.flow.settling import Conduct, Regime, settle
 
 TOLERANCE_PU = 1e-8
-# About ten times the rounding of single precision.
+# Single precision is used down to this: about ten times its rounding.
 ROUGH_PU = 1e-6
-# Up to this many ports a dense product with Z beats a sparse solve.
-MOST_DENSE_PORTS = 90
+ANCHOR_WITHIN_PU = 1e-5
+# The anchor takes an inverter's mean slope this far each way, since samples lie on both sides.
+CURVES_OVER_PU = 0.01
+MOST_STEPS = 30
+PATIENT_STEPS = 6
+MOST_CAREFUL_STEPS = 100
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
 CHUNK_ENTRIES = 30_000
-FEWEST_CHUNK_SAMPLES = 96
+FEWEST_CHUNK_SAMPLES = 64
 
 
-class _Maps:
-    """Builds the quickest form of currents ↦ rows @ (what they add to the state)."""
+@dataclass(frozen=True)
+class Solved:
+    """Some samples' power flows. A sample whose controls hunt comes once for each position."""
 
-    def __init__(self, flow: PowerFlow) -> None:
-        circuit, port_count = flow.network.circuit, flow.network.ports.count
-        self._response = None
-        if port_count <= MOST_DENSE_PORTS:
-            self._response = flow.response(np.eye(port_count, dtype=complex))
-            return
-        free = np.flatnonzero(circuit.free_nodes)
-        self._elimination = Elimination.of(circuit.admittance[free][:, free])
-        nodes = free[self._elimination.order]
-        voltages = sp.eye_array(circuit.node_count, format="csc", dtype=complex)[:, nodes]
-        currents = circuit.series_admittance @ circuit.incidence @ voltages
-        self._inject = flow.port_injection[nodes]
-        self._expand = sp.vstack([voltages, currents], format="csr")
-
-    def to(self, rows: Sparse, precision: type[np.complexfloating]) -> LinearMap:
-        if self._response is not None:
-            dense = (rows @ self._response).astype(precision)
-            return lambda currents: dense @ currents
-        solve = self._elimination.astype(precision).solve_in_place
-        inject, read = _product(self._inject, precision), _product(rows @ self._expand, precision)
-        return lambda currents: read(solve(inject(currents)))
-
-
-def _product(matrix: Sparse, precision: type[np.complexfloating]) -> LinearMap:
-    """Return values ↦ matrix @ values. Most of these matrices only pick rows, which is quicker."""
-    matrix = matrix.tocsr().astype(precision)
-    matrix.eliminate_zeros()
-    per_row = np.diff(matrix.indptr)
-    if not matrix.nnz or per_row.max() > 1 or np.any(matrix.data != 1):
-        return lambda values: matrix @ values
-    picks, empty = np.zeros(len(per_row), dtype=int), np.flatnonzero(per_row == 0)
-    picks[per_row == 1] = matrix.indices
-
-    def pick(values: Complexes) -> Complexes:
-        picked = values.take(picks, axis=0)
-        picked[empty] = 0
-        return picked
-
-    return pick
+    columns: Indices
+    values: Complexes  # rows @ state; NaN where it diverged
+    converged: Mask
+    positions: Floats
+    hunting: Mask  # per row of the positions, and sample
+    losses_kw: Callable[[], Floats]
+    inverter_v_pu: Callable[[], Floats]
 
 
 class BatchFlow:
     """Reads rows @ state: a row per quantity, a column per sample."""
 
     def __init__(self, flow: PowerFlow, rows: Sparse) -> None:
-        maps, no_load = _Maps(flow), flow.no_load_ports
-        self._double = FixedPoint(maps.to(flow.port_voltage, np.complex128), no_load)
-        self._single = FixedPoint(
-            maps.to(flow.port_voltage, np.complex64), no_load.astype(np.complex64)
-        )
-        # A short line's current is a small difference of voltages: too small for single precision.
-        self._read = maps.to(rows, np.complex128)
-        self._no_load_reading = (rows @ flow.no_load_state)[:, None]
-        self._chunk_samples = max(FEWEST_CHUNK_SAMPLES, CHUNK_ENTRIES // max(len(no_load), 1))
+        self.flow, self.rows, self.responses = flow, rows, Responses(flow, rows)
+        self._chunk_samples = max(FEWEST_CHUNK_SAMPLES, CHUNK_ENTRIES // flow.equations.size)
 
     def chunks(self, samples: int) -> Iterator[slice]:
         """Split samples into the runs that are solved quickest."""
         for start in range(0, samples, self._chunk_samples):
             yield slice(start, min(start + self._chunk_samples, samples))
 
-    def start_for(self, power: PortPower) -> Complexes:
-        """Return where samples like these are best started from: the solution for their mean."""
-        no_load = self._single.no_load
-        u = self._single.approach(power.mean().astype(np.complex64), no_load, 1e-3)
-        return no_load if np.isnan(u).any() else u
+    def about(self, typical: Case) -> "Anchored":
+        return Anchored(self, typical)
 
-    def magnitudes(
-        self, power: PortPower, start: Complexes | None = None, rough: bool = False
-    ) -> Floats:
-        return np.asarray(np.abs(self.values(power, start, rough)))
 
-    def values(
-        self, power: PortPower, start: Complexes | None = None, rough: bool = False
-    ) -> Complexes:
-        """Solve to the full tolerance or, if `rough`, to within ROUGH_PU."""
-        start = self._single.no_load if start is None else start
-        u = self._single.approach(power.astype(np.complex64), start, ROUGH_PU).astype(complex)
-        slow = np.isnan(u[:1]).any(axis=0)
-        u[:, slow] = self._double.no_load
-        if not rough:
-            currents = self._double.solve(power, u, TOLERANCE_PU)
+class Anchored:
+    """Solves samples that are like one typical case."""
+
+    def __init__(self, batch: BatchFlow, typical: Case) -> None:
+        self._flow, self._equations = flow, equations = batch.flow, batch.flow.equations
+        controls = flow.network.controls
+        if found := flow.solve(typical, within_pu=ANCHOR_WITHIN_PU):
+            self._anchor = anchor = found[0]
+            slopes = equations.slopes(typical, anchor.positions, anchor.y, CURVES_OVER_PU)
         else:
-            currents = FixedPoint.currents(power, u)
-            if slow.any():
-                rest = np.flatnonzero(slow)
-                currents[:, rest] = self._double.solve(power.take(rest), u[:, rest], TOLERANCE_PU)
-        readings = self._read(currents)
-        readings += self._no_load_reading
-        readings[:, np.isnan(currents[:1]).any(axis=0)] = np.nan
-        return readings
+            at_rest = np.zeros(len(controls.start), dtype=bool)
+            self._anchor = anchor = Flow(
+                flow.no_load_state, controls.start, flow.no_load_y, at_rest
+            )
+            slopes = 0 * equations.slopes(typical, anchor.positions, anchor.y)
+        # The injections that give the anchor's state exactly, however roughly it solves its case.
+        self._j = equations.injections(typical, anchor.positions, anchor.y)
+        if not found:
+            self._j[: -equations.source_count] = 0
+        self._state = flow.states(self._j)
+        self._y, self._values = equations.probe @ self._state, batch.rows @ self._state
+        self._double = batch.responses.at(slopes)
+
+    @cached_property
+    def _single(self) -> Response:
+        return self._double.astype(np.float32)
+
+    def solve(
+        self,
+        case: Case,
+        within_pu: float,
+        rests: Floats | None = None,
+        regime: Regime | None = None,
+    ) -> Iterator[Solved]:
+        """Solve each sample to within this of its exact flow.
+
+        `rests` (controls × samples, from 0 to 1) says where in its dead band each control comes to
+        rest. Without it they settle from the feeder's own positions, or under a regime.
+        """
+        controls, count = self._flow.network.controls, case.count
+        rough = within_pu >= ROUGH_PU
+        response, precision = (self._single, np.complex64) if rough else (self._double, complex)
+        cast = case.astype(np.complex64) if rough else case
+        y = np.repeat(self._y.astype(precision), count, axis=1)
+
+        def solved(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
+            part = cast if len(columns) == count else cast.take(columns)
+            stop = Stop(within_pu, MOST_STEPS, PATIENT_STEPS)
+            found = self._converge(response, part, positions, y, stop)
+            if len(slow := np.flatnonzero(~found.converged)):
+                self._finish(case.take(columns[slow]), positions[:, slow], found, slow, within_pu)
+            return found
+
+        positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
+        if not controls.count:
+            every = np.arange(count)
+            yield self._read(response, every, positions, solved(every, positions, y), positions > 0)
+            return
+        if rests is not None:
+            y, _ = self._step(response, cast, self._anchor.positions, y)
+            positions, y = self._drawn_start(y, rests)
+        conduct = Conduct.under(
+            self._flow.rules, regime, lambda *_: self._voltage_slopes, within_pu
+        )
+        for visit in settle(conduct, solved, positions, y, self._equations.sensors):
+            at, found = visit.final, visit.solution
+            if not at.all():
+                found = Iterate(found.y[:, at], found.latent[:, at], found.converged[at])
+            yield self._read(
+                response, visit.columns[at], visit.positions[:, at], found, visit.hunting[:, at]
+            )
+
+    def _step(
+        self, response: Response, case: Case, positions: Floats, y: Complexes
+    ) -> tuple[Complexes, Floats]:
+        size, anchor_y = self._equations.size, self._y.astype(y.dtype)
+        changes = np.empty((2, 2, size, y.shape[1]), dtype=y.real.dtype)
+        pairs = (self._equations.injections(case, positions, y), self._j), (y, anchor_y)
+        for change, (values, anchor) in zip(changes, pairs, strict=True):
+            offset = anchor[:size].astype(y.dtype)
+            np.subtract(values[:size].real, offset.real, out=change[0])
+            np.subtract(values[:size].imag, offset.imag, out=change[1])
+        latent = response.solver.solve(changes.reshape(4 * size, -1))
+        return _shifted(response.probe @ latent, anchor_y), latent
+
+    def _converge(
+        self, response: Response, case: Case, positions: Floats, y: Complexes, stop: Stop
+    ) -> Iterate[Floats]:
+        def step(y: Complexes) -> tuple[Complexes, Floats]:
+            return self._step(response, case, positions, y)
+
+        return converge(step, y, self._equations.size, stop, case.output is not None)
+
+    def _finish(
+        self, case: Case, positions: Floats, found: Iterate[Floats], slow: Indices, within_pu: float
+    ) -> None:
+        """Solve the slow samples anew in double precision, and put them into `found`."""
+        y = np.repeat(self._y, len(slow), axis=1)
+        stop = Stop(min(within_pu, TOLERANCE_PU), MOST_CAREFUL_STEPS)
+        careful = self._converge(self._double, case, positions, y, stop)
+        kept = careful.converged
+        found.y[:, slow] = np.where(kept, careful.y, self._y)
+        found.latent[:, slow] = np.where(kept, careful.latent, 0.0)
+        found.converged[slow] = kept
+
+    def _read(
+        self,
+        response: Response,
+        columns: Indices,
+        positions: Floats,
+        found: Iterate[Floats],
+        hunting: Mask,
+    ) -> Solved:
+        latent = found.latent
+        values = _shifted(response.rows @ latent, self._values)
+        values[:, ~found.converged] = np.nan
+
+        def losses_kw() -> Floats:
+            at_anchor, gradient = self._losses
+            curvature = np.einsum("ij,ij->j", latent, response.loss_form @ latent)
+            return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)
+
+        def inverter_v_pu() -> Floats:
+            return self._equations.inverter_v_pu(abs(found.y[self._equations.ports]))
+
+        return Solved(
+            columns, values, found.converged, positions, hunting, losses_kw, inverter_v_pu
+        )
+
+    @cached_property
+    def _losses(self) -> tuple[float, Floats]:
+        """The losses at the anchor, and their gradient in the response's own vector."""
+        circuit, state = self._flow.network.circuit, self._state[:, 0]
+        gradient = 2 * stacked(circuit.loss_form @ state) @ self._double.state
+        return float(circuit.losses_kw(state)), gradient
+
+    @cached_property
+    def _by_position(self) -> Complexes:
+        """∂y/∂position at the anchor."""
+        injections = stacked(self._equations.by_position(self._anchor.positions, self._y))
+        latent = self._double.solver.solve(np.vstack([injections, 0 * injections]))
+        return unstacked(self._double.probe @ latent)
+
+    @cached_property
+    def _voltage_slopes(self) -> Floats:
+        sensors, positions = self._equations.sensors, self._anchor.positions
+        sensed = self._y[sensors], self._by_position[sensors]
+        return voltage_slopes(self._flow.rules, positions, *sensed)
+
+    def _drawn_start(self, y: Complexes, rests: Floats) -> tuple[Floats, Complexes]:
+        """Return the positions that put each control where it was drawn, on the linear model.
+
+        Each shunt starts at a drawn step, and each regulator at the tap nearest its drawn voltage.
+        """
+        rules, anchor = self._flow.rules, self._anchor.positions
+        controls, sensors = rules.controls, self._equations.sensors
+        taps, by_position = controls.taps, self._by_position.astype(y.dtype)
+
+        def linear(columns: Indices, positions: Floats, _: Complexes) -> Iterate[None]:
+            moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
+            sensed = y[sensors, columns] + by_position[sensors] @ moves
+            return Iterate(sensed, None, np.ones(len(columns), dtype=bool))
+
+        def settled(positions: Floats, stepping: Mask, hold: Hold) -> Floats:
+            conduct = Conduct(rules, stepping, lambda *_: hold, rests[taps] - 0.5, 1e-4)
+            for visit in settle(conduct, linear, positions.copy(), y[:0], slice(None)):
+                positions[:, visit.columns[visit.final]] = visit.positions[:, visit.final]
+            return positions
+
+        positions = np.repeat(anchor, y.shape[1], axis=1)
+        choices = controls.bounds[1][controls.steps] + 1
+        positions[controls.steps] = np.minimum(rests[controls.steps] * choices // 1, choices - 1)
+        regulators = rules.can_hold(anchor)[:, 0]
+        hold, stepping = (
+            Hold.of(rules, self._voltage_slopes, regulators),
+            np.ones(len(positions), dtype=bool),
+        )
+        stepping[hold.rows] = False
+        positions = settled(positions, stepping, hold)
+        steps = np.round((positions - controls.start)[taps] / rules.step_pu)
+        on_step_pu = controls.start[taps] + steps * rules.step_pu
+        positions[taps] = np.clip(on_step_pu, *(bound[taps] for bound in controls.bounds))
+        positions = settled(
+            positions,
+            np.ones_like(stepping),
+            Hold.of(rules, self._voltage_slopes, regulators & False),
+        )
+        moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
+        return positions, y + by_position @ moves
+
+
+def _shifted(change: Floats, anchor: Complexes) -> Complexes:
+    """Return the anchor's column plus stacked changes."""
+    half, real = len(anchor), change.dtype
+    values = np.empty((half, change.shape[1]), dtype=np.result_type(real, np.complex64))
+    np.add(change[:half], anchor.real.astype(real), out=values.real)
+    np.add(change[half:], anchor.imag.astype(real), out=values.imag)
+    return values

@@ -1,9 +1,12 @@
 """The AC equations linearised at a power flow, in real numbers.
 
-A complex vector z is stacked as (Re z, Im z). With δx the change in the state, and δp and δq the
-changes in the power that is injected at the ports:
+With δx the stacked change in the state, and δp and δq the changes in the power that is injected at
+the ports:
 
     jacobian @ δx = active_gain @ δp + reactive_gain @ δq
+
+Inverters' own curves are part of the Jacobian. A control that holds a voltage adds its position as
+a last unknown, counted in the voltage that it gives, and the holding as a last equation.
 """
 
 from dataclasses import dataclass
@@ -12,28 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from app.grid.arrays import Complexes, Floats, Sparse
-from app.grid.flow.power_flow import PowerFlow
-from app.grid.network.ports import PortPower
+from app.grid.arrays import Complexes, Floats, Indices, Sparse
+from app.grid.flow.equations import NUDGE_PU, Case, real_form, two_by_two
+from app.grid.flow.equations import stacked as stacked
+from app.grid.flow.power_flow import Flow, PowerFlow
 
-
-def stacked(values: Complexes) -> Floats:
-    return np.concatenate([values.real, values.imag])
-
-
-def real_form(matrix: Sparse) -> Sparse:
-    """Return the real matrix that acts on stacked vectors as this one does on complex ones."""
-    form = sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr")
-    form.eliminate_zeros()
-    return form
-
-
-def _two_by_two(*diagonals: Floats) -> Sparse:
-    """Return [[A, B], [C, D]] for four diagonal matrices."""
-    at = np.arange(count := len(diagonals[0]))
-    rows = np.concatenate([at, at, at + count, at + count])
-    columns = np.concatenate([at, at + count, at, at + count])
-    return sp.csr_array((np.concatenate(diagonals), (rows, columns)), shape=(2 * count, 2 * count))
+# Regulators side by side hold one voltage twice. This much give keeps the Jacobian regular.
+HOLD_GIVE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,25 +37,48 @@ class Linearisation:
         return np.asarray(active + 1j * reactive)
 
     def sensitivity(self, gradient: Floats) -> Complexes:
-        """Return what one more kW (real) and kvar at each port add to a function of the state."""
-        return self.port_effects(splu(self.jacobian.tocsc()).solve(gradient, trans="T"))
+        """Return what one more kW (real) and kvar at each port add to a function of the state.
+
+        Several functions have a row each.
+        """
+        padded = np.zeros((self.jacobian.shape[0], *gradient.shape[:-1]))
+        padded[: gradient.shape[-1]] = gradient.T
+        return self.port_effects(splu(self.jacobian.tocsc()).solve(padded, trans="T").T)
 
 
 class Lineariser:
     def __init__(self, flow: PowerFlow) -> None:
-        self._flow = flow
+        self._flow, self._equations = flow, flow.equations
         self._tableau = real_form(flow.network.circuit.tableau_for_solvers)
-        self._injection = real_form(flow.port_injection)
-        self._port_voltage = real_form(flow.port_voltage)
 
-    def at(self, power: PortPower, state: Complexes) -> Linearisation:
-        """Linearise the ports' currents conj(s(|u|)/u), as a·δu + b·conj(δu) + conj(δs/u)."""
-        u = self._flow.port_voltage @ state
-        magnitude = np.abs(u)
-        a = power.slope(magnitude[:, None])[:, 0].conj() / (2 * magnitude)
-        b = a * u / u.conj() - (power.at(magnitude[:, None])[:, 0] / u**2).conj()
-        by_voltage = _two_by_two((a + b).real, (b - a).imag, (a + b).imag, (a - b).real)
-        gain = 1 / u.conj()
-        gains = (self._injection @ _two_by_two(gain.real, gain.imag, gain.imag, -gain.real)).tocsc()
-        jacobian = self._tableau - self._injection @ by_voltage @ self._port_voltage
-        return Linearisation(jacobian, gains[:, : len(u)], gains[:, len(u) :], magnitude)
+    def at(self, case: Case, flow: Flow) -> Linearisation:
+        equations, u = self._equations, flow.y[self._equations.ports, 0]
+        slopes = equations.slopes(case, flow.positions, flow.y)
+        jacobian = self._tableau - equations.real_inject @ slopes @ equations.real_probe
+        # One more kVA adds conj(δs/u) to a port's current.
+        gain = np.pad(1 / u.conj(), (0, equations.size - len(u)))
+        gains = equations.real_inject @ two_by_two(gain, -1j * gain)
+        if len(held := flow.held):
+            jacobian = self._with_holds(jacobian, flow, held)
+            gains = sp.vstack([gains, sp.csr_array((len(held), gains.shape[1]))])
+        gains, second = gains.tocsc(), equations.size
+        return Linearisation(
+            jacobian, gains[:, : len(u)], gains[:, second : second + len(u)], abs(u)
+        )
+
+    def _with_holds(self, jacobian: Sparse, flow: Flow, held: Indices) -> Sparse:
+        equations, hold = self._equations, flow.hold
+        assert hold is not None
+        gain = hold.gain[np.isin(hold.rows, held), 0]
+        by_position = equations.by_position(flow.positions, flow.y)[:, held] / gain
+        columns = -equations.real_inject @ sp.csr_array(stacked(by_position))
+        sensed = flow.y[equations.sensors]
+        size = NUDGE_PU * np.maximum(abs(sensed[:, 0]), 1)
+        nudges = np.hstack([np.diag(size), 1j * np.diag(size)])
+        above, below = (
+            self._flow.rules.read(flow.positions, sensed + sign * nudges).v_pu[held]
+            for sign in (1, -1)
+        )
+        by_sensed = sp.csr_array((above - below) / np.tile(2 * size, 2))
+        rows = by_sensed @ real_form(self._flow.network.controls.sensors.rows)
+        return sp.block_array([[jacobian, columns], [rows, HOLD_GIVE * sp.eye_array(len(held))]])

@@ -1,42 +1,148 @@
 """The AC power flow of one operating point, from which every published figure comes."""
 
+from dataclasses import dataclass
+from functools import cached_property, partial
+
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from app.grid.arrays import Complexes
-from app.grid.flow.fixed_point import FixedPoint
+from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
+from app.grid.flow.control_rules import Rules
+from app.grid.flow.equations import Case, Equations, real_form, stacked, unstacked
+from app.grid.flow.holding import Hold, voltage_slopes
+from app.grid.flow.iteration import Iterate, Stop, converge
+from app.grid.flow.settling import Conduct, Regime, settle
 from app.grid.network.builder import Network
-from app.grid.network.ports import PortPower
 
 TOLERANCE_PU = 1e-11
+HELD_WITHIN_PU = 1e-9
+MOST_STEPS = 200
+# Steep curves can keep the iteration from settling. Past this many steps Newton's method goes on.
+MOST_STEPS_WITH_CURVES = 40
+MOST_NEWTON_STEPS = 40
+SHORTEST_NEWTON_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Flow:
+    state: Complexes
+    positions: Floats  # a column
+    y: Complexes  # a column
+    hunting: Mask  # per row of the positions: whether it moves on from here for ever
+    hold: Hold | None = None
+
+    @property
+    def held(self) -> Indices:
+        """The controls that hold a voltage here, and are not at an end stop."""
+        if self.hold is None:
+            return np.zeros(0, dtype=int)
+        rows = self.hold.rows
+        low, high = (bound[rows, 0] for bound in self.hold.rules.controls.bounds)
+        at = self.positions[rows, 0]
+        return np.asarray(rows[(at > low + 1e-9) & (at < high - 1e-9)])
 
 
 class PowerFlow:
     def __init__(self, network: Network) -> None:
-        self.network = network
-        circuit, incidence = network.circuit, network.ports.incidence
-        no_currents = sp.csr_array((network.ports.count, circuit.conductor_count))
-        self.port_voltage = sp.hstack([incidence, no_currents], format="csr")
-        free = np.concatenate([circuit.free_nodes, np.ones(circuit.conductor_count)])
+        self.network, self.equations = network, Equations(network)
+        self.rules = Rules(network.controls)
+        self.port_voltage = self.equations.port_voltage
         # What the ports' currents add to the right-hand side of the circuit's tableau.
-        self.port_injection = (sp.diags_array(free) @ self.port_voltage.T).tocsr()
-        self._factors = splu(circuit.tableau)
-        held = np.zeros(circuit.state_size, dtype=complex)
-        held[circuit.source_nodes] = circuit.source_voltage
-        self.no_load_state: Complexes = self._factors.solve(held)
-        self.no_load_ports: Complexes = (self.port_voltage @ self.no_load_state)[:, None]
+        self.port_injection = self.equations.port_injection
+        self._factors = splu(network.circuit.tableau)
+        sources_only = np.zeros((self.equations.size, 1), dtype=complex)
+        sources_only[-self.equations.source_count :] = 1
+        self.no_load_state: Complexes = self.states(sources_only)[:, 0]
+        self.no_load_y: Complexes = (self.equations.probe @ self.no_load_state)[:, None]
+
+    def states(self, injections: Complexes) -> Complexes:
+        return np.asarray(self._factors.solve(self.equations.inject @ injections))
 
     def response(self, currents: Complexes) -> Complexes:
         """Return what currents injected at the ports (a column per case) add to the state."""
         return np.asarray(self._factors.solve(self.port_injection @ currents))
 
-    def state(self, power: PortPower) -> Complexes | None:
-        """Return the state at one operating point, or None if the power flow diverges."""
-        iteration = FixedPoint(
-            lambda currents: self.port_voltage @ self.response(currents), self.no_load_ports
+    @cached_property
+    def _real_tableau(self) -> Sparse:
+        return real_form(self.network.circuit.tableau)
+
+    def jacobian(self, slopes: Sparse) -> Sparse:
+        equations = self.equations
+        return (self._real_tableau - equations.real_inject @ slopes @ equations.real_probe).tocsc()
+
+    def solve(
+        self, case: Case, regime: Regime | None = None, within_pu: float = TOLERANCE_PU
+    ) -> list[Flow]:
+        """Settle the controls from the feeder's positions, or under a regime.
+
+        Return the flow at rest, each flow of the cycle if controls hunt, or none if it diverges.
+        """
+        controls = self.network.controls
+
+        def solved(_: Indices, positions: Floats, y: Complexes) -> Iterate[Complexes]:
+            return self._at_positions(case, positions, y, within_pu)
+
+        if not controls.count:
+            found = solved(np.arange(1), controls.start, self.no_load_y)
+            flow = Flow(found.latent[:, 0], controls.start, found.y, np.zeros(0, dtype=bool))
+            return [flow] if found.converged[0] else []
+        slopes, held_pu = partial(self._voltage_slopes, case), max(HELD_WITHIN_PU, 10 * within_pu)
+        conduct = Conduct.under(self.rules, regime, slopes, held_pu)
+        start = regime.positions if regime else controls.start
+        visits = list(settle(conduct, solved, start, self.no_load_y, self.equations.sensors))
+        if not visits[-1].solution.converged[0]:
+            return []
+        return [
+            Flow(v.solution.latent[:, 0], v.positions, v.solution.y, v.hunting[:, 0], v.hold)
+            for v in visits
+        ]
+
+    def _voltage_slopes(self, case: Case, positions: Floats, y: Complexes) -> Floats:
+        """Return what a move of each control (columns) adds to the voltage that each reads."""
+        equations = self.equations
+        factors = splu(self.jacobian(equations.slopes(case, positions, y)))
+        states = unstacked(
+            factors.solve(stacked(equations.inject @ equations.by_position(positions, y)))
         )
-        currents = iteration.solve(power, self.no_load_ports, TOLERANCE_PU)
-        if np.isnan(currents).any():
-            return None
-        return self.no_load_state + self.response(currents)[:, 0]
+        sensed = self.network.controls.sensors.rows @ states
+        return voltage_slopes(self.rules, positions, y[equations.sensors], sensed)
+
+    def _at_positions(
+        self, case: Case, positions: Floats, y: Complexes, within_pu: float
+    ) -> Iterate[Complexes]:
+        def step(y: Complexes) -> tuple[Complexes, Complexes]:
+            state = self.states(self.equations.injections(case, positions, y))
+            return self.equations.probe @ state, state
+
+        curved = case.output is not None
+        stop = Stop(within_pu, MOST_STEPS_WITH_CURVES if curved else MOST_STEPS)
+        found = converge(step, y, self.equations.size, stop, curved)
+        if found.converged[0] or not curved:
+            return found
+        with np.errstate(all="ignore"):
+            return converge(
+                step, self._by_newton(case, positions, y), self.equations.size, stop, curved
+            )
+
+    def _by_newton(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
+        """Take Newton's steps, each shortened until it lowers the residual."""
+        equations, size = self.equations, self.equations.size
+
+        def residual(y: Complexes) -> float:
+            moved = equations.probe @ self.states(equations.injections(case, positions, y))
+            return float(np.linalg.norm((moved - y)[:size]))
+
+        left = residual(y)
+        for _ in range(MOST_NEWTON_STEPS):
+            slopes = equations.slopes(case, positions, y)
+            drive = stacked(equations.injections(case, positions, y)) - slopes @ stacked(y[:size])
+            state = unstacked(splu(self.jacobian(slopes)).solve(equations.real_inject @ drive))
+            move, share = equations.probe @ state - y, 1.0
+            while not (now := residual(y + share * move)) < left and share > SHORTEST_NEWTON_STEP:
+                share /= 2
+            if not np.isfinite(now):
+                break
+            y, left = y + share * move, now
+            if left < TOLERANCE_PU / 10:
+                break
+        return y

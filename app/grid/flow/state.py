@@ -6,8 +6,12 @@ import numpy as np
 
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import BranchKind
+from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
+from app.grid.network.capability import Capability
+from app.grid.network.controls import ControlKind
+from app.grid.network.inverter_controls import InverterControls, StandingOutput
 
 
 class DivergedError(ArithmeticError):
@@ -20,23 +24,31 @@ class FeederState:
     to_earth_pu: dict[tuple[str, str], complex]
     loading_percent: dict[tuple[BranchKind, str], float]
     losses_kw: float
+    positions: dict[tuple[ControlKind, str], float]
+    hunting: list[str]  # the controls that never rest
 
 
 def feeder_state(feeder: Feeder) -> FeederState:
-    """Solve with the loads as given, and the inverters at `peak_kw` and unity power factor."""
+    """Solve with the loads as given, the inverters at `peak_kw`, and the controls acting."""
     network = build_network(feeder)
+    peak_kw = np.array([inverter.peak_kw for inverter in feeder.inverters], dtype=float)[:, None]
+    standing = InverterControls.standing(feeder, Capability.of(feeder.inverters))
     power = network.ports.power(
-        np.array([inverter.peak_kw for inverter in feeder.inverters], dtype=complex)[:, None],
+        peak_kw * (standing is None) + 0j,
         np.array([load.p_kw for load in feeder.loads], dtype=float)[:, None],
         np.array([load.q_kvar for load in feeder.loads], dtype=float)[:, None],
     )
-    state = PowerFlow(network).state(power)
-    if state is None:
+    output = StandingOutput(standing, peak_kw) if standing else None
+    flows = PowerFlow(network).solve(Case(power, np.ones((len(feeder.sources), 1)), output))
+    if not flows:
         raise DivergedError("The power flow does not converge")
+    state, controls = flows[0].state, network.controls
     meters = network.meters
     return FeederState(
         dict(zip(meters.buses, meters.v_pu(state).tolist(), strict=True)),
         dict(zip(meters.terminals, (meters.to_earth @ state).tolist(), strict=True)),
         dict(zip(meters.branches, meters.loading_percent(state).tolist(), strict=True)),
         float(network.circuit.losses_kw(state)),
+        dict(zip(controls.keys, flows[0].positions[:, 0].tolist(), strict=False)),
+        controls.named(np.any([flow.hunting for flow in flows], axis=0)),
     )

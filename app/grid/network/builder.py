@@ -12,6 +12,8 @@ from app.grid.feeder.topology import BranchKind, Link, branch_elements, build_to
 from app.grid.feeder.windings import MultiwindingTransformer
 from app.grid.network.branches import branch_model, rated_currents_pu
 from app.grid.network.circuit import EARTH_NODE, Branch, Circuit, assemble
+from app.grid.network.control_builder import ControlBuilder
+from app.grid.network.controls import Controls
 from app.grid.network.nodes import Nodes
 from app.grid.network.ports import Ports, build_ports, connect, voltage_rows
 from app.grid.network.reduction import reduce_circuit
@@ -21,6 +23,7 @@ from app.grid.network.two_ports import (
     Side,
     TwoPort,
     earth_two_port,
+    identity,
     source_phasors,
     source_two_port,
     transformer_two_port,
@@ -56,6 +59,7 @@ class Network:
     circuit: Circuit
     ports: Ports
     meters: Meters
+    controls: Controls
     unbalanced: bool
 
 
@@ -80,6 +84,22 @@ class Part:
         return [(rows, self.nodes[side], own.shunt), (rows, currents, own.series)]
 
 
+@dataclass(frozen=True)
+class Stage:
+    """Conductors of no impedance between a winding and its bus, in which a tap changer acts."""
+
+    regulator: int
+    part: int
+    side: int
+    outer_nodes: Indices
+    inner_nodes: Indices
+    place: int  # among the circuit's branches
+
+    def branch(self) -> Branch:
+        same = identity(len(self.outer_nodes))
+        return Branch(self.outer_nodes, self.inner_nodes, TwoPort(same, *[0 * same] * 3))
+
+
 class Builder:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -89,6 +109,46 @@ class Builder:
         self.nominal_kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
         self.nodes = Nodes(feeder, self.topology, self.unbalanced)
         self.parts = [self._part(link) for link in self.topology.links]
+        self._place_of = {(p.link.kind, p.link.element.id): at for at, p in enumerate(self.parts)}
+        self.stages: list[Stage] = []
+        for number, regulator in enumerate(feeder.regulators):
+            for name in (regulator.transformer, *regulator.ganged):
+                self._add_stage(number, self._place_of["transformer", name], regulator.winding - 1)
+        self._stage_at = {(stage.part, stage.side): stage for stage in self.stages}
+
+    def _add_stage(self, regulator: int, at: int, side: int) -> None:
+        """Move a winding to nodes of its own, behind a stage."""
+        part, number = self.parts[at], len(self.stages)
+        junction = self.topology.junction_count + len(self.feeder.sources) + number
+        nodes, unearthed = part.nodes[side].copy(), part.nodes[side] != EARTH_NODE
+        outer = nodes[unearthed]
+        nodes[unearthed] = [self.nodes.node((junction, str(k))) for k in range(len(outer))]
+        self.parts[at] = replace(part, nodes=[*part.nodes[:side], nodes, *part.nodes[side + 1 :]])
+        place = len(self.parts) + number
+        self.stages.append(Stage(regulator, at, side, outer, nodes[unearthed], place))
+
+    def stage_currents(self, stage: Stage, circuit: Circuit) -> Indices:
+        return circuit.node_count + circuit.conductors[stage.place]
+
+    def _current(self, at: int, side: int, first_row: int, circuit: Circuit) -> list[Block]:
+        """Return the rows of the current into each coil or conductor of a part's side."""
+        part = self.parts[at]
+        blocks = part.current(side, first_row, circuit.node_count + circuit.conductors[at])
+        if (stage := self._stage_at.get((at, side))) is None:
+            return blocks
+        # The true current is the stage's. Only what circles in a delta is read from behind it.
+        spread = part.sides[side].across[:, part.nodes[side] != EARTH_NODE].T
+        to_coils = np.linalg.pinv(spread)
+        circling = np.round(identity(len(to_coils)) - to_coils @ spread, 12)
+        behind = [(rows, columns, circling @ block) for rows, columns, block in blocks]
+        return [(blocks[0][0], self.stage_currents(stage, circuit), to_coils), *behind]
+
+    def terminal_currents(self, link: Link, side: int, circuit: Circuit) -> tuple[Indices, Sparse]:
+        """Return the nodes that a side is connected to, and the rows of their currents into it."""
+        at = self._place_of[link.kind, link.element.id]
+        across = self.parts[at].sides[side].across
+        coils = assemble(self._current(at, side, 0, circuit), (len(across), circuit.state_size))
+        return self.nodes.of(link.sides[side]), sp.csr_array(across.T) @ coils
 
     def _part(self, link: Link) -> Part:
         stand_in = None
@@ -99,8 +159,10 @@ class Builder:
         return Part(link, *branch_model(link, self.nominal_kv, self.bases), nodes, stand_in)
 
     def circuit(self) -> Circuit:
-        """Return the whole circuit. Its branches start with the parts, in order."""
-        branches = [part.branch() for part in self.parts]
+        """Return the whole circuit. Its branches start with the parts, then the stages."""
+        branches = [part.branch() for part in self.parts] + [
+            stage.branch() for stage in self.stages
+        ]
         held_nodes = []
         for number, source in enumerate(self.feeder.sources):
             nodes, upstream = self._source(source, self.topology.junction_count + number)
@@ -186,11 +248,10 @@ class Builder:
         blocks: list[Block] = []
         owners: list[int] = []
         rated: list[float] = []
-        for part, conductors in zip(self.parts, circuit.conductors, strict=False):
-            for side, rated_pu in enumerate(
-                rated_currents_pu(part.link, self.nominal_kv, self.bases)
-            ):
-                blocks += part.current(side, len(owners), circuit.node_count + conductors)
+        for at, part in enumerate(self.parts):
+            ratings_pu = rated_currents_pu(part.link, self.nominal_kv, self.bases)
+            for side, rated_pu in enumerate(ratings_pu):
+                blocks += self._current(at, side, len(owners), circuit)
                 count = len(part.sides[side].series)
                 owners += [position[part.link.kind, part.link.element.id]] * count
                 rated += [rated_pu] * count
@@ -203,7 +264,10 @@ def build_network(feeder: Feeder) -> Network:
     builder = Builder(feeder)
     circuit = builder.circuit()
     ports = build_ports(feeder.inverters, feeder.loads, builder.nodes.ports_of, circuit.node_count)
-    reduction = reduce_circuit(circuit, ports.incidence.indices)
+    controls = ControlBuilder(builder, circuit)
+    reduction = reduce_circuit(circuit, np.append(ports.incidence.indices, controls.used_nodes))
     ports = replace(ports, incidence=ports.incidence[:, reduction.kept_nodes])
     meters = builder.meters(circuit, reduction.expansion)
-    return Network(reduction.circuit, ports, meters, builder.unbalanced)
+    return Network(
+        reduction.circuit, ports, meters, controls.controls(reduction.expansion), builder.unbalanced
+    )

@@ -48,7 +48,7 @@ def pose(raw_feeder, raw_request, interval=0, **fields):
     problem = Problem.certain(GridModel(feeder, checked), checked.prices, base)
     if checked.risk.kind != "cvar":
         return Posed(problem, checked, None)
-    sampler = Sampler(outlook, outlook.spread, interval)
+    sampler = Sampler(problem.grid, outlook, interval)
     surplus = Surplus.of(feeder, base, sampler.for_cvar(), checked.risk.beta, checked.risk.price)
     rooms = {"sun_room_kw": sampler.sun_room_kw, "load_room_kw": sampler.load_room_kw}
     return Posed(replace(problem, surplus=surplus, **rooms), checked, TailModel(surplus))

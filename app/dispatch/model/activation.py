@@ -1,0 +1,93 @@
+"""The activation rule: what inverters inject under a dispatch, whatever the sun and the voltage.
+
+Rows are inverters and columns are samples. An inverter that is not selected, or does not obey,
+keeps to its standing control. One that does keeps its Volt-Watt curve, takes the cap, and holds the
+setpoint in place of its own reactive control, unless only curtailment is bought.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from app.dispatch.model.fleet import Fleet, Setpoints
+from app.grid.arrays import Complexes, Floats, Indices, Mask, of_samples
+
+
+@dataclass(frozen=True)
+class Activation:
+    fleet: Fleet
+    setpoints: Setpoints
+    available_kw: Floats
+    obeys: Mask | None = None  # None where every inverter does
+
+    @property
+    def follows_voltage(self) -> bool:
+        return self.fleet.standing is not None and self.fleet.standing.follow_voltage
+
+    def take(self, columns: Indices) -> "Activation":
+        obeys = None if self.obeys is None else of_samples(self.obeys, columns)
+        return replace(self, available_kw=of_samples(self.available_kw, columns), obeys=obeys)
+
+    @cached_property
+    def _selected(self) -> Indices:
+        return np.flatnonzero(self.setpoints.selected)
+
+    def _allowed_kw(self, v_pu: Floats) -> Floats:
+        standing = self.fleet.standing
+        return standing.allowed_kw(self.available_kw, v_pu) if standing else self.available_kw
+
+    def _by_itself(self, output_kw: Floats, v_pu: Floats) -> Complexes:
+        if (standing := self.fleet.standing) is None:
+            return output_kw.astype(complex)
+        output_kw, kvar = standing.with_reactive(output_kw, self.available_kw, v_pu)
+        return output_kw + 1j * kvar
+
+    def standing_kva(self, v_pu: Floats) -> Complexes:
+        """Return what each would inject at these voltages if nothing were bought from it."""
+        return self._by_itself(self._allowed_kw(v_pu), v_pu)
+
+    def _capped_kw(self, allowed_kw: Floats) -> Floats:
+        """Return the output of the selected inverters, given what they could give."""
+        if self.fleet.services == "reactive":
+            return allowed_kw
+        fleet, at = self.fleet, self._selected
+        capped_kw = np.minimum(allowed_kw, fleet.cap_kw(self.setpoints)[at, None])
+        return np.maximum(capped_kw, allowed_kw - fleet.max_curtailment_kw[at, None])
+
+    def _where_obeyed(self, ordered: Floats, own: Floats) -> Floats:
+        return ordered if self.obeys is None else np.where(self.obeys[self._selected], ordered, own)
+
+    def at(self, v_pu: Floats) -> Complexes:
+        """Return what each injects at the voltage that it senses."""
+        allowed_kw, at = self._allowed_kw(v_pu), self._selected
+        output_kw = self._capped_kw(allowed_kw[at])
+        if self.fleet.services == "curtailment":
+            cut_kw = allowed_kw.astype(float)
+            cut_kw[at] = self._where_obeyed(output_kw, allowed_kw[at])
+            return self._by_itself(cut_kw, v_pu)
+        injected = self._by_itself(allowed_kw, v_pu)
+        least_kvar, most_kvar = self.fleet.kvar_range(output_kw, at)
+        kvar = np.minimum(np.maximum(self.setpoints.total_kvar[at, None], least_kvar), most_kvar)
+        injected.real[at] = self._where_obeyed(output_kw, injected.real[at])
+        injected.imag[at] = self._where_obeyed(kvar, injected.imag[at])
+        return injected
+
+    def used(self, v_pu: Floats) -> tuple[Floats, Floats]:
+        """Return the curtailment and the reactive power that are paid for: the change from what
+        each would have done at the same voltage."""
+        change = self.at(v_pu) - self.standing_kva(v_pu)
+        return np.maximum(-change.real, 0.0), change.imag * (self.fleet.services != "curtailment")
+
+    def rebased(self, v_pu: Floats) -> Setpoints:
+        """Return one sample's setpoints, with the standing values that its voltages give."""
+        injected = self.at(v_pu)[:, 0]
+        curtailment_kw, reactive_kvar = (part[:, 0] for part in self.used(v_pu))
+        curtailment_kw *= self.setpoints.curtailment_kw > 0
+        return replace(
+            self.setpoints,
+            curtailment_kw=curtailment_kw,
+            reactive_kvar=reactive_kvar + 0.0,
+            standing_cut_kw=self.setpoints.presumed_kw - injected.real - curtailment_kw,
+            standing_kvar=injected.imag - reactive_kvar,
+        )

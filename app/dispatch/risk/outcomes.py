@@ -1,0 +1,40 @@
+"""Samples with what else is left to chance: who obeys, and where in their bands controls rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.dispatch.model.grid_model import GridModel
+from app.forecast.samples import Samples
+from app.grid.arrays import Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    samples: Samples
+    obeys: Mask | None = None  # inverters × samples; None where all do
+    rests: Floats | None = None  # controls × samples; None settles them from the feeder's positions
+
+    @property
+    def count(self) -> int:
+        return self.samples.count
+
+    @property
+    def all_alike(self) -> bool:
+        return self.obeys is None and self.rests is None and self.samples.all_alike
+
+    def take(self, columns: Indices | slice) -> "Outcomes":
+        obeys = None if self.obeys is None else self.obeys[:, columns]
+        rests = None if self.rests is None else self.rests[:, columns]
+        return Outcomes(self.samples.take(columns), obeys, rests)
+
+    @classmethod
+    def drawn(cls, grid: GridModel, samples: Samples, seed: list[int]) -> "Outcomes":
+        chances, obeys, rests = grid.fleet.response_probability, None, None
+        if (chances < 1).any():
+            draws = np.random.default_rng([*seed, 1]).random((len(chances), samples.count), "f4")
+            obeys = draws < chances[:, None]
+        if grid.has_steps:
+            shape = grid.network.controls.steps.stop, samples.count
+            rests = np.random.default_rng([*seed, 2]).random(shape)
+        return cls(samples, obeys, rests)
