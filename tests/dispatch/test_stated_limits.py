@@ -175,3 +175,22 @@ def test_the_samples_count_an_export_and_a_guarantee_covers_it():
     assert guaranteed.status == "solved"
     assert guaranteed.risk.upper_bound <= 0.01
     assert guaranteed.cost > at_forecast.cost
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_curves_of_any_shape_are_never_passed(seed):
+    rng, feeder = np.random.default_rng(seed), random_feeder(seed, ties=seed % 2)
+    for inverter in feeder["inverters"]:
+        count = rng.integers(1, 7)
+        absorb, inject = rng.uniform(-0.1, 0.5, (2, count)).clip(0)
+        shares = np.column_stack([np.sort(rng.random(count)), -absorb, inject])
+        inverter["reactive_capability"] = (inverter["peak_kw"] * shares).tolist()
+    asked = request(prices={**DEAR_SUN, "activation": 1.0 * (seed > 3)})
+    interval = procure(feeder, asked)
+    assert_holds_in_pandapower(feeder, asked, interval)
+    assert interval.lower_bound is not None, interval.warnings
+    for inverter, award in zip(feeder["inverters"], interval.dispatch, strict=True):
+        kw, *sides = np.transpose(inverter["reactive_capability"])
+        output_kw = award.presumed_kw - award.curtailment_kw
+        least, most = (np.interp(output_kw, kw, kvar) for kvar in sides)
+        assert least - 1e-9 <= award.reactive_kvar <= most + 1e-9
