@@ -32,6 +32,7 @@ class Replayer:
             start=procured.start,
             status="unknown",
             stated_risk=procured.risk.violation_probability if procured.risk else None,
+            risk_samples=procured.risk.samples if procured.risk else None,
             pv_forecast_kw=float(forecast.pv_kw.sum()),
             reserved_kw=sum(award.curtailment_kw for award in procured.dispatch),
         )

@@ -7,6 +7,8 @@ from pydantic import AwareDatetime, Field
 
 from app.procurement.result import Published, Violation
 
+Finding = Literal["too_narrow", "too_wide", "consistent", "inconclusive", "no_stated_risk"]
+
 
 class Extremes(Published):
     """How far the network went. Null where no power flow gave a figure."""
@@ -39,6 +41,8 @@ class ReplayedInterval(Published):
     """Whether the limits held with the dispatch. `unknown`: what happened has a gap."""
     stated_risk: float | None
     """The procurement's `violation_probability` (0 to 1). Null where it stated none."""
+    risk_samples: int | None
+    """The number of samples that this risk was measured on."""
     pv_forecast_kw: float
     """The available power of all inverters as it was forecast, in kW."""
     pv_actual_kw: float | None = None
@@ -90,7 +94,7 @@ class ReplayedDay(ReplayTotals):
 class Verdict(Published):
     """The violations, set against the stated risks. Intervals that state none are left out."""
 
-    finding: Literal["too_narrow", "too_wide", "consistent", "inconclusive", "no_stated_risk"]
+    finding: Finding
     """What the count says of the uncertainty. `inconclusive`: too few days were at risk."""
     text: str
     """The same in words."""
@@ -98,6 +102,8 @@ class Verdict(Published):
     """Number of days on which any risk was stated, or a limit was at stake."""
     days_with_violations: int
     """Number of days with a violation."""
+    unforeseen_days: int
+    """Number of days with a violation in an interval whose stated risk was 0."""
     most_plausible_violations: int | None
     """The highest count that the stated risks explain: a higher one is `too_narrow`."""
     p_value: float | None

@@ -153,4 +153,4 @@ def test_schemathesis_finds_no_server_error_and_no_broken_schema(sites, document
         text=True,
     )
     assert fuzzed.returncode == 0, fuzzed.stdout[-8000:] + fuzzed.stderr
-    assert re.search(r"Tested: 2\d", fuzzed.stdout), fuzzed.stdout
+    assert re.search(r"Tested: [2-9]\d", fuzzed.stdout), fuzzed.stdout

@@ -10,10 +10,16 @@ from tests.forecast.builders import NOON
 
 
 def judged(violated, risk=0.01):
-    """Take a row of flags for each day."""
-    common = {"start": NOON, "stated_risk": risk, "pv_forecast_kw": 1, "reserved_kw": 0}
-    of = [ReplayedInterval(status=status, **common) for status in ("held", "violated")]
-    return verdict([[of[int(flag)] for flag in day] for day in violated])
+    """Take a row of flags for each day, and one risk or a row of them."""
+    common = {"start": NOON, "risk_samples": 1000, "pv_forecast_kw": 1, "reserved_kw": 0}
+    of = [
+        [
+            ReplayedInterval(status=status, stated_risk=p, **common)
+            for status in ("held", "violated")
+        ]
+        for p in np.broadcast_to(risk, violated.shape[1]).tolist()
+    ]
+    return verdict([[of[k][int(flag)] for k, flag in enumerate(day)] for day in violated])
 
 
 def days(count, bad, hours=8):
@@ -52,6 +58,25 @@ def test_findings(violated, risk, finding):
     found = judged(violated, risk)
     assert found.finding == finding
     assert ("too narrow" in found.text) == (finding == "too_narrow")
+
+
+def test_violations_where_no_sample_had_one_weigh_more():
+    foreseen, unforeseen = (judged(days(200, 2, 2) & where, [0.01, 0]) for where in np.eye(2) > 0)
+    assert foreseen.p_value == unforeseen.p_value > 0.5
+    assert (foreseen.finding, unforeseen.finding) == ("consistent", "too_narrow")
+    assert "On 2 days, a limit was broken where none" in unforeseen.text
+
+
+def test_a_small_risk_that_the_samples_missed_is_seldom_called_too_narrow():
+    rng, alarms = np.random.default_rng(2), 0
+    for _ in range(100):
+        stated = rng.binomial(1000, 0.0005, (500, 1)) / 1000
+        common = {"start": NOON, "risk_samples": 1000, "pv_forecast_kw": 1, "reserved_kw": 0}
+        statuses = np.where(rng.random(500) < 0.0005, "violated", "held").tolist()
+        pairs = zip(statuses, stated[:, 0].tolist(), strict=True)
+        found = verdict([[ReplayedInterval(status=s, stated_risk=p, **common)] for s, p in pairs])
+        alarms += found.finding == "too_narrow"
+    assert alarms <= 6
 
 
 @pytest.mark.parametrize("likeness", [0, 0.85, 1])

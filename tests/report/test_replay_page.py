@@ -39,7 +39,7 @@ def test_the_page_says_what_the_result_does_and_keeps_names_as_text():
         "13:00",
         f"overvoltage at {worst.element}: {worst.value:.5g} against 1.042",
     ]
-    assert day[:5] == ["15 Jul", "1 unknown", "2", "1", "1"]
+    assert day[:5] == ["15 Jul", "2", "1", "1", "1"]
 
 
 @pytest.mark.parametrize("actual", [[None] * 16, [0] * 16, [0.2, None] * 8])

@@ -66,8 +66,9 @@ async def sign_in(request: Request, service: Services) -> Response:
     token = await to_thread.run_sync(keys.sign_in, service.database, key)
     if token is None:
         return _page("sign_in.html", status=403, report=report, refused=True)
-    # Only an id is taken from the form, so that it cannot send anyone to another site.
-    target = f"/v1/procurements/{report}/report" if items.ID.fullmatch(report) else "/"
+    # Only ids are taken from the form, so that it cannot send anyone to another site.
+    only_ids = all(map(items.ID.fullmatch, report.split("/replays/", 1)))
+    target = f"/v1/procurements/{report}/report" if only_ids else "/"
     response = RedirectResponse(target, 303)
     secure = request.scope["scheme"] == "https" or request.headers.get("origin", "")[:6] == "https:"
     response.set_cookie(COOKIE, token, keys.SIGN_IN_S, secure=secure, httponly=True, samesite="lax")

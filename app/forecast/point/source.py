@@ -28,7 +28,7 @@ class SourceForecast(Document):
     model_config = ConfigDict(json_schema_extra={"examples": [{"voltage_pu": [1.02, 1.025]}]})
 
     voltage_pu: VoltagePu | list[VoltagePu] | dict[Id, VoltagePu | list[VoltagePu]] | None = None
-    """In pu: one number, or one per interval, for every source; or either of them by bus id."""
+    """Per unit: one number, or one per interval, for every source; or either by bus id."""
     series_id: Id | None = None
     """A stored series in pu, its columns named by the id or name of each source's bus."""
     voltage_column: Text | None = None

@@ -67,7 +67,7 @@ class HistoryUncertainty(Kind):
     load_total: list[Number] | None = None
     """Per row, the error of all loads not `fixed`, in `unit`. kW are shared out by `p_kw`."""
     source_voltage_pu: list[Number] | dict[Id, list[Number]] | None = None
-    """Per row, the error of every source's voltage in pu; or such a list per bus id."""
+    """Per row, the error of every source's voltage, per unit; or such a list per bus id."""
     series_id: Id | None = None
     """A stored series of errors, its columns named by the id or name of inverters and loads."""
     total_column: Text | None = None

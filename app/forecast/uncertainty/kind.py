@@ -35,7 +35,7 @@ class Kind(Document):
     stands_in_for_forecast: ClassVar[bool] = False
 
     source_voltage_std_pu: VoltageStd | list[VoltageStd] = 0.0
-    """Standard deviation of the sources' voltage in pu, which all share; or one per interval."""
+    """Standard deviation, per unit, of an error that all sources share; or one per interval."""
     tail: Annotated[float, Field(strict=True, ge=0, lt=0.5)] = 0.003
     """The probability (0 to 0.5) that is cut from each end of the normal distribution."""
     seed: Seed = 0

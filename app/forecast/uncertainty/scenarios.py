@@ -44,7 +44,7 @@ class ScenarioUncertainty(Kind):
     load_kvar: dict[Id, LoadScenarios] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per load id, the reactive power in kvar likewise. Default: its power factor holds."""
     source_voltage_pu: SourceScenarios | dict[Id, SourceScenarios] | None = None
-    """Every source's voltage in pu as [interval][scenario]; or such a table per bus id."""
+    """Every source's voltage, per unit, as [interval][scenario]; or such a table per bus id."""
     seed: Seed = 0
     """Seed of the choice of scenarios that are held out to measure the risk."""
 
