@@ -1,8 +1,9 @@
 """How often a guarantee's certificate is wrong: `python -m benchmarks.certificates [--cases N]`.
 
-Each case is a random feeder, law of errors, target and confidence. The engine's certificate is held
-against the true risk, found by another sampler and by power-grid-model. Scenarios and histories
-are drawn from a law that the engine never sees, and the truth is that law's risk.
+Each case is a random feeder, law of errors, target and confidence, and some have controls, a
+wandering source or inverters that fail. The engine's certificate is held against the true risk,
+found by another sampler and by power-grid-model. Scenarios and histories are drawn from a law that
+the engine never sees, and the truth is that law's risk.
 """
 
 import argparse
@@ -18,8 +19,9 @@ from app.grid.reader import read_feeder
 from app.procurement.reader import read_request
 from app.procurement.result import IntervalResult
 from benchmarks.error_laws import STATEMENTS, Draw, Errors, Json
-from benchmarks.judge import MOST_SAMPLES, Judge, Truth, find_truth
-from tests.feeders import random_feeder, request
+from benchmarks.judge import MOST_SAMPLES, Truth, find_truth
+from tests.feeders import CURVES, add_capacitor, add_regulator, random_feeder, request
+from tests.references.live import LiveReference
 from tests.references.reality import column, loads_kva
 
 NETWORKS = {
@@ -29,6 +31,7 @@ NETWORKS = {
     "line ratings": {},
     "ZIP loads": {"zip_loads": True},
     "unbalanced": {"unbalanced": True},
+    "regulator": {"transformer": True},
 }
 TARGETS = (0.005, 0.01, 0.02, 0.05, 0.1)
 # At 0.99 a hundred certificates should hold one wrong at most, and such a count shows little.
@@ -76,7 +79,7 @@ def _rate_lines(feeder: Json, sun: float, rng: np.random.Generator) -> None:
     for line in feeder["lines"]:
         line["max_current_a"] = 100.0  # a loading in percent then reads as amperes
     sun_kw = sun * column(feeder["inverters"], "peak_kw")[None]
-    currents_a = Judge(feeder).readings(sun_kw + 0j, loads_kva(feeder))["loading_percent"][0]
+    currents_a = LiveReference(feeder).readings(sun_kw + 0j, loads_kva(feeder))[1][0]
     for line, current_a in zip(feeder["lines"], currents_a.tolist(), strict=True):
         line["max_current_a"] = max(current_a * rng.uniform(0.75, 1.3), 15.0)
     feeder["v_max_pu"] += 0.03
@@ -110,7 +113,22 @@ def make_case(number: int) -> Case:
     offers = {"pv-1": {"max_curtailment_kw": 1.0}, "pv-2": {"available": False}}
     fields = {"uncertainty": uncertainty | {"seed": number}, "risk": risk}
     asked = request(sun, **fields, offers=offers if rng.random() < 0.2 else {})
+    _bring_to_life(network, feeder, asked, np.random.default_rng([number, 2]))
     return Case(network, errors, asked, draw)
+
+
+def _bring_to_life(network: str, feeder: Json, asked: Json, rng: np.random.Generator) -> None:
+    """Give some cases a wandering source, inverters that fail, curves and stepped controls."""
+    if rng.random() < 0.5:
+        asked["uncertainty"]["source_voltage_std_pu"] = rng.uniform(0.001, 0.005)
+    if rng.random() < 0.3:
+        asked["response_probability"] = rng.uniform(0.9, 0.99)
+    if rng.random() < 0.3:
+        feeder["inverter_control"] = CURVES
+    if network == "regulator":
+        add_regulator(feeder)
+    if network in ("regulator", "radial") and rng.random() < 0.5:
+        add_capacitor(feeder)
 
 
 def run_case(number: int) -> Outcome:
@@ -120,8 +138,8 @@ def run_case(number: int) -> Outcome:
     if interval.risk is None:
         return Outcome(case, interval, None)
     claims = (case.target, interval.risk.upper_bound) if interval.status == "solved" else ()
-    rng, offers = np.random.default_rng([number, 1]), case.request["offers"]
-    truth = find_truth(case.errors.feeder, offers, interval, case.draw, rng, claims)
+    rng = np.random.default_rng([number, 1])
+    truth = find_truth(case.errors.feeder, case.request, interval, case.draw, rng, claims)
     return Outcome(case, interval, truth)
 
 
@@ -153,6 +171,10 @@ def _row(label: str, outcomes: list[Outcome]) -> str:
     return f"{label:<22}{''.join(f'{n:>11}' for n in counts)}{allowed:>11.1f}{median:>11}"
 
 
+def _either(present: bool, feature: str) -> str:
+    return feature if present else f"no {feature}"
+
+
 def print_table(outcomes: list[Outcome]) -> None:
     groupings: list[Callable[[Case], str]] = [
         lambda case: f"confidence {case.confidence:g}",
@@ -161,6 +183,10 @@ def print_table(outcomes: list[Outcome]) -> None:
         lambda case: case.errors.law,
         lambda case: case.request["uncertainty"]["kind"],
         lambda case: "uncertain loads" if case.errors.load_spread else "certain loads",
+        lambda case: _either("source_voltage_std_pu" in case.request["uncertainty"], "wander"),
+        lambda case: _either("response_probability" in case.request, "failures"),
+        lambda case: _either("inverter_control" in case.errors.feeder, "standing curves"),
+        lambda case: _either("shunt_controls" in case.errors.feeder, "capacitor"),
     ]
     heads = "cases", "certified", "infeasible", "failed", "> target", "> bound", "allowed", "used"
     print(f"{'':<22}{''.join(f'{head:>11}' for head in heads)}")

@@ -12,6 +12,11 @@ PAPER_UNCERTAINTY = {
     "relative_std": 0.1,
     "correlation_length_m": 300,
 }
+# Standing curves that act within the random feeders' limits.
+CURVES = {
+    "volt_var": [[0.94, 0.3], [0.99, 0], [1.02, 0], [1.08, -0.3]],
+    "volt_watt": [[1.04, 1], [1.14, 0.2]],
+}
 
 
 def request(sun=0.8, **fields):
@@ -142,3 +147,19 @@ def _spread_over_phases(feeder, rng):
         line["x0_ohm_per_km"] = 3 * line["x_ohm_per_km"]
     for device in (*feeder["loads"], *feeder["inverters"][1:]):
         device["phase"] = "abc"[rng.integers(3)]
+
+
+def add_regulator(feeder, **settings):
+    """Give the station of a `random_feeder` an on-load tap changer."""
+    band = {"setpoint_pu": 1.02, "band_pu": 0.0125, "step_pu": 0.00625}
+    feeder["regulators"] = [{"id": "oltc", "transformer": "station", **band, **settings}]
+    return feeder
+
+
+def add_capacitor(feeder, **settings):
+    """Put a capacitor that goes by its own voltage at the middle inverter."""
+    bus = feeder["inverters"][len(feeder["inverters"]) // 2]["bus"]
+    feeder["shunts"] = [{"id": "bank", "bus": bus, "q_kvar": -2.0}]
+    control = {"id": "relay", "shunt": "bank", "on_at": 1.015, "off_at": 1.045, "on_delay_s": 60}
+    feeder["shunt_controls"] = [{**control, "off_delay_s": 60, **settings}]
+    return feeder

@@ -23,7 +23,7 @@ class StandingSlopes:
         nudge_kw = nudge * problem.grid.fleet.rating_kva[:, None]
 
         def slope(values: Complexes, over: Complexes) -> Complexes:
-            return np.asarray((values[:, 0] - values[:, 1]) / (2 * over[..., 0]))
+            return np.asarray((values[:, 0] - values[:, -1]) / (2 * over[..., 0]))
 
         self._by_voltage = slope(StandingOutput(standing, sun_kw).at(v_pu + nudge), nudge)
         self._by_sun = slope(StandingOutput(standing, sun_kw + nudge_kw).at(v_pu), nudge_kw)
@@ -32,7 +32,7 @@ class StandingSlopes:
             # The reactive control stays on, and may follow the output.
             output_kw = self._now.output_kw[:, None] - nudge_kw
             kvar = standing.with_reactive(output_kw, sun_kw, v_pu)[1]
-            self._kvar_by_cut = slope(kvar + 0j * nudge_kw, nudge_kw).real
+            self._kvar_by_cut = slope(kvar + 0j, nudge_kw).real
 
     def inputs(self, decisions: Decisions) -> tuple[Affine, Affine]:
         """Return what the decisions add to the standing output and reactive power."""
