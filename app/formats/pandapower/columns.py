@@ -46,8 +46,8 @@ COLUMNS = {
         "i0_percent shift_degree parallel df max_loading_percent vector_group vk0_percent "
         "vkr0_percent mag0_percent mag0_rx si0_hv_partial rn_ohm xn_ohm "
         "leakage_resistance_ratio_hv leakage_reactance_ratio_hv "
-        f"{_TAP} {_TAP.replace('tap_', 'tap2_')} {_TAP_TABLE}",
-        "std_type oltc power_station_unit pt_percent tap_min tap_max tap2_min tap2_max",
+        f"{_TAP} {_TAP.replace('tap_', 'tap2_')} {_TAP_TABLE} tap_min tap_max",
+        "std_type oltc power_station_unit pt_percent tap2_min tap2_max",
     ),
     "trafo3w": Columns(
         "name in_service pfe_kw i0_percent shift_mv_degree shift_lv_degree max_loading_percent "
@@ -64,6 +64,12 @@ COLUMNS = {
     "ext_grid": Columns(
         f"bus in_service vm_pu va_degree s_sc_max_mva rx_max x0x_max r0x0_max {_POWER_LIMITS}",
         "name s_sc_min_mva rx_min slack_weight",
+        "controllable",
+    ),
+    "gen": Columns(
+        f"name bus in_service slack scaling p_mw vm_pu min_vm_pu max_vm_pu "
+        f"{_POWER_LIMITS} {_CURVE}",
+        "type sn_mva slack_weight vn_kv xdss_pu rdss_ohm cos_phi pg_percent power_station_trafo "
         "controllable",
     ),
     "load": Columns(
@@ -87,9 +93,10 @@ COLUMNS = {
         "cos_phi_n efficiency_n_percent lrc_pu rx vn_kv",
     ),
     "ward": Columns(_WARD),
+    "xward": Columns(f"{_WARD} r_ohm x_ohm vm_pu", "slack_weight"),
     "shunt": Columns(
-        "name bus in_service p_mw q_mvar vn_kv step step_dependency_table id_characteristic_table",
-        "max_step",
+        "name bus in_service p_mw q_mvar vn_kv step max_step step_dependency_table "
+        "id_characteristic_table"
     ),
     "asymmetric_load": Columns(_BY_PHASE, _RATINGS),
     "asymmetric_sgen": Columns(f"{_BY_PHASE} {_RATINGS}", "current_source"),

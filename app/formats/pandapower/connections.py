@@ -43,7 +43,9 @@ class Connections:
         net.findings.raise_faults()
         if not self.sources:
             raise refusal("The network has no `ext_grid` in service. Add one.", "#/ext_grid")
-        self.live = reached_from(self._neighbours, [self.bus_of(source) for source in self.sources])
+        roots = [self.bus_of(source) for source in self.sources]
+        self.live = reached_from(self._neighbours, roots)
+        self._held = reached_from(self._fused, roots)
         for index in sorted(self._in_service - self.live):
             self.buses[index].note("Left out, because no source reaches them: {}.")
 
@@ -61,6 +63,10 @@ class Connections:
     def junction(self, bus: int) -> int:
         """Return the first of the buses that closed switches make one with this bus."""
         return min(reached_from(self._fused, [bus]))
+
+    def is_held(self, bus: int) -> bool:
+        """Whether a source holds this bus's voltage."""
+        return bus in self._held
 
     def nominal_kv(self, bus: int) -> float:
         return self.buses[bus].positive("vn_kv")

@@ -191,6 +191,7 @@ class NetworkFile:
             raise refusal(f"The JSON has no `bus` table, so it is no pandapower network. {_ADVICE}")
         self._net: dict[str, Any] = net
         self._tables: dict[str, list[Record]] = {}
+        self._by_index: dict[str, dict[int, Record]] = {}
         self.findings = Findings()
         scalars = {key: unwrapped(net[key]) for key in ("name", "f_hz", "sn_mva") if key in net}
         self.settings = Record("net", 0, scalars, self.findings)
@@ -220,6 +221,11 @@ class NetworkFile:
             and isinstance(table.get("dtype"), dict)
             and column in table["dtype"]
         ]
+
+    def row(self, table: str, index: int) -> Record | None:
+        if table not in self._by_index:
+            self._by_index[table] = {row.index: row for row in self.table(table)}
+        return self._by_index[table].get(index)
 
     def table(self, name: str) -> list[Record]:
         if name not in self._tables:

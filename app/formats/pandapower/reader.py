@@ -1,43 +1,31 @@
 """A pandapower `to_json` file to a feeder."""
 
 import re
+from collections import defaultdict
+from typing import Literal
 
 from app.documents.faults import Fault, InputError, pointer
 from app.formats.pandapower.columns import note_unread_columns
 from app.formats.pandapower.connections import Connections
+from app.formats.pandapower.controls.controllers import Controllers
 from app.formats.pandapower.elements.branches import Branches
 from app.formats.pandapower.elements.devices import Devices
 from app.formats.pandapower.elements.sources import read_sources
 from app.formats.pandapower.elements.three_winding import add_star_equivalents
-from app.formats.pandapower.network_file import Item, NetworkFile
+from app.formats.pandapower.elements.voltage_control import VoltageControl
+from app.formats.pandapower.network_file import Item, NetworkFile, Record
 from app.formats.pandapower.positions import bus_positions
 from app.formats.pandapower.unsupported import check_support
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 
 
-def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:
+def read_pandapower(
+    data: bytes, controls: Literal["act", "frozen"] = "act"
+) -> tuple[Feeder, list[str]]:
     """Return the feeder, and what was approximated or left out. Raises InputError."""
     net = NetworkFile(data)
-    add_star_equivalents(net)
-    connections = Connections(net)
-    check_support(net, connections)
-    devices = Devices(net, connections)
-    devices.read()
-    branches = Branches(net, connections, devices.unbalanced)
-    branches.read()
-    document = {
-        "name": net.settings.name or "",
-        "frequency_hz": net.settings.positive("f_hz", 50),
-        "sources": read_sources(net, connections, branches),
-        "buses": _buses(net, connections),
-        "lines": branches.lines,
-        "transformers": branches.transformers,
-        "switches": branches.switches,
-        "shunts": devices.shunts + branches.shunts,
-        "loads": devices.loads,
-        "inverters": devices.inverters,
-    }
+    document = _document(net, frozen=controls == "frozen")
     note_unread_columns(net)
     net.findings.raise_faults()
     try:
@@ -46,8 +34,41 @@ def read_pandapower(data: bytes) -> tuple[Feeder, list[str]]:
         raise InputError(_in_the_file(fault, document) for fault in error.faults) from None
 
 
+def _document(net: NetworkFile, frozen: bool) -> Item:
+    add_star_equivalents(net)
+    connections = Connections(net)
+    check_support(net, connections)
+    devices = Devices(net, connections)
+    devices.read()
+    branches = Branches(net, connections, devices.unbalanced)
+    branches.read()
+    holders = VoltageControl(net, connections, branches)
+    holders.read()
+    controlled = (*branches.transformers, *devices.shunts, *devices.inverters, *devices.loads)
+    controllers = Controllers(net, connections, {item["id"]: item for item in controlled})
+    controllers.read(frozen)
+    return {
+        "name": net.settings.name or "",
+        "frequency_hz": net.settings.positive("f_hz", 50),
+        "sources": read_sources(net, connections, branches),
+        "buses": _buses(net, connections) + holders.buses,
+        "lines": branches.lines,
+        "transformers": branches.transformers,
+        "switches": branches.switches,
+        "shunts": devices.shunts + branches.shunts,
+        "loads": devices.loads + holders.loads,
+        "inverters": devices.inverters,
+        "regulators": controllers.regulators,
+        "shunt_controls": controllers.shunt_controls,
+        "compensators": holders.compensators,
+    }
+
+
 def _buses(net: NetworkFile, connections: Connections) -> list[Item]:
     positions = bus_positions(net, connections)
+    generators = defaultdict(list)
+    for gen, index in connections.devices("gen"):
+        generators[index].append(gen)
     buses = []
     for index, bus in connections.buses.items():
         if not bus.in_service:
@@ -57,15 +78,19 @@ def _buses(net: NetworkFile, connections: Connections) -> list[Item]:
         item = bus.identity | {"nominal_kv": bus.positive("vn_kv")} | positions.get(index, {})
         if bus.origin:
             item |= {"internal": True} | positions.get(bus.origin.whole("hv_bus"), {})
-        low, high = bus.optional("min_vm_pu"), bus.optional("max_vm_pu")
-        # pandapower fills in 0 and 2 for no limit, and pins a source's bus by making the two equal.
-        pinned = low == high and any(connections.bus_of(s) == index for s in connections.sources)
-        if low is not None and low > 0 and not pinned:
-            item["v_min_pu"] = low
-        if high is not None and high < 2 and not pinned:
-            item["v_max_pu"] = high
+        item |= _band([bus, *generators[index]], connections.is_held(index))
         buses.append(item)
     return buses
+
+
+def _band(stating: list[Record], at_source: bool) -> Item:
+    """Return the narrowest band of a bus and its generators. 0 and 2 stand for no limit."""
+    low = max(record.optional("min_vm_pu") or 0 for record in stating)
+    high = min(record.optional("max_vm_pu") or 2 for record in stating)
+    # pandapower pins a source's bus by making the two equal.
+    if at_source and low == high:
+        return {}
+    return {"v_min_pu": low if low > 0 else None, "v_max_pu": high if high < 2 else None}
 
 
 def _in_the_file(fault: Fault, document: Item) -> Fault:

@@ -6,11 +6,6 @@ from app.formats.pandapower.network_file import NetworkFile
 
 _OFF = "Take it out of service, or replace it by the power that it exchanges."
 _REFUSED = {
-    "gen": (
-        "a voltage-controlled generator",
-        "Replace it by an sgen (pandapower's replace_gen_by_sgen), or take it out of service.",
-    ),
-    "xward": ("a voltage-controlled ward", "Replace it by a ward."),
     "dcline": ("a DC link", _OFF),
     "svc": ("a static var compensator", _OFF),
     "ssc": ("a static synchronous compensator", _OFF),
@@ -25,30 +20,22 @@ _OPTIONS = {
     "neglect_open_switch_branches": False,
     "distributed_slack": False,
     "tdpf": False,
-    "enforce_p_lims": False,
-    "enforce_q_lims": False,
 }
 
 
 def check_support(net: NetworkFile, connections: Connections) -> None:
     attached = {table for column in _BUS_COLUMNS for table in net.tables_with(column)}
     others = sorted(attached & set(net.tables_with("in_service")) - set(COLUMNS) - set(_REFUSED))
-    sources = {source.id for source in connections.sources}
     for table in (*_REFUSED, *others):
         kind, advice = _REFUSED.get(table, ("an element of a kind that is not known here", _OFF))
         for element in net.table(table):
             buses = [element.optional(column) for column in _BUS_COLUMNS]
-            if element.id in sources:
-                element.note("As slack generators, these became sources: {}.")
-            elif not element.in_service:
+            if not element.in_service:
                 element.note("Left out, being out of service: {}.")
             elif connections.live.isdisjoint(buses):
                 element.note("Left out, because no source reaches their buses: {}.")
             else:
                 element.refuse(f"is {kind}, which a feeder cannot represent. {advice}")
-    for controller in net.table("controller"):
-        if controller.in_service:
-            controller.note("Controllers are not run; taps and powers stay as saved: {}.")
     for table in ("poly_cost", "pwl_cost"):
         if net.table(table):
             net.findings.note("Prices come from the request, and not from {}.", f"`{table}`")

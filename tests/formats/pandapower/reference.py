@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+from pandapower.control import run_control
 
 from app.dispatch.engine import Engine
 from app.documents.faults import InputError
@@ -113,7 +114,10 @@ def faults(net):
 
 
 def solve(net):
-    pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
+    if net.controller.in_service.any():
+        run_control(net, max_iter=100, numba=False, tolerance_mva=1e-9)
+    else:
+        pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
 
 
 def differences(feeder, net):
@@ -151,7 +155,7 @@ def agreeing(net, v_pu=1e-7, points=1e-3):
     return feeder, warnings
 
 
-def procured(net, limits):
+def procured(net, limits, **others):
     feeder, _ = imported(net)
     raw = {
         "horizon": {"start": "2026-07-15T12:00:00+02:00", "interval_minutes": 60, "intervals": 1},
@@ -160,13 +164,13 @@ def procured(net, limits):
         "prices": {"losses": 0.1, "curtailment": 0.5, "service": 0.09},
         "limits": limits,
     }
-    interval = Engine(feeder, read_request(raw, feeder, {}), {}).solve(0)
+    interval = Engine(feeder, read_request(raw | others, feeder, {}), {}).solve(0)
     assert interval.status == "solved", interval.reason
     return interval
 
 
 def put_back(net, interval):
-    for award in interval.dispatch:
+    for award in (award for award in interval.dispatch if award.selected):
         output_kva = (award.presumed_kw - award.curtailment_kw, award.reactive_kvar)
         index = int(award.inverter.removeprefix("sgen-"))
         net.sgen.loc[index, ["p_mw", "q_mvar"]] = np.array(output_kva) / 1000

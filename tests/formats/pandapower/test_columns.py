@@ -6,6 +6,7 @@ from importlib import import_module
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import DiscreteShuntController, DiscreteTapControl
 from pandapower.network_structure import get_structure_dict
 
 from app.formats.pandapower import network_file
@@ -52,7 +53,7 @@ def with_everything():
         {"id_q_capability_curve": [0], "p_mw": 0, "q_min_mvar": -0.01, "q_max_mvar": 0.01}
     )
     change(net.sgen, reactive_capability_curve=True, id_q_capability_characteristic=0)
-    pp.set_user_pf_options(net, consider_line_temperature=True)
+    pp.set_user_pf_options(net, consider_line_temperature=True, enforce_p_lims=True)
     pp.create_line_from_parameters(
         net, 0, pp.create_bus(net, 20), 1, 0.2, 0.1, 0, 0.3,
         r0_ohm_per_km=1, x0_ohm_per_km=1, c0_nf_per_km=0,
@@ -66,12 +67,17 @@ def with_everything():
     pp.create_impedance(net, 1, 4, 0.05, 0.03, 0.1, rft0_pu=0.1, xft0_pu=0.1)
     pp.create_switch(net, 2, 4, "b", z_ohm=0.1)
     pp.create_storage(net, 4, 0.001, 0.01)
+    pp.create_gen(net, 2, 0.01, reactive_capability_curve=True, id_q_capability_characteristic=0)
+    pp.create_xward(net, 4, 0, 0, 0, 0, 0.1, 0.1, 1)
     pp.create_motor(net, 3, 0.005, 0.85)
     pp.create_ward(net, 4, 0.004, 0.001, 0.003, -0.002)
     pp.create_shunt(net, 4, -0.005, vn_kv=0.4)
     pp.create_shunt(net, 4, -0.005, step_dependency_table=True, id_characteristic_table=0)
     pp.create_asymmetric_load(net, 2, p_b_mw=0.006)
     pp.create_asymmetric_sgen(net, 3, 0.001, 0.002, 0.003)
+    change(net.trafo, tap_min=-2, tap_max=2)
+    DiscreteTapControl(net, 0, 0.99, 1.02)
+    DiscreteShuntController(net, 0, 1.0)
     return net
 
 
@@ -103,6 +109,7 @@ def test_a_column_is_read_exactly_if_it_is_listed_as_used(monkeypatch):
 def test_a_column_that_is_not_followed_is_named_where_it_is_set(table, column):
     net = network("station")
     pp.create_storage(net, 3, 0.001, 0.01)
+    pp.create_gen(net, 3, 1)
     assert "not followed" not in imported(net)[1]
     net[table][column] = True
     assert f"`{column}` is not followed for {table}-0" in imported(net)[1]

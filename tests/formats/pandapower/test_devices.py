@@ -47,7 +47,8 @@ def test_every_static_generator_becomes_an_inverter():
     feeder, warnings = agreeing(net)
     assert [inverter.peak_kw for inverter in feeder.inverters] == [30, 5, 0, 0]
     fixed = {load.id: (load.p_kw, load.q_kvar) for load in feeder.loads if load.fixed}
-    assert fixed == {"sgen-1-fixed": (0, 2), "sgen-2-fixed": (2, 0)}
+    assert fixed == {"sgen-2-fixed": (2, 0)}
+    assert feeder.inverters[1].control.reactive_kvar == -2
     assert "not PV, but they became inverters like the rest: sgen-1" in warnings
 
 

@@ -106,19 +106,17 @@ def test_voltage_limits_of_buses():
 
 def test_what_cannot_be_represented_is_refused_by_name_all_at_once():
     net = network()
-    pp.create_gen(net, 3, 0.01, name="Mill")
-    pp.create_xward(net, 2, 0, 0, 0, 0, 0.1, 0.1, 1)
-    pp.create_dcline(net, 2, 4, 0.01, 1, 0, 1, 1)
+    pp.create_dcline(net, 2, 4, 0.01, 1, 0, 1, 1, name="Mill")
     pp.create_svc(net, 2, 1, -10, 1, 90)
     net["heat_pump"] = pd.DataFrame({"bus": [2], "in_service": [True]})
     change(net.load, 1, p_mw=math.nan)
-    tables = ("gen", "xward", "dcline", "svc", "heat_pump")
+    tables = ("dcline", "svc", "heat_pump")
     found = faults(net)
     assert set(found) == {f"#/{table}/0" for table in tables} | {"#/load/1/p_mw"}
-    assert found["#/gen/0"].startswith("gen-0 ('Mill') is a voltage-controlled generator")
+    assert found["#/dcline/0"].startswith("dcline-0 ('Mill') is a DC link")
     for table in (*tables, "load"):
         net[table]["in_service"] = False
-    assert "out of service: gen-0, xward-0" in imported(net)[1]
+    assert "out of service: dcline-0, svc-0" in imported(net)[1]
 
 
 @pytest.mark.parametrize(

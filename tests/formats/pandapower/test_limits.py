@@ -62,6 +62,25 @@ def test_a_capability_curve_binds():
     assert -0.2 <= net.sgen.q_mvar[0] < -0.199
 
 
+def test_a_setpoint_replaces_the_standing_reactive_power():
+    net, interval, _ = solved_case("standing-kvar")
+    assert -1.5 <= net.sgen.q_mvar[0] < -1.3
+    assert interval.v_max_pu == pytest.approx(1.04, abs=1e-5)
+
+
+def test_standing_reactive_power_beyond_the_range_or_the_rating():
+    net = network()
+    change(net.sgen, q_mvar=-0.04)
+    assert agreeing(net)[0].inverters[0].rating_kva == pytest.approx(50)
+    change(net.sgen, min_q_mvar=-0.01, max_q_mvar=0.01)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    feeder, warnings = agreeing(net)
+    assert feeder.inverters[0].rating_kva == 33
+    assert "`q_mvar` is cut" in warnings
+    change(net.sgen, q_mvar=-0.005, max_q_mvar=-0.002)
+    assert agreeing(net)[0].loads[-1].id == "sgen-0-fixed"
+
+
 def with_curve(net, points):
     columns = ["p_mw", "q_min_mvar", "q_max_mvar"]
     table = pd.DataFrame(points, columns=columns).assign(id_q_capability_curve=0)

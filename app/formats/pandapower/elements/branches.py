@@ -151,16 +151,19 @@ class Branches:
             )
             return
         base_ohm = kv**2 / impedance.positive("sn_mva")
-        self._add_line(
-            impedance, self._lumped(impedance, ends, forward * base_ohm, zero * base_ohm)
-        )
+        line = self._lumped(impedance, [*map(bus_id, ends)], forward * base_ohm, zero * base_ohm)
+        self._add_line(impedance, line)
 
-    def _lumped(self, record: Record, ends: list[int], ohm: complex, zero_ohm: complex) -> Item:
+    def add_series(self, element: Record, bus: str, other: str, ohm: complex) -> None:
+        """Add an impedance that is inside an element."""
+        self.lines.append(self._lumped(element, [bus, other], ohm, ohm))
+
+    def _lumped(self, record: Record, ends: list[str], ohm: complex, zero_ohm: complex) -> Item:
         """Return an impedance as a line of one metre."""
         line = {
             **record.identity,
-            "from_bus": bus_id(ends[0]),
-            "to_bus": bus_id(ends[1]),
+            "from_bus": ends[0],
+            "to_bus": ends[1],
             "length_km": 0.001,
             "r_ohm_per_km": 1000 * ohm.real,
             "x_ohm_per_km": 1000 * ohm.imag,
@@ -185,7 +188,8 @@ class Branches:
                 rx = self.net.options.number("switch_rx_ratio", 2)
                 ohm = size_ohm * complex(rx, 1) / math.hypot(rx, 1)
                 limit = {"max_current_a": 1000 * rated_ka} if rated_ka else {}
-                self.lines.append(self._lumped(switch, [bus, element], ohm, ohm) | limit)
+                ends = [bus_id(bus), bus_id(element)]
+                self.lines.append(self._lumped(switch, ends, ohm, ohm) | limit)
             else:
                 self.switches.append(item | {"to_bus": bus_id(element)})
                 if closed and rated_ka:

@@ -31,6 +31,7 @@ class Devices:
             "storage": self._add_storage,
             "motor": self._add_motor,
             "ward": self._add_ward,
+            "xward": self._add_ward,
             "shunt": self._add_shunt,
         }
         live = [pair for table in readers for pair in self.connections.devices(table)]
@@ -75,8 +76,8 @@ class Devices:
             self.inverters.append(inverter)
             if rest_kva:
                 sgen.note(
-                    "An inverter idles at unity power factor, so the reactive or negative power "
-                    "of {} is kept as a fixed load, whose id ends in `-fixed`."
+                    "What an inverter cannot hold of {} is kept as a fixed load, whose id ends in "
+                    "`-fixed`: a negative `p_mw`, or `q_mvar` in a range that excludes zero."
                 )
                 beside = {"id": f"{part.place['id']}-fixed", "name": None, "fixed": True}
                 self.loads.append(part.place | beside | powers(-rest_kva))

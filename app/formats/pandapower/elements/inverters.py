@@ -22,13 +22,27 @@ def read_inverter(net: NetworkFile, sgen: Record, part: Part) -> tuple[Item, com
     output_kw = _output_kw(net, sgen, part.kva.real * scaling, most_kw)
     peak_kw, standing_kvar = max(output_kw, 0.0), part.kva.imag * scaling
     reach = read_reactive_range(net, sgen, part.share)
-    rating_kva = _rating_kva(sgen, part, part.kva.real * max(scaling, 1), reach)
+    rating_kva = _rating_kva(sgen, part, _apparent_kva(part, scaling, reach), reach)
     inverter = part.place | {"peak_kw": peak_kw, "rating_kva": rating_kva}
     inverter |= _reactive_limits(sgen, reach, rating_kva)
     if least_kw > 0:
         sgen.note("These are never curtailed below their `min_p_mw`: {}.")
         inverter["min_output_kw"] = min(least_kw, rating_kva)
-    return inverter, complex(output_kw - peak_kw, standing_kvar)
+    if not reach.includes_zero:
+        return inverter, complex(output_kw - peak_kw, standing_kvar)
+    least_kvar, most_kvar = reach.at(peak_kw)
+    if kvar := min(max(standing_kvar, least_kvar), most_kvar):
+        inverter["control"] = {"reactive_kvar": kvar, "priority": "active"}
+    if not math.isclose(kvar, standing_kvar):
+        sgen.note("`q_mvar` is cut to the reactive limits, as with runpp's `enforce_q_lims`: {}.")
+    return inverter, output_kw - peak_kw
+
+
+def _apparent_kva(part: Part, scaling: float, reach: ReactiveRange) -> float:
+    """Return what the inverter must carry, with or without `scaling`."""
+    p_kw, q_kvar = max(scaling, 1) * max(part.kva.real, 0.0), max(scaling, 1) * part.kva.imag
+    least_kvar, most_kvar = reach.at(p_kw) if reach.includes_zero else (0.0, 0.0)
+    return math.hypot(p_kw, min(max(q_kvar, least_kvar), most_kvar))
 
 
 def _note_doubts(sgen: Record, scaling: float) -> None:
@@ -56,24 +70,23 @@ def _output_kw(net: NetworkFile, sgen: Record, output_kw: float, most_kw: float)
     return output_kw
 
 
-def _rating_kva(sgen: Record, part: Part, output_kw: float, reach: ReactiveRange) -> float:
-    output_kw = max(output_kw, 0.0)
+def _rating_kva(sgen: Record, part: Part, carried_kva: float, reach: ReactiveRange) -> float:
     stated_kva = _stated_rating_kva(sgen, part)
-    if stated_kva > 0 and stated_kva >= output_kw * (1 - 1e-9):
-        return max(stated_kva, output_kw)
+    if stated_kva > 0 and stated_kva >= carried_kva * (1 - 1e-9):
+        return max(stated_kva, carried_kva)
     if stated_kva > 0:
-        sgen.note("`sn_mva` is below the active power, so that power is the rating of {}.")
-    elif output_kw > 0 and (widest_kvar := max(map(abs, reach.stated_kvar), default=0.0)):
+        sgen.note("`sn_mva` is below the apparent power, so that power is the rating of {}.")
+    elif carried_kva > 0 and (widest_kvar := max(map(abs, reach.stated_kvar), default=0.0)):
         sgen.note("`sn_mva` is missing, so {} are rated for their power and their reactive range.")
         # A range far beyond the unit's size stands for no limit, not for a larger unit.
-        return math.hypot(output_kw, min(widest_kvar, output_kw))
-    elif output_kw > 0:
-        sgen.note("`sn_mva` is missing, so the active power is the rating of {}.")
+        return max(carried_kva, math.hypot(part.kva.real, min(widest_kvar, carried_kva)))
+    elif carried_kva > 0:
+        sgen.note("`sn_mva` is missing, so the apparent power is the rating of {}.")
     else:
         sgen.note(
             f"With neither `sn_mva` nor `p_mw`, these are rated {_TOKEN_RATING_KVA} kVA: {{}}."
         )
-    return output_kw or _TOKEN_RATING_KVA
+    return carried_kva or _TOKEN_RATING_KVA
 
 
 def _stated_rating_kva(sgen: Record, part: Part) -> float:

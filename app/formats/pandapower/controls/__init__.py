@@ -1,0 +1,1 @@
+"""The controllers of a pandapower file, as the controls of a feeder."""
