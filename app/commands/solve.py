@@ -46,6 +46,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--master", metavar="PATH", help="the master file inside an OpenDSS zip")
     parser.add_argument(
+        "--controls",
+        choices=("act", "frozen"),
+        default="act",
+        help="whether a pandapower or OpenDSS file's controls act, or stay as saved (default: act)",
+    )
+    parser.add_argument(
         "--series",
         action="append",
         default=[],
@@ -90,6 +96,7 @@ def _run(args: argparse.Namespace) -> int:
             args.report,
             args.replay,
             args.replay_report,
+            args.controls,
         )
     except BadFiles as error:
         _complain(error.faults)

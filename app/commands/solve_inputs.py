@@ -14,6 +14,7 @@ from app.documents.validation import validate
 from app.forecast.series import Series
 from app.formats.foreign import naming_foreign_format
 from app.formats.series.options import SeriesOptions
+from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 from app.procurement.reader import read_request, request_warnings, series_references
@@ -50,6 +51,7 @@ def read_inputs(
     report_path: Path | None,
     replay_path: Path | None = None,
     replay_report_path: Path | None = None,
+    controls: Controls = "act",
 ) -> Inputs:
     faults: list[str] = []
     warnings: list[str] = []
@@ -57,7 +59,7 @@ def read_inputs(
     with _noting(feeder_path, faults):
         data = feeder_path.read_bytes()
         with naming_foreign_format(data):
-            feeder, warnings = _read_feeder(feeder_path, data, master)
+            feeder, warnings = _read_feeder(feeder_path, data, master, controls)
     paths = _series_paths(series_arguments, faults)
     series = _read_series(paths, series_options, faults, warnings)
     used: set[str] = set()
@@ -95,7 +97,9 @@ def _noting(path: Path, faults: list[str]) -> Iterator[None]:
         faults.append(f"{path}: {error.strerror or error}.")
 
 
-def _read_feeder(path: Path, data: bytes, master: str | None) -> tuple[Feeder, list[str]]:
+def _read_feeder(
+    path: Path, data: bytes, master: str | None, controls: Controls
+) -> tuple[Feeder, list[str]]:
     is_zip = data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if master is not None and not is_zip:
         raise refusal("--master names a file inside a zip, and this is not a zip.")
@@ -107,12 +111,16 @@ def _read_feeder(path: Path, data: bytes, master: str | None) -> tuple[Feeder, l
 
         # A master on disk may redirect to the files beside it; a pipe has none.
         on_disk = path.is_file() and not is_zip
-        return read_opendss_path(path) if on_disk else read_opendss(data, master)
+        if on_disk:
+            return read_opendss_path(path, controls)
+        return read_opendss(data, master, controls)
     raw = read_json(data)
     if isinstance(raw, dict) and "buses" not in raw and {"_class", "_object", "bus"} & raw.keys():
         from app.formats.pandapower.reader import read_pandapower
 
-        return read_pandapower(data)
+        return read_pandapower(data, controls)
+    if controls == "frozen":
+        raise refusal("--controls is for a file that is imported. Edit this feeder's own controls.")
     return read_feeder(raw), []
 
 

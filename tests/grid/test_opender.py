@@ -17,13 +17,17 @@ CONTROLS = {
     "category B": ({"preset": "ieee1547_b"}, "CAT_B", {"QV_MODE_ENABLE": True} | VOLT_WATT),
     "Volt-Watt": ({"volt_watt": [[1.06, 1], [1.1, 0.2]]}, "CAT_B", VOLT_WATT),
     "power factor": (
-        {"power_factor": -0.92},
+        {"power_factor": -0.92, "priority": "power_factor"},
         "CAT_B",
         {"CONST_PF_MODE_ENABLE": True, "CONST_PF": 0.92, "CONST_PF_EXCITATION": "ABS"},
     ),
-    "constant kvar": ({"reactive_kvar": 30}, "CAT_B", {"CONST_Q_MODE_ENABLE": True, "CONST_Q": 0.3}),
+    "constant kvar": (
+        {"reactive_kvar": 30},
+        "CAT_B",
+        {"CONST_Q_MODE_ENABLE": True, "CONST_Q": 0.3},
+    ),
     "Watt-VAr": (
-        {"watt_var": [[0.2, 0], [0.5, 0], [1, -0.44]]},
+        {"watt_var": [[0.2, 0], [0.5, 0], [1, -0.44]], "priority": "power_factor"},
         "CAT_B",
         {"QP_MODE_ENABLE": True},
     ),
@@ -58,7 +62,8 @@ def test_the_inverter_rests_where_opender_s_does(name, available_kw):
     """At our voltage, OpenDER's output leads back to the source's, through R and through X."""
     control, category, settings = CONTROLS[name]
     for impedance_pu in (0.03 + 0.001j, 0.001 + 0.03j):
-        for source_pu in (0.89, 0.94, 0.98, 1.01, 1.04, 1.065):
+        # OpenDER stops outside 0.88 to 1.10 pu.
+        for source_pu in (0.895, 0.94, 0.98, 1.01, 1.04, 1.065):
             v_pu = our_voltage_pu(control, source_pu, available_kw, impedance_pu)
             output_pu = their_output_pu(category, settings, v_pu, available_kw)
             implied_pu = abs(v_pu - impedance_pu * output_pu.conjugate() / v_pu)

@@ -22,6 +22,7 @@ from app.api.service import Services
 from app.documents.document import Document, Text
 from app.documents.faults import Fault, InputError, pointer
 from app.formats.foreign import naming_foreign_format
+from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 from app.grid.summary import summarise
@@ -37,6 +38,8 @@ class ImportQuery(Document):
     """`pandapower`: a file from `to_json`. `opendss`: one `.dss` file, or a zip."""
     master: Text | None = None
     """The path of the master file inside an OpenDSS zip, where it is not obvious."""
+    controls: Controls = "act"
+    """`act`: the file's tap changers and other controls act. `frozen`: they stay as saved."""
 
 
 @router.post(
@@ -112,11 +115,11 @@ def _import(query: ImportQuery, call: Call) -> Reply:
         if query.format == "pandapower":
             from app.formats.pandapower.reader import read_pandapower
 
-            feeder, warnings = read_pandapower(body)
+            feeder, warnings = read_pandapower(body, query.controls)
         else:
             from app.formats.opendss.reader import read_opendss
 
-            feeder, warnings = read_opendss(body, query.master)
+            feeder, warnings = read_opendss(body, query.master, query.controls)
     check_feeder_size(feeder, call.settings)
     return _store(call, feeder, warnings)
 

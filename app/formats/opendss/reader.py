@@ -12,6 +12,7 @@ from typing import Any
 from app.documents.faults import Fault, InputError
 from app.documents.text import quoted, refusal
 from app.formats.opendss.files import MOST_BYTES
+from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
 from app.grid.flow.state import DivergedError, feeder_state
 from app.grid.reader import read_feeder
@@ -23,14 +24,16 @@ _PYTHON_ERROR = 1  # the exit code of an exception that nothing caught
 _log = logging.getLogger(__name__)
 
 
-def read_opendss(data: bytes, master: str | None = None) -> tuple[Feeder, list[str]]:
+def read_opendss(
+    data: bytes, master: str | None = None, controls: Controls = "act"
+) -> tuple[Feeder, list[str]]:
     """Return the feeder in one script or a zip, with warnings. Blocks while it compiles."""
     if len(data) > MOST_BYTES:
         raise refusal(f"The file is larger than {MOST_BYTES >> 20} MiB.")
-    return feeder_of(_in_child(data, master=master, path=None))
+    return feeder_of(_in_child(data, master=master, path=None, controls=controls))
 
 
-def read_opendss_path(path: Path) -> tuple[Feeder, list[str]]:
+def read_opendss_path(path: Path, controls: Controls = "act") -> tuple[Feeder, list[str]]:
     """The same for the user's own file. A master may refer to files anywhere on the disk."""
     try:
         with path.open("rb") as stream:
@@ -38,8 +41,8 @@ def read_opendss_path(path: Path) -> tuple[Feeder, list[str]]:
     except OSError as error:
         raise refusal(f"{quoted(path, 200)} cannot be read: {error.strerror}.") from None
     if data.startswith(b"PK"):
-        return read_opendss(data)
-    return feeder_of(_in_child(b"", master=None, path=str(path.resolve())))
+        return read_opendss(data, controls=controls)
+    return feeder_of(_in_child(b"", master=None, path=str(path.resolve()), controls=controls))
 
 
 def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
@@ -89,10 +92,13 @@ def _disagreement(
     )
 
 
-def _in_child(data: bytes, master: str | None, path: str | None) -> dict[str, Any]:
+def _in_child(
+    data: bytes, master: str | None, path: str | None, controls: Controls
+) -> dict[str, Any]:
     job = {
         "master": master,
         "path": path,
+        "controls": controls,
         "seconds": TIME_LIMIT_S + 1,
         "memory_bytes": MEMORY_LIMIT_BYTES,
         "file_bytes": 2 * MOST_BYTES,

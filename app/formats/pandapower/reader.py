@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from typing import Literal
 
 from app.documents.faults import Fault, InputError, pointer
 from app.formats.pandapower.columns import note_unread_columns
@@ -16,13 +15,12 @@ from app.formats.pandapower.elements.voltage_control import VoltageControl
 from app.formats.pandapower.network_file import Item, NetworkFile, Record
 from app.formats.pandapower.positions import bus_positions
 from app.formats.pandapower.unsupported import check_support
+from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
 from app.grid.reader import read_feeder
 
 
-def read_pandapower(
-    data: bytes, controls: Literal["act", "frozen"] = "act"
-) -> tuple[Feeder, list[str]]:
+def read_pandapower(data: bytes, controls: Controls = "act") -> tuple[Feeder, list[str]]:
     """Return the feeder, and what was approximated or left out. Raises InputError."""
     net = NetworkFile(data)
     document = _document(net, frozen=controls == "frozen")

@@ -21,6 +21,8 @@ Curve = Annotated[
     Field(min_length=1, max_length=50),
 ]
 Preset = Literal["ieee1547_a", "ieee1547_b", "as4777_a", "vde4105"]
+Controls = Literal["act", "frozen"]
+"""Whether an imported file's controls act, or stay where the file left them."""
 WindingNumber = Annotated[int, Field(strict=True, ge=1, le=20)]
 
 REACTIVE_MODES = ("volt_var", "watt_var", "power_factor", "watt_power_factor", "reactive_kvar")
@@ -43,8 +45,8 @@ class InverterControl(Document):
     """A fixed reactive power in kvar. Negative absorbs."""
     volt_watt: Curve | None = None
     """Points of (voltage in pu, cap on the output as a share of `active_base`)."""
-    priority: Literal["reactive", "active"] = "reactive"
-    """What is kept when the rating binds."""
+    priority: Literal["reactive", "active", "power_factor"] = "reactive"
+    """What is kept when the rating binds. `power_factor` lowers both powers, along their curve."""
     reactive_base: Literal["rating", "headroom"] = "rating"
     """What `volt_var` gives shares of: `rating_kva`, or what the output leaves of it."""
     active_base: Literal["rating", "available"] = "rating"

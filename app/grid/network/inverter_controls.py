@@ -12,6 +12,7 @@ from app.grid.feeder.document import Feeder
 from app.grid.network.capability import Capability
 
 Points = Sequence[Sequence[float]]
+_MOST_RATING_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class InverterControls:
     caps_available: Floats  # 1 where `volt_watt` gives shares of the available power
     of_headroom: Floats  # 1 where `volt_var` gives shares of what the output leaves
     keeps_reactive: Floats
+    keeps_curve: Floats  # 1 where the reactive power follows the output down to the rating
     reactive_from_kw: Floats
 
     @classmethod
@@ -114,7 +116,8 @@ class InverterControls:
             Curves.through([_lags(c) for c in controls]),
             column([c.active_base == "available" and bool(c.volt_watt) for c in controls]),
             column([c.reactive_base == "headroom" for c in controls]),
-            column([c.priority == "reactive" for c in controls]),
+            column([c.priority != "active" for c in controls]),
+            column([c.priority == "power_factor" for c in controls]),
             column([c.reactive_from_kw for c in controls]),
         )
 
@@ -134,6 +137,8 @@ class InverterControls:
     ) -> tuple[Floats, Floats]:
         """Return the output and the reactive power, once the rating has been shared out."""
         capability, rating_kva = self.capability, self.capability.rating_kva[:, None]
+        if self.keeps_curve.any():
+            output_kw = self._on_the_rating_kw(output_kw, v_pu)
         headroom_kvar = capability.rated_kvar(output_kw)
         kvar = self._wanted_kvar(output_kw, headroom_kvar, v_pu)
         if self.reactive_from_kw.any():
@@ -144,6 +149,19 @@ class InverterControls:
         left_kw = np.sqrt(np.maximum(rating_kva**2 - kvar**2, 0.0))
         # Under active priority only rounding could make `left_kw` the smaller.
         return np.where(abs(kvar) > headroom_kvar, np.minimum(output_kw, left_kw), output_kw), kvar
+
+    def _on_the_rating_kw(self, most_kw: Floats, v_pu: Floats) -> Floats:
+        """Return the output at which it and its own reactive power just fit the rating."""
+        rating_kva, output_kw = self.capability.rating_kva[:, None], most_kw
+        for _ in range(_MOST_RATING_STEPS):
+            kvar = self._wanted_kvar(output_kw, self.capability.rated_kvar(output_kw), v_pu)
+            # One step is exact for a fixed power factor.
+            fitting_kw = output_kw * rating_kva / np.maximum(np.hypot(output_kw, kvar), 1e-9)
+            lowered_kw = np.where(self.keeps_curve, np.minimum(most_kw, fitting_kw), most_kw)
+            output_kw, before_kw = lowered_kw, output_kw
+            if np.array_equal(output_kw.astype(np.float32), before_kw.astype(np.float32)):
+                break
+        return output_kw
 
     def _wanted_kvar(self, output_kw: Floats, headroom_kvar: Floats, v_pu: Floats) -> Floats:
         rating_kva = self.capability.rating_kva[:, None]

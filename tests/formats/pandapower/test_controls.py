@@ -21,6 +21,7 @@ from pandapower.control.controller.DERController.der_control import DERControlle
 from pandapower.control.controller.DERController.PQVAreas import PQVArea4120V1
 from pandapower.timeseries import DFData
 
+from app.cli import main
 from app.documents.faults import InputError
 from app.formats.pandapower.reader import read_pandapower
 from tests.docs import blocks
@@ -33,6 +34,7 @@ from tests.formats.pandapower.reference import (
     procured,
     put_back,
 )
+from tests.inputs import CASES
 
 
 def regulated(source_pu=1.07, **cells):
@@ -201,6 +203,23 @@ def test_a_mode_that_is_not_modelled_is_refused_by_name_unless_frozen(add, said)
     assert "frozen; taps and powers stay as saved: controller-0" in " ".join(warnings)
     net.controller["in_service"] = False
     assert imported(net)[0] == feeder
+
+
+def test_the_command_and_the_route_can_freeze_them(tmp_path, capfd, http):
+    net = regulated()
+    DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.to_json(net, str(path := tmp_path / "net.json"))
+    request = str(CASES / "networks" / "export-limit.request.json")
+    by_route, by_command = [], []
+    for query, flags in (("", []), ("&controls=frozen", ["--controls", "frozen"])):
+        answer = http.post(
+            f"/v1/feeders/import?format=pandapower{query}", content=path.read_bytes()
+        )
+        by_route.append(answer.json()["summary"]["v_min_pu"])
+        main(["solve", str(path), request, "--json", *flags])
+        by_command.append(json.loads(capfd.readouterr().out)["intervals"][0]["v_min_pu"])
+    assert by_route[0] < 1 < 1.03 < by_route[1]
+    assert by_command == pytest.approx(by_route, abs=0.005)
 
 
 def test_controllers_that_do_nothing_are_named():
