@@ -1,7 +1,8 @@
 """Many clients, many jobs and random kills: `python -m benchmarks.soak`.
 
-It fails unless every job was made once, solved once, and equals an undisturbed run. Before the
-kills begin it times status calls, first with nothing to do and then while both cores are solving.
+It fails unless every job was made once, solved once, equals an undisturbed run and was told to the
+webhook, and work resumed within 30 s of each kill. Before the kills begin it times status calls,
+first with nothing to do and then while both cores are solving.
 """
 
 import argparse
@@ -10,14 +11,20 @@ import signal
 import sys
 import threading
 import time
-from collections import Counter
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import httpx
 import numpy as np
 import psutil
+from sqlalchemy import select
+from standardwebhooks import Webhook
 
+from app.api.examples import FEEDER
+from app.settings import Settings
+from app.store import jobs as stored_jobs
+from app.store import tables, webhooks
 from tests.calls import (
     PROCUREMENTS,
     engine_alone,
@@ -29,10 +36,10 @@ from tests.calls import (
     submit,
     uncertain_noon,
 )
-from tests.inputs import case
-from tests.servers import Deployment, client
+from tests.servers import Deployment, Receiver, client, eventually
 
 LATENCY_TARGET = 5.0
+RESUME_TARGET_S = 30.0
 
 
 def status_latency_ms(http, path, calls):
@@ -100,7 +107,7 @@ def mishaps(site, workers, rng):
     def freeze_worker():
         worker = rng.choice(workers)
         worker.signal_group(signal.SIGSTOP)
-        time.sleep(site.settings["lease_s"] + 2)
+        time.sleep(Settings(**site.settings).lease_s + 2)
         worker.signal_group(signal.SIGCONT)
 
     return {
@@ -113,39 +120,79 @@ def mishaps(site, workers, rng):
     }
 
 
-def disturb_until(finished, ended_jobs, actions, rng, jobs_between):
+def time_to_resume_s(site, mishap):
+    """Return how long it is from a mishap until every job that it could have hit has ended."""
+    unfinished = select(tables.jobs.c.id).where(tables.jobs.c.state.in_(tables.UNFINISHED))
+    started = time.monotonic()
+    mishap()
+    with site.database.reading() as connection:
+        hit = connection.scalars(unfinished).all()
+    while stored_jobs.still_unfinished(site.database, hit):
+        time.sleep(0.2)
+    if mishap == site.api.restart:
+        site.api.ready()
+    return time.monotonic() - started
+
+
+def disturb_until(finished, ended_jobs, site, actions, rng, jobs_between):
     """Go through every kind of mishap in a random order, again and again.
 
     They are paced by the jobs that end, so that a slow machine gets no more than a fast one.
     """
-    done = Counter()
+    resumed_s = defaultdict(list)
     while True:
         for name in rng.sample(list(actions), len(actions)):
             due = len(ended_jobs) + rng.uniform(0.5, 1.5) * jobs_between
             while len(ended_jobs) < due:
                 if finished.wait(rng.uniform(0, 0.3)):
-                    return done
-            actions[name]()
-            done[name] += 1
+                    return resumed_s
+            resumed_s[name].append(time_to_resume_s(site, actions[name]))
+            print(
+                f"  after {len(ended_jobs)} jobs, {name}: {resumed_s[name][-1]:.1f} s", flush=True
+            )
+
+
+def small_jobs(site):
+    """Return requests on a feeder of two buses, each with its own result."""
+    feeder_id = site.http.post("/v1/feeders", json=FEEDER).json()["id"]
+    profiles = [0.1], [0.2], [0.3], [0.0], [0.15], [0.05, 0.25], [0.9]
+    requests = [noon(feeder_id, len(sun), pv_forecast={"profile": sun}) for sun in profiles]
+    return [(request, engine_alone(FEEDER, request)) for request in requests]
+
+
+@contextmanager
+def listening(site):
+    """Yield the ids of the jobs whose end the webhook has accepted. It refuses one call in 50."""
+    told, rng = set(), random.Random(0)
+
+    def answer(headers, body):
+        event = verifier.verify(body, headers)
+        if event["data"]["id"] not in refused and rng.random() < 0.02:
+            refused.add(event["data"]["id"])
+            return 503
+        told.add(event["data"]["id"])
+        return 204
+
+    with Receiver(answer) as receiver:
+        verifier = Webhook(webhooks.set_webhook(site.database, "grid-a", receiver.url))
+        refused = set()
+        yield told
 
 
 def stored_ids(reader):
     ids, page = [], {"next_cursor": ""}
     while page["next_cursor"] is not None:
-        page = reader.call("GET", PROCUREMENTS, params={"cursor": page["next_cursor"]})
+        page = reader.call(
+            "GET", PROCUREMENTS, params={"cursor": page["next_cursor"], "limit": 1000}
+        )
         ids += [job["id"] for job in page["items"]]
     return ids
 
 
-def soak(site, workers, feeder_id, args):
+def soak(site, workers, told, args):
     """Return whether nothing was lost or duplicated."""
     rng, answers, outcomes, finished = random.Random(args.seed), [], [], threading.Event()
-    requests = [
-        noon(feeder_id, 1),
-        noon(feeder_id, 3),
-        *(uncertain_noon(feeder_id, n) for n in (1, 4)),
-    ]
-    kinds = [(request, engine_alone(case("fishbone-20.feeder"), request)) for request in requests]
+    kinds = small_jobs(site)
     jobs = [(number, *rng.choice(kinds)) for number in range(args.jobs)]
     earlier, before = stored_ids(Client(site, answers)), metrics(site.http)
 
@@ -160,9 +207,16 @@ def soak(site, workers, feeder_id, args):
     started = time.perf_counter()
     with ThreadPoolExecutor(1) as pool:
         clients = pool.submit(all_clients)
-        kills = disturb_until(finished, outcomes, mishaps(site, workers, rng), rng, args.every)
+        kills = disturb_until(
+            finished, outcomes, site, mishaps(site, workers, rng), rng, args.every
+        )
         clients.result()
-    print(f"{len(jobs)} jobs in {time.perf_counter() - started:.0f} s, through {dict(kills)}")
+    took_s, load = time.perf_counter() - started, psutil.getloadavg()[2]
+    print(f"{len(jobs)} jobs in {took_s:.0f} s, at a load average of {load:.1f}")
+    for name, resumed_s in kills.items():
+        print(f"  {name}: {len(resumed_s)} times, resumed within {max(resumed_s):.1f} s")
+    site.api.ready()
+    eventually(lambda: not metrics(site.http)["voltreserve_pending_webhooks",], "the last calls")
     stored = set(stored_ids(Client(site, answers))) - set(earlier)
     after, solves = metrics(site.http), ("voltreserve_interval_solve_seconds_count",)
     intervals = sum(request["horizon"]["intervals"] for _, request, _ in jobs)
@@ -170,6 +224,8 @@ def soak(site, workers, feeder_id, args):
         "jobs lost or wrong": len(jobs) - len({job_id for job_id, right in outcomes if right}),
         "jobs duplicated": len(stored - {job_id for job_id, _ in outcomes}),
         "intervals stored twice": int(after[solves] - before[solves]) - intervals,
+        "webhooks not delivered": len(stored - told),
+        "slow to resume": sum(s > RESUME_TARGET_S for each in kills.values() for s in each),
         "5xx other than 503": sum(status >= 500 and status != 503 for status in answers),
     }
     print(f"Runs retried: {after['voltreserve_retries_total',]:.0f}; 503s: {answers.count(503)}")
@@ -179,18 +235,23 @@ def soak(site, workers, feeder_id, args):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=500, help="0 measures only the latency")
+    parser.add_argument("--jobs", type=int, default=5000, help="0 measures only the latency")
     parser.add_argument("--clients", type=int, default=20)
-    parser.add_argument("--calls", type=int, default=2000, help="status calls for each latency")
-    parser.add_argument("--every", type=int, default=15, help="mean number of jobs between mishaps")
+    parser.add_argument(
+        "--calls", type=int, default=2000, help="status calls for each latency, or 0"
+    )
+    parser.add_argument(
+        "--every", type=int, default=200, help="mean number of jobs between mishaps"
+    )
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    with Deployment(lease_s=4) as site:
+    with Deployment() as site:
         workers = [site.add_worker() for _ in range(2)]
         site.api.ready()
-        feeder_id = post_feeder(site.http)
-        compare_latency(site, feeder_id, args.calls)
-        return 0 if not args.jobs or soak(site, workers, feeder_id, args) else 1
+        if args.calls:
+            compare_latency(site, post_feeder(site.http), args.calls)
+        with listening(site) as told:
+            return 0 if not args.jobs or soak(site, workers, told, args) else 1
 
 
 if __name__ == "__main__":

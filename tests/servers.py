@@ -1,5 +1,6 @@
 """Real servers for tests and benchmarks, each on a free loopback port and stopped afterwards."""
 
+import itertools
 import json
 import os
 import secrets
@@ -9,8 +10,10 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import httpx
@@ -46,6 +49,8 @@ def eventually(check, what, timeout_s=PATIENCE_S):
 def environment(**settings):
     """Return this process's environment with these settings, and no others."""
     own = {name: text for name, text in os.environ.items() if not name.startswith("VOLTRESERVE_")}
+    # Webhooks go to this machine's loopback, which no proxy could reach.
+    own |= {"NO_PROXY": "*", "no_proxy": "*"}
     return own | {f"VOLTRESERVE_{name.upper()}": str(value) for name, value in settings.items()}
 
 
@@ -261,12 +266,17 @@ class Redis(Process):
         self.url = f"redis://:{self.password}@127.0.0.1:{self.port}/0"
         arguments = arguments or ["redis-server", "--save", "", "--requirepass", self.password]
         self._folder = tempfile.TemporaryDirectory()
-        own = ["--bind", "127.0.0.1", "--port", self.port]
+        self._numbers = itertools.count(1)
+        ports = ["--port", 0, "--tls-port"] if "--tls-cert-file" in arguments else ["--port"]
+        own = ["--bind", "127.0.0.1", *ports, self.port]
         super().__init__([*arguments, *own], cwd=self._folder.name)
 
     def __exit__(self, *details):
         super().__exit__(*details)
         self._folder.cleanup()
+
+    def new_url(self):
+        return f"{self.url.rpartition('/')[0]}/{next(self._numbers)}"
 
     def start(self):
         super().start()
@@ -276,6 +286,32 @@ class Redis(Process):
                 return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
         eventually(listens, "Redis to listen")
+
+
+class Receiver(ThreadingHTTPServer):
+    """A platform's webhook. `answer` gives the status for a call's headers and body."""
+
+    def __init__(self, answer):
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers["Content-Length"]))
+                self.send_response(answer(dict(self.headers), body))
+                self.send_header("Location", "/elsewhere")
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}/hook"
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+
+    def handle_error(self, *_):
+        """A caller that is killed hangs up."""
+
+    def __exit__(self, *details):
+        self.shutdown()
+        super().__exit__(*details)
 
 
 class Deployment(ExitStack):

@@ -13,9 +13,12 @@ from app.store.database import Database
 from tests.servers import Postgres, Redis, Server, client, worker
 
 BACKENDS = ["sqlite", "postgres"]
+# A site on Postgres is many processes to start. The store's own tests always run on both.
+SITES = ["sqlite", pytest.param("postgres", marks=pytest.mark.slow)]
 TIGHT_LIMITS = {
     "max_body_bytes": 100_000,
     "max_json_depth": 10,
+    "max_json_containers": 1000,
     "max_buses": 50,
     "max_elements": 200,
     "max_intervals": 100,
@@ -31,9 +34,10 @@ TIGHT_LIMITS = {
 class Site:
     server: Server
     database: Database
+    settings: dict
 
-    def new_key(self):
-        return keys.create_key(self.database, f"tenant-{secrets.token_hex(4)}")
+    def new_key(self, tenant=None, **options):
+        return keys.create_key(self.database, tenant or f"tenant-{secrets.token_hex(4)}", **options)
 
     def new_tenant(self):
         return client(self.server.url, self.new_key())
@@ -65,7 +69,8 @@ def _site(request, backend, workers, **settings):
         settings["data_dir"] = request.getfixturevalue("tmp_path_factory").mktemp("data")
     else:
         settings["database_url"] = request.getfixturevalue("postgres").new_database()
-        settings["broker_url"] = request.getfixturevalue("redis").url
+        # A queue of its own: another site's worker would take its messages and drop them.
+        settings["broker_url"] = request.getfixturevalue("redis").new_url()
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(Settings(**settings))))
         schema.migrate(database)
@@ -74,7 +79,7 @@ def _site(request, backend, workers, **settings):
         server = stack.enter_context(Server("--workers", local, **settings))
         if workers and not local:
             stack.enter_context(worker(workers, **settings))
-        yield Site(server.ready(), database)
+        yield Site(server.ready(), database, settings)
 
 
 @pytest.fixture(scope="session")
@@ -93,12 +98,12 @@ def sites(request):
         yield site
 
 
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(params=SITES)
 def site(request, sites):
     return sites(request.param)
 
 
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(params=SITES)
 def idle_site(request, sites):
     """A site with tight limits and no worker, so that its jobs stay queued."""
     return sites(request.param, idle=True)

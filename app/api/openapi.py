@@ -1,5 +1,7 @@
 """The OpenAPI document: what the framework finds, and what the routes read for themselves."""
 
+import json
+import re
 from typing import Any
 
 from fastapi import FastAPI
@@ -48,6 +50,7 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
     for name, example in EXAMPLES.items():
         schemas[name]["examples"] = [example]
     _describe_references(schemas)
+    _move_defaults(document["paths"], schemas)
     document["components"]["schemas"] = dict(sorted(schemas.items()))
     for operations in document["paths"].values():
         for operation in operations.values():
@@ -62,6 +65,27 @@ def _describe_references(schemas: dict[str, Any]) -> None:
             target = schemas.get(field.get("$ref", "").rpartition("/")[2], {})
             if "description" in target:
                 field.setdefault("description", target["description"])
+
+
+def _move_defaults(paths: dict[str, Any], schemas: dict[str, Any]) -> None:
+    """In what clients send, give each default in words and as `x-default`.
+
+    openapi-typescript takes a field that has a `default` to be required.
+    """
+    bodies = [each.get("requestBody") for path in paths.values() for each in path.values()]
+    pending, seen = _references(bodies), set()
+    while pending:
+        seen.add(name := pending.pop())
+        pending |= _references(schemas[name]) - seen
+        for field in schemas[name].get("properties", {}).values():
+            if (default := field.pop("default", None)) is not None:
+                field["x-default"] = default
+                if "Default" not in (words := field.get("description", "")):
+                    field["description"] = f"{words} Default: `{json.dumps(default)}`.".strip()
+
+
+def _references(schema: object) -> set[str]:
+    return set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(schema)))
 
 
 def _tidy(operation: dict[str, Any]) -> None:

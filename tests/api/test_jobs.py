@@ -116,3 +116,40 @@ def test_procurements_are_filtered_by_state_and_feeder(http):
     assert listed(http, feeder_id="\x00") == ([], None)
     found = faults(http.get(f"{PROCUREMENTS}?state=done&limit=0&cursor=x&feeder=1&limit=0"))
     assert set(found) == {"#/state", "#/limit", "#/cursor", "#/feeder"}
+
+
+def test_procurements_are_filtered_by_label_and_date(http):
+    feeder_id = post_feeder(http)
+    labels = [{"gate": "a:1", "who": "%"}, {"gate": "b"}, {}]
+    a, b, c = (submit(http, noon(feeder_id, labels=each)) for each in labels)
+    assert [http.get(path).json()["labels"] for path in (a, b, c)] == labels
+    assert http.get(f"{a}/request").json()["labels"] == labels[0]
+    for label, expected in [
+        ("gate", [b, a]),
+        ("gate:a:1", [a]),
+        ("gate=b", [b]),
+        (["gate", "who:%"], [a]),
+        (["gate:b", "who"], []),
+        ("gate:%", []),
+    ]:
+        assert listed(http, label=label) == (expected, None)
+    moment = http.get(b).json()["created_at"]
+    assert listed(http, created_after=moment) == ([c, b], None)
+    assert listed(http, created_before=moment) == ([a], None)
+    assert listed(http, created_after="2001-01-01", created_before="2001-01-02") == ([], None)
+    assert (
+        len(http.get(f"{PROCUREMENTS}?created_after=2001-01-01T00:00:00+02:00").json()["items"])
+        == 3
+    )
+    bad = {"label": "\x00", "created_after": "2026-07-15T12:00", "created_before": "soon"}
+    assert len(faults(http.get(PROCUREMENTS, params=bad))) == 3
+    assert "#/labels/n" in faults(http.post(PROCUREMENTS, json=noon(feeder_id, labels={"n": 1})))
+
+
+def test_a_cursor_says_nothing_of_other_tenants(idle_site):
+    cursors = []
+    for _ in range(2):
+        with idle_site.new_tenant() as http:
+            post_feeder(http), post_feeder(http)
+            cursors.append(listed(http, "/v1/feeders", limit=1)[1])
+    assert cursors[0] == cursors[1] is not None

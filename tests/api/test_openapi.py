@@ -1,6 +1,7 @@
 """The OpenAPI document, as readers, fuzzers and code generators use it."""
 
 import importlib
+import json
 import os
 import re
 import subprocess
@@ -12,7 +13,7 @@ from jsonschema import Draft202012Validator
 
 from app.api.examples import EXAMPLES
 from tests.calls import ended, result_of, submit
-from tests.inputs import CASES
+from tests.inputs import CASES, ROOT, case
 from tests.servers import client
 
 TOOLS = Path(sys.executable).parent
@@ -57,6 +58,10 @@ def test_operations_are_named_and_described_and_every_error_is_a_problem(documen
             assert status < "400" or list(response["content"]) == ["application/problem+json"]
 
 
+def in_words(description):
+    return re.sub(r"\bpu\b", "per unit", description.lower())
+
+
 def test_every_field_is_described_with_its_unit(document):
     units = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "kva": "kVA", "kv": "kV", "km": "km"}
     units |= {"kvarh": "kvarh", "pu": "per unit", "percent": "percent", "minutes": "minutes"}
@@ -65,7 +70,7 @@ def test_every_field_is_described_with_its_unit(document):
         for name, schema in document["components"]["schemas"].items()
         for field, about in schema.get("properties", {}).items()
         if not about.get("description")
-        or units.get(field.rpartition("_")[2], "").lower() not in about["description"].lower()
+        or units.get(field.rpartition("_")[2], "").lower() not in in_words(about["description"])
     ]
     assert lacking == []
 
@@ -87,6 +92,7 @@ def test_the_examples_work_together(http, document):
         assert answer.status_code == 200, answer.text
 
 
+@pytest.mark.slow
 def test_a_generated_client_runs_the_main_job(site, document, tmp_path, monkeypatch):
     generate = f"generate --url {site.server.url}/openapi.json --meta none --fail-on-warning"
     generated = subprocess.run(
@@ -124,6 +130,35 @@ def test_a_generated_client_runs_the_main_job(site, document, tmp_path, monkeypa
             assert call("series.create_series", body=upload).interval_minutes == 15
 
 
+@pytest.mark.slow
+def test_a_generated_typescript_client_compiles_the_readmes_request(document, tmp_path):
+    modules = Path(__file__).parent / "typescript" / "node_modules"
+    if not modules.exists():
+        pytest.skip("needs `npm install` in tests/api/typescript")
+    readme = (ROOT / "README.md").read_text().replace("'$FEEDER'", "id")
+    request = re.search(r"v1/procurements --data-binary '(\{.*?\})'", readme, re.DOTALL)[1]
+    (tmp_path / "node_modules").symlink_to(modules)
+    (tmp_path / "openapi.json").write_text(json.dumps(document))
+    (tmp_path / "client.ts").write_text(
+        f"""import createClient from "openapi-fetch";
+        import type {{ paths }} from "./api";
+        const api = createClient<paths>();
+        api.POST("/v1/feeders", {{body: {json.dumps(case("fishbone-20.feeder"))}}});
+        api.POST("/v1/procurements", {{body: {request}}}).then((job) => job.data?.progress.done);
+        // @ts-expect-error: the types are real ones, and a request needs its horizon.
+        api.POST("/v1/procurements", {{body: {{feeder_id: "id"}}}});
+        """
+    )
+    for tool, arguments in [
+        ("openapi-typescript", "openapi.json --output api.d.ts"),
+        ("tsc", "--noEmit --strict --target es2022 --module preserve client.ts"),
+    ]:
+        line = [modules / ".bin" / tool, *arguments.split()]
+        done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_broken_schema(sites, document, tmp_path):
     # On Postgres, which is the stricter about text and numbers.
     site = sites("postgres")

@@ -16,7 +16,7 @@ BROWSER = {"Accept": "text/html"}
 
 @pytest.fixture(scope="module")
 def site(sites):
-    return sites("postgres")
+    return sites("sqlite")
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from tests.calls import (
     uncertain_noon,
 )
 from tests.inputs import case
-from tests.servers import client
+from tests.servers import Server, client, command
 
 SERIES = "time,total\n2026-07-15T17:00:00Z,70\n2026-07-15T17:30:00Z,80\n"
 
@@ -107,6 +107,7 @@ def test_each_limit_is_named_when_it_is_passed(idle_http):
     scenarios = {"kind": "scenarios", "pv_kw": {"pv-1": [[1] * 26_000]}}
     for name, path, body in [
         ("JSON_DEPTH", "/v1/feeders", json.loads("[" * 11 + "]" * 11)),
+        ("JSON_CONTAINERS", PROCUREMENTS, [{}] * 1000),
         ("BUSES", "/v1/feeders", {"buses": [{}] * 51}),
         ("ELEMENTS", "/v1/feeders", {"loads": [{}] * 201}),
         ("INTERVALS", PROCUREMENTS, endless),
@@ -136,6 +137,35 @@ def test_every_route_needs_a_key_that_is_not_revoked(idle_site):
     assert key[-32:] not in str(keys.list_keys(idle_site.database))
 
 
+def test_a_read_only_key_reads_everything_and_changes_nothing(site):
+    keys_of = (site.new_key("observed", read_only=only) for only in (False, True))
+    writer, reader = (client(site.server.url, key) for key in keys_of)
+    with writer, reader:
+        job = ended(writer, submit(writer, noon(post_feeder(writer))))
+        for method, path in operations(writer):
+            answer = reader.request(method, path.replace("{id}", job["id"]))
+            if method == "get" or "/exports/" in path:
+                assert answer.status_code != 403, path
+            else:
+                assert "read-only" in problem(answer, 403)["detail"]
+        assert reader.get(PROCUREMENTS).json()["items"] == [job]
+        assert reader.post(f"{PROCUREMENTS}/{job['id']}/exports/uftp").status_code == 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("encoding", "status"), [("SQL_ASCII", 201), ("LATIN1", 422)])
+def test_a_database_in_another_encoding_holds_what_it_can(postgres, redis, encoding, status):
+    urls = {"database_url": postgres.new_database(encoding=encoding), "broker_url": redis.new_url()}
+    assert command("migrate", **urls).returncode == 0
+    key = command("keys", "create", "Süd", **urls).stdout.strip()
+    with Server("--workers", 1, **urls) as server, client(server.ready().url, key) as http:
+        job = ended(http, submit(http, noon(post_feeder(http, name="Süd"), labels={"ü": "é"})))
+        assert (job["state"], job["feeder_name"], job["labels"]) == ("succeeded", "Süd", {"ü": "é"})
+        answer = http.post("/v1/feeders", json=case("fishbone-20.feeder") | {"name": "Łódź 東"})
+        assert answer.status_code == status
+        assert answer.json().get("name") == "Łódź 東" or "UTF8" in answer.json()["detail"]
+
+
 def test_another_tenants_items_do_not_exist(site, http):
     feeder_id, series_id = post_feeder(http), http.post("/v1/series", content=SERIES).json()["id"]
     job_id = ended(http, submit(http, noon(feeder_id)))["id"]
@@ -144,7 +174,7 @@ def test_another_tenants_items_do_not_exist(site, http):
         for collection, item_id in owned.items():
             assert stranger.get(f"/v1/{collection}").json()["items"] == []
             for method, path in operations(http, f"/v1/{collection}/{{id}}"):
-                problem(stranger.request(method, path.format(id=item_id)), 404)
+                problem(stranger.request(method, path.replace("{id}", item_id)), 404)
             assert http.get(f"/v1/{collection}/{item_id}").status_code == 200
         assert job_id in http.get("/").text and job_id not in stranger.get("/").text
         assert "#/feeder_id" in faults(stranger.post(PROCUREMENTS, json=noon(feeder_id)), 404)

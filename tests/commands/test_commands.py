@@ -1,6 +1,7 @@
 """The commands' arguments and settings, where no server is needed."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -33,7 +34,9 @@ def test_help_loads_no_library():
         "finally: print({'pydantic', 'numpy', 'sqlalchemy', 'fastapi'} & set(sys.modules))"
     )
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert all(name in shown for name in ("serve", "solve", "worker", "migrate", "keys"))
+    assert all(
+        name in shown for name in ("serve", "solve", "worker", "migrate", "keys", "webhooks")
+    )
     assert shown.endswith("set()\n")
 
 
@@ -46,6 +49,10 @@ def test_help_loads_no_library():
         ("migrate", {"database_url": "mysql://u:secret@"}, "must look like postgresql://"),
         ("migrate", {"database_url": "postgresql://u:secret@h:port/d"}, "not a valid URL"),
         ("migrate", {"max_buses": "many"}, "VOLTRESERVE_MAX_BUSES"),
+        ("webhooks set a ftp://secret@h/", {}, "https://HOST/PATH"),
+        ("webhooks set a http://h:port/", {}, "https://HOST/PATH"),
+        ("webhooks remove a", {}, "no webhook"),
+        ("migrate", {"retention_days": "0"}, "VOLTRESERVE_RETENTION_DAYS"),
         ("keys revoke 00000000", {}, "no such key"),
         ("keys create a\x1b[2Jb", {}, "printable"),
     ],
@@ -77,6 +84,26 @@ def test_keys_on_postgres_need_the_migration_and_no_broker(run, postgres):
     assert (status, err) == (0, "") and key not in run("keys list")[1]
     assert run(f"keys revoke {key}")[0] == 0
     assert run("keys list")[1].split()[-2:] == ["revoked", "grid-a"]
+
+
+def test_webhooks_are_set_listed_and_removed(run):
+    status, out, err = run("webhooks set local http://user:hunter2@127.0.0.1:9/hook")
+    assert (status, err) == (0, "") and re.fullmatch(r"whsec_[\w+/]{43}=\n", out)
+    assert run("webhooks set local http://user:hunter2@127.0.0.1:9/other")[1] != out
+    assert "no key for the tenant lokal" in run("webhooks set lokal http://127.0.0.1:9/")[2]
+    assert run("webhooks remove lokal")[0] == 0
+    _, row = run("webhooks list")[1].splitlines()
+    assert row.split() == ["0", "http://***@127.0.0.1:9/other", "local"]
+
+
+def test_a_read_only_key_is_listed_as_one(run):
+    run("keys create grid-a --read-only")
+    assert run("keys list")[1].split()[-2:] == ["read-only", "grid-a"]
+
+
+def test_the_first_host_that_answers_is_taken(run, postgres):
+    url = postgres.new_database().replace("@", f"@127.0.0.1:{free_port()},")
+    assert "is now at schema" in run("migrate", database_url=f"{url}?target_session_attrs=any")[1]
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ class Stage:
         return self.run(service, words if kind == "CMD" else ["sh", "-c", *words]).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_services_own_commands_and_settings_procure():
     if not (shutil.which("pg_isready") and shutil.which("redis-cli")):
         pytest.skip("needs pg_isready and redis-cli")

@@ -31,6 +31,7 @@ def server(tmp_path_factory):
         yield started.ready()
 
 
+@pytest.mark.slow
 def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path, faulty_engine):
     # A folder of the user's that must not be taken for the package.
     (tmp_path / "app").mkdir()
@@ -64,8 +65,9 @@ def test_however_it_is_stopped_no_process_stays_and_the_work_goes_on(tmp_path, f
     assert (tmp_path / "voltreserve-data" / "voltreserve.sqlite3").exists()
 
 
+@pytest.mark.slow
 def test_the_deployed_api_can_have_workers_of_its_own(postgres, redis):
-    urls = {"database_url": postgres.new_database(), "broker_url": redis.url}
+    urls = {"database_url": postgres.new_database(), "broker_url": redis.new_url()}
     with closing(Database(Settings(**urls))) as database:
         migrate(database)
         key = create_key(database, "grid-a")

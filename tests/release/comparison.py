@@ -79,8 +79,9 @@ class _Contracts:
     def _schema(self, old, new, where, sent):
         """Each form that was allowed must fit within one that is."""
         sent = sent or old.get("$ref") in self.bodies
-        if sent and old.get("default") is not None:
-            yield from changes(old["default"], new.get("default"), f"{where} default")
+        was, now = (each.get("default", each.get("x-default")) for each in (old, new))
+        if sent and was is not None:
+            yield from changes(was, now, f"{where} default")
         later = list(_forms(new, self.new))
         for form in _forms(old, self.old):
             alike = [each for each in later if _type_fits(form, each)]

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,7 @@ import pytest
 from sqlalchemy import select, text
 
 from app.settings import Settings
-from app.store import tables
+from app.store import tables, webhooks
 from app.store.queue.turns import Message
 from tests.calls import (
     PROCUREMENTS,
@@ -24,7 +25,7 @@ from tests.calls import (
     submit,
 )
 from tests.inputs import case
-from tests.servers import Deployment, alive, command, eventually, worker
+from tests.servers import Deployment, Receiver, alive, command, eventually, worker
 from workers.redis_broker import RedisBroker
 
 pytestmark = pytest.mark.slow
@@ -240,6 +241,25 @@ def test_with_default_settings_work_resumes_within_a_minute(site, undisturbed):
         assert time.monotonic() - killed < 60
     finally:
         site.worker.start()
+
+
+def test_a_webhook_call_is_kept_through_the_death_of_its_caller(site):
+    calls, answering = [], threading.Event()
+
+    def answer(headers, _):
+        calls.append(headers["webhook-id"])
+        answering.wait()
+        return 204
+
+    with Receiver(answer) as receiver:
+        webhooks.set_webhook(site.database, "grid-a", receiver.url)
+        submit(site.http, noon(site.request["feeder_id"]))
+        eventually(lambda: calls, "the call")
+        site.worker.restart()
+        answering.set()
+        eventually(lambda: not metrics(site.http)["voltreserve_pending_webhooks",], "its repeat")
+        webhooks.remove_webhook(site.database, "grid-a")
+    assert calls == calls[:1] * 2
 
 
 def test_the_logs_are_json_with_ids_and_without_secrets(site):

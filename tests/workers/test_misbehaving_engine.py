@@ -84,6 +84,18 @@ def test_a_job_that_the_engine_cannot_take_up_fails(http):
     assert job["state"] == "failed" and "no such engine" in job["error"]
 
 
+def test_a_plan_is_made_once_and_reaches_every_interval_and_the_result(http):
+    result = result_of(http, submit(http, noon(post_feeder(http, name="plans"), 6)))
+    planned = result["warnings"][0]
+    assert planned.startswith("Planned at")
+    assert [interval["warnings"] for interval in result["intervals"]] == [[planned]] * 6
+
+
+def test_a_job_that_cannot_be_planned_fails(http):
+    job = ended(http, submit(http, noon(post_feeder(http, name="plans in vain"), 2)))
+    assert job["error"] == "The engine could not plan the horizon: No plan holds the limits."
+
+
 def test_a_frozen_solver_is_replaced(server, http):
     request = noon(post_feeder(http))
     expected = result_of(http, submit(http, request))
@@ -92,6 +104,7 @@ def test_a_frozen_solver_is_replaced(server, http):
     assert result_of(http, submit(http, request)) == expected
 
 
+@pytest.mark.slow
 def test_a_frozen_solver_is_replaced_when_the_job_is_too_large_for_its_pipe(server, http):
     feeder_id = post_feeder(http)
     result_of(http, submit(http, noon(feeder_id)))
@@ -106,6 +119,7 @@ def test_a_frozen_solver_is_replaced_when_the_job_is_too_large_for_its_pipe(serv
     assert not alive(solver)
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_takes_its_busy_solver_along_and_is_replaced(server, http):
     path = submit(http, noon(post_feeder(http, name="hangs"), 2))
     progressed(http, path)

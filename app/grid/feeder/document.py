@@ -264,11 +264,11 @@ class LoadBand(Document):
     """The voltages, per unit of a load's rated voltage, between which it keeps its model."""
 
     v_max_pu: Positive
-    """Above this it is a constant impedance."""
+    """Per unit. Above this it is a constant impedance."""
     v_min_pu: NonNegative
-    """Below this its current falls in a straight line, to its rated impedance's at `v_low_pu`."""
+    """Per unit. Below this its current falls in a line, to its rated impedance's at `v_low_pu`."""
     v_low_pu: NonNegative = 0.0
-    """Below this it is its rated impedance."""
+    """Per unit. Below this it is its rated impedance."""
     above: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     """Shares of `p_kw` and `q_kvar` drawn just above the band. Default: as just inside it."""
     below: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None

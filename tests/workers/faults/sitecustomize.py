@@ -2,6 +2,7 @@
 
 No real input is known to hang or crash the engine, and the service must be ready for one.
 On a feeder named `ambles` every interval takes a while, however fast the machine is.
+One whose name starts with `plans` needs a plan, which differs each time that it is made.
 """
 
 import ctypes
@@ -20,6 +21,8 @@ FAULTS = {
 
 if {"worker", "workers.embedded"} & set(sys.orig_argv):
     from app.dispatch import engine
+    from app.dispatch.errors import IntervalFailedError
+    from app.procurement.plan import Plan
 
     class FaultyEngine(engine.Engine):
         def __init__(self, feeder, request, series):
@@ -29,10 +32,23 @@ if {"worker", "workers.embedded"} & set(sys.orig_argv):
             self.fault = FAULTS.get(feeder.name)
             self.pause_s = 0.15 if feeder.name == "ambles" else 0
 
+            self.name = feeder.name
+
+        @property
+        def needs_plan(self):
+            return self.name.startswith("plans")
+
+        def plan(self):
+            if self.name == "plans in vain":
+                raise IntervalFailedError("No plan holds the limits.")
+            return Plan(warnings=[f"Planned at {time.time_ns()}"])
+
         def solve(self, k, plan=None):
             time.sleep(self.pause_s)
             if self.fault and k == 1:
                 self.fault()
-            return super().solve(k, plan)
+            result = super().solve(k, plan)
+            result.warnings += plan.warnings if plan else []
+            return result
 
     engine.Engine = FaultyEngine

@@ -1,0 +1,75 @@
+"""Heavy work, seen from outside: it is in other processes, shared, and within its memory."""
+
+import hashlib
+import json
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+
+import psutil
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from app.api.submission import _fingerprint
+from tests.calls import PROCUREMENTS, noon, post_feeder, problem, submit
+from tests.servers import Server, client, eventually
+
+JSON = st.recursive(
+    st.none() | st.floats() | st.integers() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
+    max_leaves=8,
+)
+
+
+def readers(server, niceness):
+    """Return the processes of one lane."""
+    own, found = psutil.Process(server.popen.pid), []
+    for process in server.descendants():
+        with suppress(psutil.Error):
+            forked = process.ppid() != own.pid and "forkserver" in " ".join(process.cmdline())
+            if forked and process.nice() == min(own.nice() + niceness, 19):
+                found.append(process)
+    return found
+
+
+def test_a_tenant_whose_uploads_take_for_ever_holds_up_nobody(sites):
+    site = sites("sqlite", idle=True)
+    with site.new_tenant() as busy, site.new_tenant() as other, ThreadPoolExecutor(50) as pool:
+        request = noon(post_feeder(busy))
+
+        def two_readers():
+            list(pool.map(post_feeder, [busy] * 4))
+            return len(found := readers(site.server, 10)) == 2 and found
+
+        stuck = eventually(two_readers, "two idle processes")
+        for process in stuck:
+            process.send_signal(signal.SIGSTOP)
+        try:
+            uploads = [pool.submit(busy.post, "/v1/series", content="x") for _ in range(50)]
+            assert not wait(uploads, timeout=2).done
+            submit(other, noon(post_feeder(other)))
+            submit(busy, request)
+            assert other.get("/healthz").is_success and not any(each.done() for each in uploads)
+        finally:
+            for process in stuck:
+                process.kill()
+        assert sorted(each.result().status_code for each in uploads) == [422] * 48 + [503] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_body_that_takes_too_much_memory_is_refused(tmp_path):
+    limit = {"max_memory_bytes": 250_000_000}
+    with Server("--workers", 0, data_dir=tmp_path, **limit) as server, client(server.url) as http:
+        server.ready()
+        refused = http.post(PROCUREMENTS, content=b"[" + b"0.5," * 8_000_000 + b"0]")
+        assert "VOLTRESERVE_MAX_MEMORY_BYTES" in problem(refused, 413)["detail"]
+        submit(http, noon(post_feeder(http)))
+
+
+@given(JSON)
+@settings(max_examples=100, derandomize=True, deadline=None)
+def test_a_fingerprint_is_what_stored_idempotency_keys_hold(raw):
+    whole = json.dumps(raw, sort_keys=True).encode()
+    assert _fingerprint(raw, "") == hashlib.sha256(whole).hexdigest()
