@@ -1,9 +1,11 @@
 """Reading a year of quarter-hours with 100 columns: `python -m benchmarks.series_file`.
 
-Each file is posted to a new server. The memory is that process's peak, with all that it had loaded.
+Each file is posted to a new server. The memory is its largest process's, libraries included.
 """
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -30,16 +32,34 @@ def german_lines(moments, values):
         yield f"{moment.astimezone(BERLIN):%d.%m.%Y %H:%M};" + ";".join(cells).replace(".", ",")
 
 
+def _usage(server):
+    """Return the CPU seconds and peak MB of the API's process and of those that parse for it."""
+    usage = {}
+    for process in [psutil.Process(server.popen.pid), *server.descendants()]:
+        with suppress(psutil.Error, OSError, IndexError):
+            if process.pid == server.popen.pid or "forkserver" in " ".join(process.cmdline()):
+                status = Path(f"/proc/{process.pid}/status").read_text()
+                peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+                usage[process.pid] = sum(process.cpu_times()[:2]), peak_mb
+    return usage
+
+
 def _posted(text):
     with tempfile.TemporaryDirectory() as folder, Server(data_dir=folder) as server:
         server.ready()
-        process = psutil.Process(server.popen.pid)
-        before_s = sum(process.cpu_times()[:2])
-        with client(server.url) as http:
-            series = http.post("/v1/series?timezone=Europe/Berlin&gaps=keep", content=text).json()
-        assert (series["intervals"], len(series["columns"])) == (35_136, 100)
-        peak_kb = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
-        return sum(process.cpu_times()[:2]) - before_s, int(peak_kb) * 1024 / 1e6
+        with client(server.url) as http, ThreadPoolExecutor() as pool:
+            # The first such call waits for the libraries to load.
+            http.get("/v1/series/none")
+            before, after = _usage(server), {}
+            url = "/v1/series?timezone=Europe/Berlin&gaps=keep"
+            answer = pool.submit(http.post, url, content=text)
+            # A process that has grown ends after its call, so it is watched while it works.
+            while not wait([answer], timeout=0.02).done:
+                after |= _usage(server)
+    series = answer.result().json()
+    assert (series["intervals"], len(series["columns"])) == (35_136, 100)
+    cpu_s = sum(used_s - before.get(pid, (0, 0))[0] for pid, (used_s, _) in after.items())
+    return cpu_s, max(peak_mb for _, peak_mb in after.values())
 
 
 def year_of_columns(_=None):

@@ -13,10 +13,11 @@ from app.formats.series.units import is_power, unit_named
 
 POWER = r"(?:[kmg]?wh?|(?:kilo|mega)?watt(?:[ _-]?hour)?s?)"
 POWER_INSIDE = re.compile(
-    r"(?<![a-z\d/])(?<!\d )([kmg]wh?|wh|watt_hours|watts)(?![a-z\d]|\s?/\s?m)", re.IGNORECASE
+    r"(?<![a-z\d/])(?<!\d )([kmg]wh?|wh|watt_hours|(?-i:watts))(?![a-z\d]|\s?/\s?m)", re.IGNORECASE
 )
 _WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _SPLIT_PREFIX = re.compile(r"(?<![^\W_])([kKMG])[ _](?=Wh\b)")
+_UNIT_PLACE = re.compile(r"\[|\([^A-Z]{2,}\)")
 _BRACKET = re.compile(r"\s*[\[({]([^\[\](){}]*)[\])}]")
 _SUFFIX = re.compile(rf"(?:\s+in\s+|\s*[,/]\s*|\s+-\s+|[\s_.-]+)({POWER})$", re.IGNORECASE)
 _CAMEL = re.compile(r"(?<=[a-z])(kWh?|KWh?|Kwh?|MWh?|Mwh?)$")
@@ -99,7 +100,7 @@ def heading(header: str) -> Heading:
         (bracket, unit)
         for bracket in _BRACKET.finditer(header)
         # "Roof (A)" is a name, but "Roof [A]" and "Current (A)" are currents.
-        if (unit := unit_named(bracket[1], measures or "[" in bracket[0] or bracket[1].islower()))
+        if (unit := unit_named(bracket[1], measures or bool(_UNIT_PLACE.search(bracket[0]))))
     ]
     # A word that may be a unit gives way to one that is: "pv_kw (a)".
     found = [pair for pair in found if unit_named(pair[0][1])] or (

@@ -31,7 +31,8 @@ def described(name: str, lines: list[str]) -> str | None:
     """Return what a legend says of a column: `P: output (W)`, or `time in UTC, pv in kW`."""
     for line in (line for line in lines if name.lower() in line.lower()):
         if found := re.match(rf"(?i)[#\s]*{re.escape(name)}(?: {_UNIT_WORD})?\s*[:=]\s*(.+)", line):
-            return found[1].strip()
+            # "Power: 5 kW" is a rating.
+            return None if re.fullmatch(r"[\d.,]+ ?\S*", found[1].strip()) else found[1].strip()
         found = re.search(rf"(?i)(?<!\S){re.escape(name)} in (deg [CF]|[^\s,;]+)", line)
         if found and (unit_named(found[1]) or headers.zone_in(found[1])):
             return found[1]

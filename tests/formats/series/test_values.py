@@ -70,7 +70,17 @@ def test_columns_that_are_no_power_are_left_out_even_with_a_unit(header):
 
 
 @pytest.mark.parametrize(
-    "name", ["Roof (A)", "Price Farm", "Wind", "Current power", "Site V", "meter"]
+    "name",
+    [
+        "Roof (A)",
+        "Haus (a)",
+        "Watts Farm",
+        "Price Farm",
+        "Wind",
+        "Current power",
+        "Site V",
+        "meter",
+    ],
 )
 def test_names_that_only_resemble_other_things_are_kept(name):
     assert plain(table(f"pv,{name}", "1,5", "2,6"))[2][name] == [5, 6]
@@ -150,6 +160,15 @@ def test_an_hourly_column_among_quarter_hours_is_not_filled_as_gaps():
     text = table("a [kWh],b [kWh]", *["1,4", "1,", "1,", "1,"] * 3, "1,4")
     assert "'b' are 60 minutes apart" in refusal(text, gaps="interpolate")
     assert plain(text, irregular="hold", interval_minutes=60)[2] == {"a": [4] * 3, "b": [4] * 3}
+
+
+def test_gaps_that_happen_to_alternate_are_still_gaps():
+    assert plain(table("p", 1, "", 3, "", 5), gaps="interpolate")[2] == {"p": [1, 2, 3, 4, 5]}
+
+
+def test_a_ramp_with_no_unit_and_a_rating_in_a_title_are_read_as_they_stand():
+    assert plain(table("p", *range(500)))[2] == {"p": list(range(500))}
+    assert plain("Power: 5 (kW)\n" + table("Power", 1, 2), unit="W")[2] == {"Power": [0.001, 0.002]}
 
 
 def test_sun_at_night():

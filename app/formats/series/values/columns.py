@@ -14,7 +14,7 @@ from app.formats.series.values import names
 from app.formats.series.values.numbers import is_missing, reading
 
 _UNIT_HEADERS = {"unit", "units", "uom", "einheit", "eenheid", "unite", "unidad", "unita"}
-_IDENTIFIER_DIGITS = 7
+_IDENTIFIER_DIGITS = 9
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def _uneven_from(slots: Indices) -> int | None:
     starts = np.flatnonzero(np.diff(apart, prepend=0))
     runs = np.diff(starts, append=len(apart))
     # Gaps fall where they may: they do not keep one distance for long, nor for half the file.
-    kept_up = (runs >= 6) | ((runs >= 2) & (2 * runs * apart[starts] >= apart.sum()))
+    kept_up = (runs >= 6) | ((runs >= 2) & (runs * apart[starts] >= max(apart.sum() / 2, 6)))
     if (found := starts[(apart[starts] > 1) & kept_up]).size:
         return int(found[0])
     return int(np.argmax(apart > 1)) if len(apart) > 3 and np.mean(apart == 1) < 1 / 3 else None

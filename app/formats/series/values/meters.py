@@ -29,7 +29,7 @@ class _Changes:
         self.long_running = bool(
             self.only_rising
             and self.rises
-            and np.median(known) > _STEPS_IN_A_TOTAL * np.median(steps[steps > 0])
+            and known[np.argmax(known != 0)] > _STEPS_IN_A_TOTAL * np.median(steps[steps > 0])
         )
 
 
@@ -65,9 +65,10 @@ def _may_be_energy(track: Track) -> bool:
 def _is_surely_meter(track: Track, change: _Changes) -> bool:
     if not (_may_be_energy(track) and change.only_rising):
         return False
-    needed = _FEW_RISES if track.per_interval.all() else _SOME_RISES
-    daily = change.restarts > 0 and change.rises >= 2 * _SOME_RISES and track.per_interval.all()
-    return bool(daily or change.rises >= (needed if change.long_running else _MANY_RISES))
+    if not track.per_interval.all():
+        return change.long_running and change.rises >= _SOME_RISES
+    daily = change.restarts > 0 and change.rises >= 2 * _SOME_RISES
+    return daily or change.rises >= (_FEW_RISES if change.long_running else _MANY_RISES)
 
 
 def _marked(tracks: list[Track], warnings: list[str]) -> list[Track]:
