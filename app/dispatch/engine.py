@@ -17,6 +17,7 @@ from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.publish.interval import Answer, publish
 from app.dispatch.relaxation.bound import Bound, lower_bound
 from app.dispatch.risk.cvar import optimise_cvar
+from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.guarantee import guarantee
 from app.dispatch.risk.measure import excess_at, measure
 from app.dispatch.risk.sampling import Sampler
@@ -75,7 +76,7 @@ class Engine:
         problem = Problem.certain(self.grid, self.request.prices, forecast)
         uncertain = outlook.spread or (self.grid.fleet.response_probability < 1).any()
         sampler = Sampler(self.grid, outlook, interval) if uncertain else None
-        tail = None
+        problem, tail = with_expected_use(problem, sampler, solvers), None
         if sampler and isinstance(risk, GuaranteeRisk):
             chosen, measured = guarantee(problem, risk, sampler, solvers)
             answer = Answer(*chosen.as_published(), measured)

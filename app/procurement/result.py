@@ -29,7 +29,7 @@ class Award(Published):
     output_cap_kw: float | None
     """The cap on its output in kW. Null if it is not selected, or only reactive power is bought."""
     payment: float
-    """What it is paid for the interval, as bid, in the prices' currency."""
+    """What it is paid for the interval, as bid, in the prices' currency. Use is paid apart."""
     price_per_kwh: float | None
     """What one more kWh injected at its bus adds to the cost. Null unless `solved`."""
     price_per_kvarh: float | None
@@ -166,6 +166,8 @@ class IntervalResult(Published):
     """The value at risk of the surplus over the presumed power, in kW. Only under `cvar`."""
     cvar_kw: float | None = None
     """The conditional value at risk of that surplus, in kW. Only under `cvar`."""
+    expected_use: float | None = None
+    """The share (0 to 1) of the curtailment whose use `cost` pays for. Null if use is free."""
     risk: MeasuredRisk | None = None
     """The risk that remains. Null with no uncertainty."""
     violations: list[Violation] = []

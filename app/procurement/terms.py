@@ -33,6 +33,8 @@ class Prices(Document):
     """Per kVAh of the norm of (curtailment, reactive power). It keeps the selection small."""
     activation: NonNegative = 0.0
     """Per selected inverter and hour."""
+    utilisation: NonNegative = 0.0
+    """Per kWh that a cap really cuts. The three prices before it pay for what is reserved."""
     fairness: NonNegative = 0.0
     """Per kWh of the norm of (curtailment − its mean). A weight: it is paid to nobody."""
 
@@ -46,6 +48,8 @@ class Offer(Document):
     """Per kVAh of the norm of (curtailment, reactive power)."""
     activation: NonNegative | None = None
     """Per hour in which it is selected."""
+    utilisation: NonNegative | None = None
+    """Per kWh that its cap really cuts."""
     max_curtailment_kw: NonNegative | None = None
     """The most, in kW, that its output is ever cut by."""
     available: Flag = True

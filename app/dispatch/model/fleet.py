@@ -78,10 +78,12 @@ class Fleet:
     response_probability: Floats
     max_curtailment_kw: Floats
     available: Mask
-    curtailment_price: Floats
+    availability_price: Floats  # per kWh of curtailment reserved
+    utilisation_price: Floats  # per kWh really cut
     service_price: Floats
     activation_fee: Floats
     services: Services
+    expected_use: float = 0.0  # the share of what is reserved that is expected to be cut
 
     @classmethod
     def of(cls, feeder: Feeder, request: ProcurementRequest) -> "Fleet":
@@ -98,7 +100,8 @@ class Fleet:
             response_probability=offered("response_probability", request.response_probability),
             max_curtailment_kw=offered("max_curtailment_kw", np.inf),
             available=np.array([offer.available for offer in offers], dtype=bool),
-            curtailment_price=offered("curtailment", request.prices.curtailment),
+            availability_price=offered("curtailment", request.prices.curtailment),
+            utilisation_price=offered("utilisation", request.prices.utilisation),
             service_price=offered("service", request.prices.service),
             activation_fee=offered("activation", request.prices.activation),
             services=request.services,
@@ -107,6 +110,15 @@ class Fleet:
     @property
     def rating_kva(self) -> Floats:
         return self.capability.rating_kva
+
+    @property
+    def pays_for_use(self) -> bool:
+        return self.services != "reactive" and bool(self.utilisation_price[self.available].any())
+
+    @property
+    def curtailment_price(self) -> Floats:
+        """What a kWh that is reserved is expected to cost."""
+        return self.availability_price + self.expected_use * self.utilisation_price
 
     @property
     def sells_reactive(self) -> Mask:

@@ -1,6 +1,6 @@
 """Turns a dispatch and its power flow into an interval of the result document."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,7 @@ def publish(
         v_max_without_dispatch_pu=v_without_dispatch_pu[1],
         var_kw=tail_kw[0],
         cvar_kw=tail_kw[1],
+        expected_use=grid.fleet.expected_use if grid.fleet.pays_for_use else None,
         risk=answer.risk,
         violations=violations,
         warnings=[*notes, *_hunting(positions, answer.risk)],
@@ -102,7 +103,7 @@ def _awards(grid: GridModel, point: Point, hours: float, priced: bool) -> list[A
         "standing_curtailment_kw": setpoints.standing_cut_kw.tolist(),
         "standing_reactive_kvar": setpoints.standing_kvar.tolist(),
         "output_cap_kw": [kw if has else None for kw, has in zip(caps_kw, capped, strict=True)],
-        "payment": (hours * fleet.payments_per_hour(setpoints)).tolist(),
+        "payment": (hours * replace(fleet, expected_use=0).payments_per_hour(setpoints)).tolist(),
         "price_per_kwh": [None if price is None else price.real for price in prices],
         "price_per_kvarh": [None if price is None else price.imag for price in prices],
     }

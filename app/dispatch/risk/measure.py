@@ -124,7 +124,8 @@ class Usage:
         cut_kw, kvar = (used[at] for used in activation.used(v_pu))
         service_kva = np.sqrt(cut_kw**2 + kvar**2)
         self.curtailment_kw += float(cut_kw.sum(axis=0) @ first_seen)
-        paid = fleet.curtailment_price[at] @ cut_kw + fleet.service_price[at] @ service_kva
+        cut_price = fleet.availability_price + fleet.utilisation_price
+        paid = cut_price[at] @ cut_kw + fleet.service_price[at] @ service_kva
         self.payments_per_hour += float(paid @ first_seen)
 
 
