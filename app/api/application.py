@@ -12,7 +12,17 @@ from app.api.metrics import Metrics
 from app.api.middleware import Envelope
 from app.api.openapi import openapi_document
 from app.api.problems import answer_with_problems, problems
-from app.api.routes import exports, feeders, health, pages, procurements, replays, results, series
+from app.api.routes import (
+    exports,
+    feeders,
+    health,
+    pages,
+    procurements,
+    replays,
+    results,
+    series,
+    settlements,
+)
 from app.api.service import Service
 
 
@@ -26,7 +36,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.metrics = Metrics(service.database, service.settings.lease_s)
-    for module in (feeders, series, procurements, results, exports, replays):
+    for module in (feeders, series, procurements, results, exports, replays, settlements):
         app.include_router(module.router, responses=problems(401, 403, 503))
     app.include_router(health.router, responses=problems(403))
     app.include_router(pages.router)

@@ -1,0 +1,73 @@
+"""Settlements: a procurement's awards against the meters, and what is owed."""
+
+from collections.abc import Mapping
+
+from fastapi import Request, Response
+
+from app.api.access import Tenant
+from app.api.calls import Call, Reply
+from app.api.documents import ItemId
+from app.api.follow_ups import FollowUp, OwnId, follow_up_router
+from app.api.outcomes import respond_with
+from app.api.problems import problems
+from app.api.routes.results import CsvResponse
+from app.api.service import Services
+from app.forecast.series import Series
+from app.formats.exports.settlement import settled_awards_csv, statements_csv
+from app.settlement.request import SettlementRequest, read_settlement
+from app.settlement.result import SettledInterval, SettlementResult
+from app.settlement.totals import conclude
+from app.store.contents import Contents, Inputs
+from app.store.jobs import Address
+
+_KIND = "settlement"
+
+
+def _read(
+    raw: object, procured: Inputs, series: Mapping[str, Series]
+) -> tuple[SettlementRequest, list[str]]:
+    return read_settlement(raw, procured.feeder, procured.request, series)
+
+
+router = follow_up_router(
+    FollowUp(
+        kind=_KIND,
+        request=SettlementRequest,
+        result=SettlementResult,
+        read=_read,
+        purpose="Hold a procurement's awards against metered output, and say what each is owed.",
+    )
+)
+
+
+@router.get("/{job_id}/awards.csv", response_class=CsvResponse, responses=problems(409))
+async def get_settled_csv(
+    of: ItemId, own: OwnId, request: Request, service: Services, tenant: Tenant
+) -> Response:
+    """Return each award with its readings and payments, one a row."""
+    return await respond_with(_awards, request, service, Address(tenant, own, _KIND, of))
+
+
+@router.get("/{job_id}/statements.csv", response_class=CsvResponse, responses=problems(409))
+async def get_statements_csv(
+    of: ItemId, own: OwnId, request: Request, service: Services, tenant: Tenant
+) -> Response:
+    """Return what each inverter is owed, one a row."""
+    return await respond_with(_statements, request, service, Address(tenant, own, _KIND, of))
+
+
+def _awards(_: Call, contents: Contents) -> Reply:
+    horizon = contents.procurement().inputs().request.horizon
+    table = settled_awards_csv(horizon, contents.intervals(SettledInterval))
+    return _download(table, f"settled-awards-{contents.job_id}")
+
+
+def _statements(_: Call, contents: Contents) -> Reply:
+    feeder = contents.procurement().inputs().feeder
+    statements = conclude(feeder, contents.intervals(SettledInterval), []).inverters
+    return _download(statements_csv(statements), f"statements-{contents.job_id}")
+
+
+def _download(table: bytes, name: str) -> Reply:
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    return Reply([table], "text/csv", 200, headers)

@@ -1,0 +1,125 @@
+"""A settlement's request as users send it, and its checks."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+from pydantic import ConfigDict
+
+from app.dispatch.model.fleet import Fleet
+from app.documents.document import Document, Id, NonNegative, Share
+from app.documents.faults import InputError
+from app.documents.validation import MOST_FAULTS, capped, salvage
+from app.documents.wording import listed, short
+from app.forecast.point.checks import check_pv, report_uncovered
+from app.forecast.point.document import PvForecast
+from app.forecast.review import Review
+from app.forecast.series import Series
+from app.grid.feeder.document import Feeder
+from app.procurement.reader import references_in, without_nulls
+from app.procurement.request import ProcurementRequest
+from app.settlement.readings import Readings, fits, overlaps
+
+_HERE = ("series_id",)
+# Shares of an inverter's rating: what a meter's error, or a night's standby, can explain.
+_MOST_OUTPUT, _LEAST_OUTPUT = 1.25, -0.1
+
+
+class SettlementRequest(Document):
+    """The metered output over a procurement's horizon, and the terms on which it is judged."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"series_id": "the id that POST /v1/series returned"}]}
+    )
+
+    series_id: Id
+    """Each inverter's metered output in kW, and in kvar where that was bought, by id or name."""
+    pv_actual: PvForecast | None = None
+    """The power that was available, in the form of a forecast. A price on use needs it."""
+    tolerance_share: Share = 0.05
+    """How far a reading may be off, as a share (0 to 1) of what was bought from the inverter."""
+    tolerance_kw: NonNegative = 0.01
+    """The least tolerance, in kW and in kvar."""
+    shortfall: Literal["pro_rata", "forfeit"] = "pro_rata"
+    """Whether a breach is paid for the share that was delivered, or not at all."""
+
+
+def settlement_references(raw: object) -> dict[str, str]:
+    """Return the series ids in a request that may be malformed, by their pointers."""
+    actual = raw.get("pv_actual") if isinstance(raw, dict) else None
+    return references_in({(): raw, ("pv_actual",): actual})
+
+
+def read_settlement(
+    raw: object, feeder: Feeder, procured: ProcurementRequest, series: Mapping[str, Series]
+) -> tuple[SettlementRequest, list[str]]:
+    """Return the request and its warnings, or raise InputError with every fault."""
+    reading = salvage(SettlementRequest, without_nulls(SettlementRequest, raw))
+    if (request := reading.value) is None or len(reading.faults) >= MOST_FAULTS:
+        raise InputError(reading.faults)
+    horizon, faults = procured.horizon, list(reading.faults)
+    review = Review(
+        feeder, series, reading.sound, horizon.intervals, horizon, measured=True, faults=faults
+    )
+    if review.stored(_HERE, request.series_id) is not None:
+        _check_meters(review, request.series_id)
+    report_uncovered(review, ("pv_actual",), check_pv(review, ("pv_actual",), request.pv_actual))
+    not_given = request.pv_actual is None and reading.sound("pv_actual")
+    if not_given and Fleet.of(feeder, procured).pays_for_use:
+        review.fault(
+            ("pv_actual",),
+            "The procurement pays for energy that is really cut, which a meter cannot show. "
+            "Give pv_actual: the power that was available, or the baseline that was agreed.",
+        )
+    if review.faults:
+        raise InputError(capped(review.faults))
+    review.warn_of_unused_columns()
+    return request, review.warnings
+
+
+def _check_meters(review: Review, series_id: str) -> None:
+    series, horizon, feeder = review.series[series_id], review.horizon, review.feeder
+    assert horizon is not None and feeder is not None
+    matched = review.match_columns(_HERE, series_id, "inverter")
+    review.match_columns(_HERE, series_id, "inverter", quantity="reactive_kvar")
+    if not matched:
+        review.fault(
+            _HERE,
+            f"No column in kW of series {series_id} is the id or name of any inverter. It has "
+            f"{listed(list(series.columns)) or 'none'}.",
+        )
+    span = f"{series.start.isoformat()} to {series.start_of(series.intervals).isoformat()}"
+    if not overlaps(series, horizon):
+        review.fault(
+            _HERE,
+            f"Series {series_id} runs from {span}, and so holds none of the horizon, which starts "
+            f"at {horizon.start.isoformat()}.",
+        )
+    elif not fits(series, horizon):
+        review.fault(
+            _HERE,
+            f"Series {series_id} has intervals of {series.interval_minutes} minutes from {span}. "
+            f"Each must lie within one of the procurement's, which last {horizon.interval_minutes} "
+            f"minutes from {horizon.start.isoformat()}, or a breach could hide in a mean.",
+        )
+    if review.sound(*_HERE):
+        _check_sizes(review, feeder, Readings(feeder, horizon, series))
+
+
+def _check_sizes(review: Review, feeder: Feeder, readings: Readings) -> None:
+    """A wrong sign or unit would pass every cap, or fail every one."""
+    for inverter, kw, kvar in zip(feeder.inverters, readings.kw, readings.kvar, strict=True):
+        rating_kva, subject = inverter.rating_kva, f"Inverter {short(inverter.id)} reads"
+        for values, unit in ((kw, "kW"), (kvar, "kvar")):
+            if (over := np.flatnonzero(abs(values) > _MOST_OUTPUT * rating_kva)).size:
+                review.fault(
+                    _HERE,
+                    f"{subject} {values[over[0]]:.8g} {unit} in interval {over[0]}, far beyond its "
+                    f"rating of {rating_kva:.8g} kVA. Check the series' unit.",
+                )
+        if (drawn := np.flatnonzero(kw < _LEAST_OUTPUT * rating_kva)).size:
+            review.fault(
+                _HERE,
+                f"{subject} {kw[drawn[0]]:.8g} kW in interval {drawn[0]}. Give the inverter's own "
+                "output, with generation positive, and not the net flow of its site.",
+            )

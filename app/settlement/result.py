@@ -1,0 +1,106 @@
+"""A settlement's result document. Money is in the currency of the procurement's prices."""
+
+from typing import Literal
+
+from pydantic import AwareDatetime
+
+from app.procurement.result import Published
+
+Reading = Literal["output_kw", "reactive_kvar", "available_kw"]
+
+
+class Payments(Published):
+    """`awarded` is `availability` + `deducted` + `withheld`."""
+
+    awarded: float
+    """The awards' `payment`: what availability earns if it is all delivered."""
+    deducted: float
+    """The part of that which is lost by breaches."""
+    withheld: float
+    """The part of that which waits for a missing reading."""
+    availability: float
+    """The part of that which is earned."""
+    utilisation: float
+    """What is earned for the energy that was really cut."""
+    owed: float
+    """`availability` + `utilisation`."""
+
+
+class SettledAward(Payments):
+    """One selected inverter in one interval."""
+
+    inverter: str
+    """The inverter's id."""
+    status: Literal["kept", "breached", "unverified"]
+    """`unverified`: no reading shows a breach, but one that could is missing."""
+    missing: list[Reading]
+    """The readings that were needed, and are missing."""
+    allowed_kw: float | None
+    """The most kW that it might give: its cap, or more if its offer limits the cut. Null: any."""
+    metered_kw: float | None
+    """Its mean output, in kW. Null if that is missing."""
+    due_kvar: float | None
+    """Its setpoint in kvar, within what it can do at that output. Null if none, or not known."""
+    metered_kvar: float | None
+    """Its mean reactive power in kvar; negative absorbs. Null if that is missing."""
+    tolerance_kw: float
+    """By how much each reading might be off, in kW and in kvar."""
+    delivered_share: float | None
+    """The share (0 to 1) of the award that was delivered. Null while it cannot be told."""
+    curtailed_kwh: float | None
+    """The kWh that the cap really cut. Null without `pv_actual`, or where it is missing."""
+
+
+class SettledInterval(Published):
+    """The awards of one interval."""
+
+    start: AwareDatetime
+    """When the interval starts, with the UTC offset of the horizon's start."""
+    awards: list[SettledAward]
+    """The inverters that were selected, in the feeder's order."""
+
+
+class SettlementTotals(Payments):
+    """Sums over awards."""
+
+    kept: int
+    """Number of awards that were kept."""
+    breached: int
+    """Number of awards that were breached."""
+    unverified: int
+    """Number of awards that are unverified."""
+
+
+class Statement(SettlementTotals):
+    """What one inverter is owed over the horizon."""
+
+    inverter: str
+    """The inverter's id."""
+
+
+class MissingReadings(Published):
+    """A run of intervals in which a selected inverter lacks a reading that is needed."""
+
+    inverter: str
+    """The inverter's id."""
+    reading: Reading
+    """Which one. `available_kw` is that of `pv_actual`."""
+    start: AwareDatetime
+    """When the first of the intervals starts."""
+    intervals: int
+    """Number of intervals."""
+
+
+class SettlementResult(Published):
+    """A whole settlement."""
+
+    totals: SettlementTotals
+    """Sums over all inverters."""
+    warnings: list[str]
+    """What a reader should know before paying."""
+    inverters: list[Statement]
+    """Each inverter that was ever selected, in the feeder's order."""
+    missing_readings: list[MissingReadings]
+    """Every reading that was needed and is missing, oldest first."""
+    intervals: list[SettledInterval]
+    """The intervals, in order."""

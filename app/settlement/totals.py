@@ -1,0 +1,68 @@
+"""Puts the settled intervals together: a statement for each inverter, and what is missing."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from app.documents.wording import counted, listed
+from app.grid.feeder.document import Feeder
+from app.settlement.result import (
+    MissingReadings,
+    Payments,
+    SettledInterval,
+    SettlementResult,
+    SettlementTotals,
+    Statement,
+)
+
+_REMEDIES = {
+    "output_kw": "The series lacks output in kW",
+    "reactive_kvar": "The series lacks kvar (post its file with `quantities=all`)",
+    "available_kw": "pv_actual is needed, and missing,",
+}
+
+
+def conclude(
+    feeder: Feeder, intervals: Sequence[SettledInterval], warnings: list[str]
+) -> SettlementResult:
+    """Return the result without its intervals, which are read once and not kept."""
+    sums: dict[str, dict[str, Any]] = defaultdict(
+        lambda: dict.fromkeys(SettlementTotals.model_fields, 0)
+    )
+    runs: list[MissingReadings] = []
+    running: dict[tuple[str, str], MissingReadings] = {}
+    for interval in intervals:
+        before, running = running, {}
+        for award in interval.awards:
+            sums[award.inverter][award.status] += 1
+            for name in Payments.model_fields:
+                sums[award.inverter][name] += getattr(award, name)
+            for reading in award.missing:
+                if (run := before.get((award.inverter, reading))) is None:
+                    run = MissingReadings(
+                        inverter=award.inverter, reading=reading, start=interval.start, intervals=0
+                    )
+                    runs.append(run)
+                run.intervals += 1
+                running[award.inverter, reading] = run
+    totals = {n: sum(own[n] for own in sums.values()) for n in SettlementTotals.model_fields}
+    return SettlementResult(
+        totals=SettlementTotals.model_validate(totals),
+        warnings=[*warnings, *_warnings(runs)],
+        inverters=[
+            Statement(inverter=i.id, **sums[i.id]) for i in feeder.inverters if i.id in sums
+        ],
+        missing_readings=runs,
+        intervals=[],
+    )
+
+
+def _warnings(runs: list[MissingReadings]) -> Iterator[str]:
+    for reading, finding in _REMEDIES.items():
+        if own := [run for run in runs if run.reading == reading]:
+            count = counted(sum(run.intervals for run in own), "award")
+            inverters = listed(list(dict.fromkeys(run.inverter for run in own)))
+            yield (
+                f"{finding} for {count} of {inverters}. What depends on it is not paid: see "
+                "missing_readings, and settle again once it is known."
+            )

@@ -1,0 +1,47 @@
+"""A real procurement, settled over HTTP and from files."""
+
+import csv
+import io
+import json
+
+import pytest
+
+from tests.calls import faults, noon, post_feeder, result_of, submit
+from tests.docs import blocks
+
+
+def metered(result):
+    """Return meters at which all obey, but the best paid does nothing and the next is not read."""
+    (interval,) = result["intervals"]
+    idle, unread, *rest = sorted(interval["dispatch"], key=lambda award: -award["payment"])
+    rows = [(idle["inverter"], idle["presumed_kw"], 0), (unread["inverter"], "", "")]
+    rows += [(a["inverter"], a["output_cap_kw"], a["reactive_kvar"]) for a in rest if a["selected"]]
+    text = "start,length," + ",".join(f"{name} [kW],{name} [kvar]" for name, _, _ in rows)
+    text += f"\n{interval['start']},PT60M," + ",".join(f"{kw},{kvar}" for _, kw, kvar in rows)
+    totals = {"breached": 1, "unverified": 1, "kept": len(rows) - 2, "withheld": unread["payment"]}
+    totals |= {"deducted": idle["payment"], "owed": sum(award["payment"] for award in rest)}
+    assert totals["owed"] > 0
+    return text.replace(",,", ",n/a,"), pytest.approx(totals, rel=1e-4)
+
+
+def figures(result):
+    names = ("breached", "unverified", "kept", "withheld", "deducted", "owed")
+    return {name: result["totals"][name] for name in names}
+
+
+def test_over_http(http):
+    path = submit(http, noon(post_feeder(http)))
+    text, totals = metered(result_of(http, path))
+    series = http.post("/v1/series?gaps=keep&quantities=all", content=text).json()
+    body = json.loads(blocks("settlement.md", "json")[0]) | {"series_id": series["id"]}
+    accepted = http.post(f"{path}/settlements", json=body)
+    assert accepted.status_code == 202, accepted.text
+    result = result_of(http, own := accepted.headers["location"])
+    assert figures(result) == totals
+    for name in ("awards", "statements"):
+        rows = list(csv.DictReader(io.StringIO(http.get(f"{own}/{name}.csv").text)))
+        assert [float(row["owed"]) for row in rows] == [s["owed"] for s in result["inverters"]]
+    assert set(faults(http.post(f"{path}/settlements", json={"tolerance_share": 5}))) == {
+        "#/series_id",
+        "#/tolerance_share",
+    }
