@@ -5,7 +5,6 @@ import re
 import zipfile
 from pkgutil import resolve_name
 
-import httpx
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
@@ -19,7 +18,6 @@ from app.documents.text import refusal
 from app.formats.foreign import naming_foreign_format
 from tests.formats.pandapower.reference import agreeing
 from tests.inputs import EXAMPLES
-from tests.servers import embedded_server
 
 CGMES = """<?xml version="1.0" encoding="UTF-8"?>
 <rdf:RDF xmlns:cim="http://iec.ch/TC57/2013/CIM-schema-cim16#"
@@ -108,9 +106,8 @@ def test_the_command_names_it(name, tmp_path):
         read_inputs(tmp_path / "model", EXAMPLES / "day.request.json", None, [], {}, None)
 
 
-def test_every_route_names_it():
-    with embedded_server() as url, httpx.Client(base_url=url, trust_env=False, timeout=120) as api:
-        for route in ("", "/import?format=pandapower", "/import?format=opendss"):
-            answer = api.post(f"/v1/feeders{route}", content=zipped(eq_xml=CGMES))
-            assert answer.status_code == 422
-            assert "from_cim" in answer.text
+@pytest.mark.parametrize("route", ["", "/import?format=pandapower", "/import?format=opendss"])
+def test_every_route_names_it(route, http):
+    answer = http.post(f"/v1/feeders{route}", content=zipped(eq_xml=CGMES))
+    assert answer.status_code == 422
+    assert "from_cim" in answer.text

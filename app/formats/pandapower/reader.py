@@ -49,7 +49,7 @@ def _document(net: NetworkFile, frozen: bool) -> Item:
         "name": net.settings.name or "",
         "frequency_hz": net.settings.positive("f_hz", 50),
         "sources": read_sources(net, connections, branches),
-        "buses": _buses(net, connections) + holders.buses,
+        "buses": _buses(net, connections, holders.inner_buses),
         "lines": branches.lines,
         "transformers": branches.transformers,
         "switches": branches.switches,
@@ -62,7 +62,7 @@ def _document(net: NetworkFile, frozen: bool) -> Item:
     }
 
 
-def _buses(net: NetworkFile, connections: Connections) -> list[Item]:
+def _buses(net: NetworkFile, connections: Connections, inner: list[tuple[Item, int]]) -> list[Item]:
     positions = bus_positions(net, connections)
     generators = defaultdict(list)
     for gen, index in connections.devices("gen"):
@@ -76,17 +76,19 @@ def _buses(net: NetworkFile, connections: Connections) -> list[Item]:
         item = bus.identity | {"nominal_kv": bus.positive("vn_kv")} | positions.get(index, {})
         if bus.origin:
             item |= {"internal": True} | positions.get(bus.origin.whole("hv_bus"), {})
-        item |= _band([bus, *generators[index]], connections.is_held(index))
+        item |= _band(
+            [bus, *generators[index]], connections.is_held(index) or bool(generators[index])
+        )
         buses.append(item)
-    return buses
+    return buses + [item | positions.get(beside, {}) for item, beside in inner]
 
 
-def _band(stating: list[Record], at_source: bool) -> Item:
+def _band(stating: list[Record], held: bool) -> Item:
     """Return the narrowest band of a bus and its generators. 0 and 2 stand for no limit."""
     low = max(record.optional("min_vm_pu") or 0 for record in stating)
     high = min(record.optional("max_vm_pu") or 2 for record in stating)
-    # pandapower pins a source's bus by making the two equal.
-    if at_source and low == high:
+    # pandapower pins a source's or a generator's bus by making the two equal.
+    if held and low == high:
         return {}
     return {"v_min_pu": low if low > 0 else None, "v_max_pu": high if high < 2 else None}
 

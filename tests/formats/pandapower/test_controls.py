@@ -72,6 +72,14 @@ def test_a_band_from_a_set_point_on_several_transformers():
     assert (net.trafo.tap_pos > 0).all()
 
 
+def test_version_2_s_names_for_a_tap_changer_s_attributes():
+    net = regulated()
+    saved = vars(DiscreteTapControl(net, 0, 0.99, 1.01))
+    expected, _ = imported(net)
+    saved["tid"], saved["trafotable"] = saved.pop("element_index"), saved.pop("element")
+    assert imported(net)[0].regulators == expected.regulators != []
+
+
 def test_a_tap_changer_that_holds_its_hv_side():
     net = regulated()
     change(net.ext_grid, bus=4, vm_pu=1.05)
@@ -285,6 +293,13 @@ def test_generators_that_share_a_busbar_with_each_other_or_a_source():
     assert "A source holds the voltage at gen-2" in warnings
     change(net.gen, 1, vm_pu=1.0)
     assert "gen-0" in faults(net)["#/gen/1/vm_pu"]
+
+
+@pytest.mark.parametrize("case", [pn.case6ww, pn.case14])
+def test_published_cases_with_generators(case):
+    net = case()
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    agreeing(net, 1e-6, 0.01)
 
 
 def test_an_extended_ward_s_inner_voltage_has_no_limit():

@@ -15,7 +15,8 @@ class VoltageControl:
     net: NetworkFile
     connections: Connections
     branches: Branches
-    buses: list[Item] = field(default_factory=list)
+    inner_buses: list[tuple[Item, int]] = field(default_factory=list)
+    """Each with the bus that it is behind."""
     loads: list[Item] = field(default_factory=list)
     _by_junction: dict[object, Item] = field(default_factory=dict)
 
@@ -59,7 +60,7 @@ class VoltageControl:
             self._hold(xward, bus, -math.inf, math.inf)
             return
         inner, nominal_kv = f"{xward.id}-inner", self.connections.nominal_kv(bus)
-        self.buses.append({"id": inner, "nominal_kv": nominal_kv, "internal": True})
+        self.inner_buses.append(({"id": inner, "nominal_kv": nominal_kv, "internal": True}, bus))
         self.branches.add_series(xward, bus_id(bus), inner, ohm)
         held = {"bus": inner, "voltage_pu": xward.positive("vm_pu")}
         self._by_junction[inner] = xward.identity | held
