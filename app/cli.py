@@ -109,10 +109,17 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add_arguments(parser)
 
 
+def _settle(parser: argparse.ArgumentParser) -> None:
+    from app.commands.settle import add_arguments
+
+    add_arguments(parser)
+
+
 # Per command: what it does, and what adds its arguments. Its `run` is in app.commands.<name>.
 _COMMANDS = {
     "serve": ("run the API; with nothing configured, the whole service", _serve),
     "solve": ("procure from files, with no server", _solve),
+    "settle": ("say what each inverter is owed, from a result and meter readings", _settle),
     "worker": ("run a Celery worker of the deployed service", _worker),
     "migrate": ("bring the database to the current schema", _add_data_dir),
     "keys": ("create, list and revoke API keys", _keys),

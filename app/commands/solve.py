@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -44,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--replay-report", type=Path, metavar="FILE", help="also write the replay's HTML report"
     )
+    add_file_arguments(parser)
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a feeder and series."""
     parser.add_argument("--master", metavar="PATH", help="the master file inside an OpenDSS zip")
     parser.add_argument(
         "--controls",
@@ -56,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ID=FILE",
-        help="the CSV or xlsx file behind a series_id of the request; may be repeated",
+        help="the file behind a series_id of the request; may be repeated",
     )
     group = parser.add_argument_group("how to read every --series file")
     for name, field in SeriesOptions.model_fields.items():
@@ -68,9 +73,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def series_options(args: argparse.Namespace) -> dict[str, str]:
+    given = {name: getattr(args, f"series_{name}") for name in SeriesOptions.model_fields}
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def run(args: argparse.Namespace) -> int:
+    return exit_status(lambda: _run(args))
+
+
+def exit_status(command: Callable[[], int]) -> int:
     try:
-        return _run(args)
+        return command()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return INTERRUPTED
@@ -84,44 +98,51 @@ def _run(args: argparse.Namespace) -> int:
     from app.commands.solve_inputs import BadFiles, read_inputs
     from app.commands.solve_replay import replayed
 
-    given = {name: getattr(args, f"series_{name}") for name in SeriesOptions.model_fields}
-    options = {name: value for name, value in given.items() if value is not None}
     try:
         inputs = read_inputs(
             args.feeder,
             args.request,
             args.master,
             args.series,
-            options,
+            series_options(args),
             args.report,
             args.replay,
             args.replay_report,
             args.controls,
         )
     except BadFiles as error:
-        _complain(error.faults)
+        complain(error.faults)
         return BAD_INPUT
     try:
         with _stdout_to_stderr():
             result = _solve(inputs)
     except IntervalFailedError as error:
-        _complain([f"The engine could not plan the horizon: {error}"])
+        complain([f"The engine could not plan the horizon: {error}"])
         return FAILED
     replay = replayed(inputs, result)
     # The reports come first, so that `| head` cannot cost them.
     faults = _write_reports(args, inputs, result, replay)
+    return finish(_output(result, replay, args.json), faults)
+
+
+def finish(output: bytes, faults: list[str]) -> int:
+    """Print the output and any faults, and return the exit status."""
     try:
-        _print(result, replay, args.json)
+        # An unbuffered stdout may take only a part at a time.
+        rest = memoryview(output)
+        while rest:
+            rest = rest[sys.stdout.buffer.write(rest) :]
+        sys.stdout.buffer.flush()
     except BrokenPipeError:
         raise
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         faults.append(f"The result cannot be written: {error.strerror}.")
-    _complain(faults)
+    complain(faults)
     return BAD_INPUT if faults else 0
 
 
-def _complain(faults: list[str]) -> None:
+def complain(faults: list[str]) -> None:
     from app.report.wording import printable
 
     for fault in faults:
@@ -198,7 +219,7 @@ def _write_report(path: Path, page: str) -> list[str]:
     return []
 
 
-def _print(result: "Result", replay: "ReplayResult | None", as_json: bool) -> None:
+def _output(result: "Result", replay: "ReplayResult | None", as_json: bool) -> bytes:
     from rich.console import Console
 
     from app.commands.solve_replay import ReplayedResult
@@ -215,8 +236,4 @@ def _print(result: "Result", replay: "ReplayResult | None", as_json: bool) -> No
             if replay:
                 print_replay(replay, console)
         data = capture.get().encode(console.encoding, "backslashreplace")
-    # An unbuffered stdout may take only a part at a time.
-    rest = memoryview(data)
-    while rest:
-        rest = rest[sys.stdout.buffer.write(rest) :]
-    sys.stdout.buffer.flush()
+    return data

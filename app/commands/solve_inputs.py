@@ -56,23 +56,23 @@ def read_inputs(
     faults: list[str] = []
     warnings: list[str] = []
     feeder = request = replay = None
-    with _noting(feeder_path, faults):
+    with noting(feeder_path, faults):
         data = feeder_path.read_bytes()
         with naming_foreign_format(data):
-            feeder, warnings = _read_feeder(feeder_path, data, master, controls)
-    paths = _series_paths(series_arguments, faults)
-    series = _read_series(paths, series_options, faults, warnings)
+            feeder, warnings = read_feeder_file(feeder_path, data, master, controls)
+    paths = series_paths(series_arguments, faults)
+    series = read_series_files(paths, series_options, faults, warnings)
     used: set[str] = set()
-    with _noting(request_path, faults):
+    with noting(request_path, faults):
         raw = read_json(request_path.read_bytes())
         used |= set(series_references(raw).values())
         request = _read_request(raw, feeder, series, paths)
     if replay_path is not None:
-        with _noting(replay_path, faults):
+        with noting(replay_path, faults):
             raw = read_json(replay_path.read_bytes())
             used |= set(replay_references(raw).values())
             if feeder is not None and request is not None:
-                with _without_echoes(replay_references(raw), series, paths):
+                with without_echoes(replay_references(raw), series, paths):
                     replay = read_replay(raw, feeder, request.horizon, series)
     elif replay_report_path is not None:
         faults.append("--replay-report: There is no --replay to report on.")
@@ -86,7 +86,7 @@ def read_inputs(
 
 
 @contextmanager
-def _noting(path: Path, faults: list[str]) -> Iterator[None]:
+def noting(path: Path, faults: list[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -97,7 +97,7 @@ def _noting(path: Path, faults: list[str]) -> Iterator[None]:
         faults.append(f"{path}: {error.strerror or error}.")
 
 
-def _read_feeder(
+def read_feeder_file(
     path: Path, data: bytes, master: str | None, controls: Controls
 ) -> tuple[Feeder, list[str]]:
     is_zip = data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
@@ -124,7 +124,7 @@ def _read_feeder(
     return read_feeder(raw), []
 
 
-def _series_paths(arguments: list[str], faults: list[str]) -> dict[str, Path]:
+def series_paths(arguments: list[str], faults: list[str]) -> dict[str, Path]:
     paths = {}
     for argument in arguments:
         name, _, file = argument.partition("=")
@@ -137,7 +137,7 @@ def _series_paths(arguments: list[str], faults: list[str]) -> dict[str, Path]:
     return paths
 
 
-def _read_series(
+def read_series_files(
     paths: dict[str, Path], given: Mapping[str, str], faults: list[str], warnings: list[str]
 ) -> dict[str, Series]:
     options, bad = validate(SeriesOptions, dict(given))
@@ -151,7 +151,7 @@ def _read_series(
 
     series = {}
     for name, path in paths.items():
-        with _noting(path, faults):
+        with noting(path, faults):
             series[name], found = read_series(path.read_bytes(), options)
             warnings += [f"Series {name}: {warning}" for warning in found]
     return series
@@ -162,12 +162,12 @@ def _read_request(
 ) -> ProcurementRequest:
     if isinstance(raw, dict):
         raw = {key: value for key, value in raw.items() if key != "feeder_id"}
-    with _without_echoes(series_references(raw), series, paths):
+    with without_echoes(series_references(raw), series, paths):
         return read_request(raw, feeder, series)
 
 
 @contextmanager
-def _without_echoes(
+def without_echoes(
     references: dict[str, str], series: dict[str, Series], paths: dict[str, Path]
 ) -> Iterator[None]:
     """Leave out the faults that only echo those of another file."""
@@ -186,7 +186,7 @@ def _without_echoes(
 
 def _check_reports(reports: list[Path], inputs: list[Path], faults: list[str]) -> None:
     for path in reports:
-        with _noting(path, faults):
+        with noting(path, faults):
             _check_writable(path, inputs)
     if len({os.path.realpath(path) for path in reports}) < len(reports):
         faults.append("--replay-report: This is also the file of --report.")

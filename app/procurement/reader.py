@@ -37,7 +37,7 @@ def read_request(
 
     `feeder` is None where the request names none, or one that does not exist.
     """
-    reading = salvage(ProcurementRequest, _with_defaults(raw))
+    reading = salvage(ProcurementRequest, with_defaults(raw))
     if reading.value is None or len(reading.faults) >= MOST_FAULTS:
         raise InputError(reading.faults)
     review = Review(feeder, series, reading.sound, faults=list(reading.faults))
@@ -109,7 +109,7 @@ def without_nulls(model: type[Document], raw: object) -> object:
     return {name: part for name, part in raw.items() if part is not None or name not in fields}
 
 
-def _with_defaults(raw: object) -> object:
+def with_defaults(raw: object) -> object:
     """Read a `risk` with no kind as a guarantee."""
     body = without_nulls(ProcurementRequest, raw)
     if isinstance(body, dict) and isinstance(body.get("risk"), dict):

@@ -3,11 +3,14 @@
 import csv
 import io
 import json
+from pathlib import Path
 
 import pytest
 
-from tests.calls import faults, noon, post_feeder, result_of, submit
+from app.cli import main
+from tests.calls import engine_alone, faults, noon, post_feeder, result_of, submit
 from tests.docs import blocks
+from tests.inputs import EXAMPLES, case
 
 
 def metered(result):
@@ -45,3 +48,24 @@ def test_over_http(http):
         "#/series_id",
         "#/tolerance_share",
     }
+
+
+def test_from_files(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    result = engine_alone(case("fishbone-20.feeder"), case("noon.request"))
+    text, totals = metered(result)
+    Path("meters.csv").write_text(text)
+    documents = {"request": case("noon.request"), "result": result, "terms": {"series_id": "m"}}
+    for name, document in documents.items():
+        Path(name).write_text(json.dumps(document))
+    command = ["settle", str(EXAMPLES / "fishbone-20.feeder.json"), *documents]
+    meters = ["--series", "m=meters.csv", "--gaps", "keep", "--quantities", "all"]
+    assert main([*command, *meters, "--format", "json"]) == 0
+    assert figures(json.loads(capfd.readouterr().out)) == totals
+    assert main([*command, *meters]) == 0
+    assert capfd.readouterr().out.startswith("inverter,kept,breached")
+    result["intervals"][0]["start"] = "2020-01-01T00:00:00Z"
+    Path("result").write_text(json.dumps(result))
+    assert main(command) == 2
+    errors = capfd.readouterr().err
+    assert "not those of the request's horizon" in errors and "Add --series m=FILE" in errors
