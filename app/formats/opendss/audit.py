@@ -116,27 +116,47 @@ AUDITS = {
         },
     ),
     "generator": Audit(
-        "phases bus1 kv vminpu vmaxpu kw pf kvar conn status maxkvar minkvar kva mva" + _ELEMENT,
+        "phases bus1 kv vminpu vmaxpu kw pf kvar conn status vpu maxkvar minkvar kva mva"
+        + _ELEMENT,
         "class pvfactor xd xdp xdpp h d shaftmodel shaftdata dutystart debugtrace xrdp dynamiceq "
         "dynout dispmode forceon fuelkwh %fuel %reserve refuel" + _SHAPES + _CODE,
         {
-            "model": _INVERTER["model"],
+            "model": Named("it is a constant power", ("1", "3")),
             "balanced": _INVERTER["balanced"],
-            "vpu": Named("it holds no voltage"),
             "dispvalue": Named("it follows the PV forecast, and no price or load level", ("0",)),
             "usefuel": Named("it never runs out of fuel", _NO),
         },
     ),
     "pvsystem": Audit(
         "phases bus1 kv vminpu vmaxpu irradiance pmpp %pmpp temperature pf conn kvar kva effcurve "
-        "p-tcurve varfollowinverter wattpriority %pminnovars %pminkvarmax kvarmax kvarmaxabs"
-        + _ELEMENT,
+        "p-tcurve varfollowinverter wattpriority pfpriority %pminnovars %pminkvarmax kvarmax "
+        "kvarmaxabs" + _ELEMENT,
         "%r %x tyearly tdaily tduty class debugtrace dutystart" + _SHAPES + _CODE + _DYNAMICS,
         {
             **_INVERTER,
             **dict.fromkeys(("%cutin", "%cutout"), Named("it gives power in any sun", ("0",))),
-            "pfpriority": Named("its output is not lowered to keep its power factor", _NO),
         },
+    ),
+    "regcontrol": Audit(
+        "transformer winding vreg band ptratio ctprim r x bus delay reversible revvreg revband "
+        "revr revx maxtapchange tapwinding vlimit ptphase revthreshold revdelay revneutral "
+        "remoteptratio tapnum reset ldc_z rev_z cogen" + _ELEMENT,
+        # These time the steps, and a dispatch is judged where they come to rest.
+        "tapdelay inversetime debugtrace eventlog",
+    ),
+    "capcontrol": Audit(
+        "element terminal capacitor type ptratio ctratio onsetting offsetting delay voltoverride "
+        "vmax vmin delayoff ctphase ptphase vbus reset" + _ELEMENT,
+        "deadtime eventlog pctminkvar controlsignal" + _CODE,
+    ),
+    "invcontrol": Audit(
+        "derlist pvsystemlist mode combimode vvc_curve1 hysteresis_offset voltage_curvex_ref "
+        "voltwatt_curve voltwattyaxis refreactivepower vv_refreactivepower monvoltagecalc monbus "
+        "monbusesvbase wattpf_curve wattvar_curve" + _ELEMENT,
+        # How the engine comes to rest, and the settings of the modes that are refused.
+        "deltaq_factor deltap_factor voltagechangetolerance varchangetolerance controlmodel "
+        "activepchangetolerance rateofchangemode lpftau risefalllimit eventlog avgwindowlen dbvmin "
+        "dbvmax argralowv argrahiv dynreacavgwindowlen vsetpoint voltwattch_curve",
     ),
     "storage": Audit(
         "phases bus1 kv vminpu vmaxpu conn kw kvar pf kva %cutin %cutout effcurve "
@@ -148,7 +168,6 @@ AUDITS = {
         _INVERTER,
     ),
 }
-NAMED = {name for audit in AUDITS.values() for name in audit.named}
 
 
 def _is_harmless(value: str, harmless: tuple[str, ...]) -> bool:

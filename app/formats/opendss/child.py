@@ -35,7 +35,7 @@ def _answer(job: dict[str, Any]) -> dict[str, Any]:
             conversion = Conversion.of_upload(sys.stdin.buffer.read(), job["master"], Path.cwd())
         # The data files have been copied, and nothing has a reason to write from here on.
         _limit(FSIZE=0)
-        return conversion.run()
+        return conversion.run(job["controls"])
     except InputError as error:
         return {"faults": [fault.model_dump() for fault in error.faults]}
     except MemoryError:

@@ -31,6 +31,8 @@ class Element:
     """The primitive admittance matrix in siemens, with every conductor closed."""
     results: dict[str, float] = field(default_factory=dict)
     """What the file's solution computed for it."""
+    is_watched: bool = False
+    """Whether a control reads its current."""
 
     @cached_property
     def kind(self) -> str:
@@ -67,7 +69,12 @@ class Element:
         if self.kind != "generator":
             return self.kind == "pvsystem"
         idle = not self.number("kw") and not self.number("kvar")
-        return idle or (self.number("kw") > 0 and self.number("kva") > 0)
+        holds_voltage = self.properties["model"] == "3" and "held_kvar" not in self.results
+        return (
+            idle
+            or (holds_voltage and self.number("kw") >= 0)
+            or (self.number("kw") > 0 and self.number("kva") > 0)
+        )
 
     def conducts(self, conductor: int) -> bool:
         return not any(
@@ -94,6 +101,10 @@ class Circuit:
     generation_multiplier: float
     elements: list[Element]
     """The enabled elements that carry power."""
+    controls: list[Element]
+    """The controls that act."""
+    curves: dict[str, list[float]]
+    """The XY curves that they name, as x, y, x, y, …"""
     base_kv: dict[str, float]
     """Each bus's voltage base, line to line, or 0 where the files set none."""
     listed_bases_kv: list[float]
@@ -105,6 +116,11 @@ class Circuit:
     stated: Stated
     voltage_band_pu: dict[str, float]
     """The feeder's `v_min_pu` and `v_max_pu`, as far as the files set them."""
+
+    @cached_property
+    def by_label(self) -> dict[str, Element]:
+        """The elements, by their labels in lower case."""
+        return {element.label.lower(): element for element in self.elements}
 
     def of_kind(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]

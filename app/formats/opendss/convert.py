@@ -7,9 +7,11 @@ from app.formats.opendss.admittances import check_admittances
 from app.formats.opendss.audit import name_what_is_not_kept
 from app.formats.opendss.circuit import SQRT3, Json, Reference
 from app.formats.opendss.context import Context
+from app.formats.opendss.controls import add_controls
 from app.formats.opendss.engine import compile_circuit
 from app.formats.opendss.files import Disk, Files, Upload
 from app.formats.opendss.findings import Findings
+from app.formats.opendss.inverter_controls import add_inverter_controls
 from app.formats.opendss.inverters import add_inverters
 from app.formats.opendss.levels import find_levels
 from app.formats.opendss.lines import add_lines
@@ -22,6 +24,7 @@ from app.formats.opendss.sources import add_sources
 from app.formats.opendss.supply import find_supply
 from app.formats.opendss.transformers import add_transformers
 from app.formats.opendss.values import DataFiles
+from app.grid.feeder.controls import Controls
 
 
 class Conversion:
@@ -52,17 +55,19 @@ class Conversion:
     def of_master(cls, path: Path, scratch: Path) -> "Conversion":
         return cls(Disk(), path.as_posix(), scratch)
 
-    def run(self) -> Json:
+    def run(self, controls: Controls = "act") -> Json:
         """Return the `feeder`, its `warnings`, and OpenDSS's voltages to check it by."""
         findings = self._findings
-        circuit = compile_circuit(self._script.commands, self._data.true_names, findings)
+        circuit = compile_circuit(self._script.commands, self._data.true_names, controls, findings)
         supply = find_supply(circuit, findings)
         context = Context(circuit, supply, find_levels(circuit, supply, findings), findings)
         for add in (add_sources, add_lines, add_shunts, add_transformers, add_loads, add_inverters):
             add(context)
+        add_controls(context)
+        add_inverter_controls(context)
         findings.stop_on_faults()
         check_admittances(context)
-        labels = {element.label.lower(): element.label for element in circuit.elements}
+        labels = {label: element.label for label, element in circuit.by_label.items()}
         name_what_is_not_kept(circuit.stated, labels, findings)
         return {
             "feeder": _feeder(context),
@@ -93,6 +98,7 @@ def _reference(reference: Reference, context: Context) -> Json:
     output_kw = {
         part["id"]: kw
         for label, kw in reference.output_kw.items()
-        for _, part in context.parts[label]
+        for kind, part in context.parts[label]
+        if kind == "inverters"
     }
     return {"conditions": reference.conditions, "output_kw": output_kw, "phasors": phasors}

@@ -4,7 +4,8 @@ import math
 
 from app.formats.opendss.circuit import Element, Json, tidy
 from app.formats.opendss.context import Context
-from app.formats.opendss.places import note_rated_voltage, places_of
+from app.formats.opendss.inverter_controls import own_control
+from app.formats.opendss.places import note_rated_voltage, places_of, rated_pu
 
 # A step in a capability curve rises over this share of the rating.
 _STEP_SHARE = 1e-3
@@ -15,24 +16,42 @@ def add_inverters(context: Context) -> None:
     for element in context.circuit.of_kind("pvsystem") + context.circuit.of_kind("generator"):
         if not element.is_inverter or not (places := places_of(element, context, whole=True)):
             continue
-        if not element.number("kva"):
-            findings.note("Left out because they are rated 0 kVA: {}.", element.label)
-            continue
         ((place, share),) = places
-        note_rated_voltage(element, place, context)
-        findings.note("The files set no lowest power factor, so it is 0 for {}.", element.label)
-        if abs(element.number("kvar")) > 1e-9 or element.properties.get("model") == "3":
-            findings.note(
-                "An inverter runs at unity power factor unless it is selected, so the reactive "
-                "power that the files give these is not kept: {}.",
-                element.label,
-            )
-        own = _pv_system if element.kind == "pvsystem" else _generator
-        powers = {"rating_kva": element.number("kva"), **own(element, context)}
-        part = {**place, **{name: tidy(power * share) for name, power in powers.items()}}
-        if element.kind == "pvsystem" and (points := _capability(element)):
-            part["reactive_capability"] = [[tidy(share * v) for v in point] for point in points]
-        context.add("inverters", element, {**part, "min_power_factor": 0.0})
+        holds_voltage = element.kind == "generator" and element.word("model") == "3"
+        if holds_voltage := holds_voltage and "held_kvar" not in element.results:
+            _add_compensator(element, place, context)
+        if element.number("kva"):
+            note_rated_voltage(element, place, context)
+            findings.note("The files set no lowest power factor, so it is 0 for {}.", element.label)
+            part = {**place, **_inverter(element, share, context)}
+            if holds_voltage:
+                part |= {"max_inject_kvar": 0.0, "max_absorb_kvar": 0.0, "control": None}
+            context.add("inverters", element, part)
+        elif not holds_voltage:
+            findings.note("Left out because they are rated 0 kVA: {}.", element.label)
+
+
+def _inverter(element: Element, share: float, context: Context) -> Json:
+    """Return all but its place. `share` is below 1 where some of its phases are dead."""
+    own = _pv_system if element.kind == "pvsystem" else _generator
+    powers = {"rating_kva": element.number("kva"), **own(element, context)}
+    part: Json = {name: tidy(power * share) for name, power in powers.items()}
+    if element.kind == "pvsystem" and (points := _capability(element)):
+        part["reactive_capability"] = [[tidy(share * v) for v in point] for point in points]
+    if (control := own_control(element, context)) and "reactive_kvar" in control:
+        control["reactive_kvar"] = tidy(control["reactive_kvar"] * share)
+    return part | {"min_power_factor": 0.0, "control": control}
+
+
+def _add_compensator(generator: Element, place: Json, context: Context) -> None:
+    context.findings.note(
+        "These hold their voltage (Model=3), so their reactive power is not for sale: {}.",
+        generator.label,
+    )
+    low, high = sorted(generator.number(name) for name in ("minkvar", "maxkvar"))
+    v_pu = tidy(generator.number("vpu") * rated_pu(generator, place, context))
+    held = {"bus": place["bus"], "voltage_pu": v_pu, "min_kvar": low, "max_kvar": high}
+    context.add("compensators", generator, {"id": generator.name, **held})
 
 
 def _pv_system(pv: Element, context: Context) -> Json:
@@ -76,6 +95,10 @@ def _generator(generator: Element, context: Context) -> Json:
     fixed = generator.word("status") == "fixed"
     multiplier = 1.0 if fixed else context.circuit.generation_multiplier
     powers = {"peak_kw": generator.number("kw") * multiplier}
+    needed_kva = multiplier * math.hypot(generator.number("kw"), generator.number("kvar"))
+    if needed_kva > generator.number("kva") * (1 + 1e-9) and generator.word("model") != "3":
+        context.findings.note("OpenDSS runs these above their kVA, so that was raised: {}.", label)
+        powers["rating_kva"] = needed_kva
     for field, name, sign in (
         ("max_inject_kvar", "maxkvar", 1),
         ("max_absorb_kvar", "minkvar", -1),

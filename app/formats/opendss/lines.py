@@ -101,6 +101,8 @@ def _is_ideal(element: Element, conductors: list[int], context: Context) -> bool
     """Whether it is a switch of next to no impedance, between two buses that are just alike."""
     if element.kind != "line" or element.word("switch") != "yes" or element.number("normamps") > 0:
         return False
+    if element.is_watched:
+        return False
     supply, ends = context.supply, conductors_of(element)
     near, far = ([supply.name(ends[k][side]) for k in conductors] for side in (0, 1))
     siemens = np.abs(np.diag(element.admittance)[conductors]).min()

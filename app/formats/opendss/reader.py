@@ -64,17 +64,29 @@ def _own_error(cause: str) -> InputError:
     )
 
 
-def _disagreement(
-    feeder: Feeder, conditions: str, output_kw: dict[str, float], phasors: list[Any]
-) -> str | None:
-    """Return a warning unless every terminal's phasor is the one that OpenDSS finds."""
+def _frozen(feeder: Feeder, output_kw: dict[str, float]) -> Feeder:
+    """Return the feeder with no control acting, and these inverters alone at these outputs."""
     inverters = [
         inverter.model_copy(update={"peak_kw": output_kw[inverter.id], "control": None})
         for inverter in feeder.inverters
         if inverter.id in output_kw
     ]
+    share_on = {c.shunt: (c.steps_on or 0) / c.steps for c in feeder.shunt_controls}
+    shunts = [
+        shunt.model_copy(update={"p_kw": share * shunt.p_kw, "q_kvar": share * shunt.q_kvar})
+        for shunt in feeder.shunts
+        if (share := share_on.get(shunt.id, 1))
+    ]
+    none: dict[str, list[object]] = {"regulators": [], "shunt_controls": [], "compensators": []}
+    return feeder.model_copy(update={"inverters": inverters, "shunts": shunts, **none})
+
+
+def _disagreement(
+    feeder: Feeder, conditions: str, output_kw: dict[str, float], phasors: list[Any]
+) -> str | None:
+    """Return a warning unless every terminal's phasor is the one that OpenDSS finds."""
     try:
-        ours = feeder_state(feeder.model_copy(update={"inverters": inverters})).to_earth_pu
+        ours = feeder_state(_frozen(feeder, output_kw)).to_earth_pu
     except DivergedError:
         phasors = []
     if not phasors:

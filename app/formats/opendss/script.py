@@ -31,8 +31,8 @@ MOST_DEPTH = 32
 MOST_PARAMETERS = 5_000
 # Reading a file again costs this many times over, which ends exponential includes early.
 _REPEAT_COST = 20
-# A NUL would end the command on its way into the engine, so this letter stands in for it.
-_NUL_LETTER = "\u2400"
+# A NUL would end the command on its way into the engine, so DEL stands in for it.
+_NUL_LETTER = "\x7f"
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f]")
 
 

@@ -36,7 +36,10 @@ def _add(element: Element, siemens: dict[Pair, complex], context: Context) -> No
     level = context.levels[bus]
     alike = len({level.kv_between(*pair) for pair in siemens}) == 1
     if alike and np.allclose(values, values[0], rtol=1e-9, atol=0):
-        places = [place for place, _ in grouped(element, list(siemens), context)]
+        places = [
+            place
+            for place, _ in grouped(element, list(siemens), context, "steps_on" in element.results)
+        ]
     else:
         places = [_one_leg(element, pair, context) for pair in siemens]
     for place in places:

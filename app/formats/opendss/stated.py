@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 from app.formats.opendss.script import Command
 from app.formats.opendss.syntax import parameters
@@ -11,12 +11,16 @@ from app.formats.opendss.syntax import parameters
 class Stated:
     """The last value that the commands give to some properties, and to the options."""
 
-    def __init__(self, commands: list[Command], names: Collection[str]) -> None:
+    def __init__(self, commands: list[Command], names: Mapping[str, Collection[str]]) -> None:
+        """`names` are the properties to keep, by class."""
         self.options: dict[str, str] = {}
         self._values: dict[str, dict[str, str]] = {}
         self._defined: dict[str, list[str]] = defaultdict(list)
         self._names = names
-        wanted = re.compile(f" (?:like|{'|'.join(map(re.escape, names))})=")
+        wanted = {
+            kind: re.compile(f" (?:{'|'.join(map(re.escape, ['like', *own]))})=")
+            for kind, own in names.items()
+        }
         for command in commands:
             verb, _, rest = command.text.partition(" ")
             if verb == "clear" or command.text.startswith("new circuit."):
@@ -28,7 +32,7 @@ class Stated:
                 kind, name = ("vsource", "source") if kind == "circuit" else (kind, name)
                 if verb == "new":
                     self._defined[kind].append(name)
-                if wanted.search(rest):
+                if kind in wanted and wanted[kind].search(rest):
                     for own in self._matching(kind, name) if verb == "batchedit" else [name]:
                         self._read(kind, own, rest)
 
@@ -43,11 +47,16 @@ class Stated:
         for parameter in parameters(text):
             if parameter.name == "like":
                 own |= self._values.get(f"{kind}.{parameter.value.lower()}", {})
-            elif parameter.name in self._names:
+            elif parameter.name in self._names[kind]:
+                own.pop(parameter.name, None)
                 own[parameter.name] = parameter.value
 
     def has(self, label: str, name: str) -> bool:
         return name in self._values.get(label.lower(), {})
+
+    def last_of(self, label: str, *names: str) -> str | None:
+        """Return which of these properties was set last."""
+        return next((n for n in reversed(self._values.get(label.lower(), {})) if n in names), None)
 
     def number(self, label: str, name: str) -> float | None:
         """Return None where it is not stated, or not as a plain number."""

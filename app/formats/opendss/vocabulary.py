@@ -44,13 +44,13 @@ CLASSES = _words("""
     vsource line transformer autotrans capacitor reactor load generator pvsystem storage
     linecode linegeometry linespacing wiredata cndata tsdata xfmrcode
     loadshape tshape priceshape growthshape xycurve tcc_curve spectrum
-    regcontrol capcontrol swtcontrol storagecontroller relay recloser fuse
+    regcontrol capcontrol invcontrol swtcontrol storagecontroller relay recloser fuse
     monitor energymeter sensor
 """)
 # These may be defined, so that a disabled one does no harm. An enabled one is refused.
 CLASSES_IF_DISABLED = _words("""
     isource vccs fault upfc upfccontrol espvlcontrol gendispatcher indmach012
-    invcontrol expcontrol gicsource gicline gictransformer vsconverter
+    expcontrol gicsource gicline gictransformer vsconverter
 """)
 TEXT_FILE_PROPERTIES = _words("csvfile pqcsvfile")
 BINARY_FILE_PROPERTIES = _words("sngfile dblfile")

@@ -72,12 +72,12 @@ def files_in(folder):
     return {p.relative_to(folder).as_posix(): p.read_bytes() for p in folder.rglob("*.*")}
 
 
-def imported(upload, scratch, master=None):
+def imported(upload, scratch, master=None, controls="act"):
     """Import as the child process does, without the second that starting one takes."""
     if isinstance(upload, dict):
         upload = zipped(upload)
     data = upload.encode() if isinstance(upload, str) else upload
-    return feeder_of(Conversion.of_upload(data, master, scratch).run())
+    return feeder_of(Conversion.of_upload(data, master, scratch).run(controls))
 
 
 def largest_difference_pu(feeder, reference):

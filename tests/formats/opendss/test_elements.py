@@ -117,6 +117,7 @@ CIRCUITS = {
     "unearthed capacitor": "New Capacitor.c bus1=m bus2=m.4.4.4 kv=11 kvar=900",
     "one-phase capacitor": "New Capacitor.c bus1=m.3 phases=1 kv=6.35 kvar=300",
     "capacitor between phases": "New Capacitor.c bus1=m.1.2 phases=1 conn=delta kv=11 kvar=300",
+    "capacitor with no step in": "New Capacitor.c bus1=m kv=11 kvar=900 states=[0]",
     "capacitor steps": "New Capacitor.c bus1=m kv=11 numsteps=3 kvar=[200 300 400] states=[1 1 0]",
     "capacitor switched off": "New Capacitor.c bus1=m kv=11 kvar=900\nNew CapControl.c "
     "element=Line.main terminal=2 capacitor=c type=voltage ptratio=60 on=90 off=100",
@@ -141,8 +142,6 @@ UNSUPPORTED = {
     "Vsource.between": "New Vsource.between bus1=m.1 bus2=m.2 phases=1 basekv=11 MVAsc1=0.01",
     "Isource.amps": "New Isource.amps bus1=m amps=1",
     "Fault.short": "New Fault.short bus1=m.1 r=1000",
-    "InvControl.droop": "New PVSystem.p bus1=m kv=11\n"
-    "New XYCurve.vv npts=2 xarray=[0.5 1.5] yarray=[0 0]\nNew InvControl.droop vvc_curve1=vv",
 }
 
 
@@ -196,10 +195,9 @@ def test_a_disabled_element_may_be_of_any_kind(tmp_path):
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("regulator", "frozen where the file's own solution leaves them"),
         ("dead branch", "no source reaches them, or they are open: Line.spur, Load.far"),
         ("open conductor", "with their charging current: Line.tie"),
-        ("capacitor switched off", "has them off: Capacitor.c"),
+        ("capacitor with no step in", "has them off: Capacitor.c"),
         ("load far below its kV", "another power than they state: Load.x (30 kV, or 2.73 pu)"),
         ("storage outside its band", "hold their power: Storage.s (8 kV, or 0.727 pu)"),
         ("two-phase wye load", "NAME.a: Load.x"),
@@ -238,7 +236,7 @@ def test_only_stated_ratings_are_limits(tmp_path):
 
 
 def test_inverters_keep_their_names_phases_and_limits(tmp_path):
-    feeder, warnings = load(
+    feeder, _ = load(
         """New PVSystem.Roof bus1=m.2 phases=1 kv=6.35 pmpp=4 kva=5 kvarmax=3 pf=0.95
         New Generator.Roof bus1=m.3.1 phases=1 kv=11 kw=10 kva=12 pf=1
         New PVSystem.Field bus1=m kv=11 pmpp=900 kva=1000""",
@@ -251,7 +249,7 @@ def test_inverters_keep_their_names_phases_and_limits(tmp_path):
         ("field", "m", None, 900, 1000, None),
         ("generator.roof", "m", "ca", 10, 12, None),
     ]
-    assert "is not kept: PVSystem.roof." in " ".join(warnings)
+    assert [i.control and i.control.power_factor for i in feeder.inverters] == [0.95, None, None]
 
 
 @pytest.mark.parametrize(
@@ -304,4 +302,6 @@ def test_taps_stay_where_the_last_solve_left_them(tmp_path):
 )
 def test_coordinates_are_kept_only_if_they_fit_the_lines(command, rows, position, tmp_path):
     feeder, _ = imported({"a.dss": f"{START}{command} xy.csv{END}", "xy.csv": rows}, tmp_path)
-    assert feeder.buses[1].model_dump(exclude={"id", "nominal_kv"}, exclude_none=True) == position
+    assert (
+        feeder.buses[1].model_dump(exclude={"id", "nominal_kv"}, exclude_defaults=True) == position
+    )
