@@ -171,6 +171,11 @@ def test_a_ramp_with_no_unit_and_a_rating_in_a_title_are_read_as_they_stand():
     assert plain("Power: 5 (kW)\n" + table("Power", 1, 2), unit="W")[2] == {"Power": [0.001, 0.002]}
 
 
+def test_an_accent_written_in_two_ways_is_one_name():
+    text = table("site,kW", "Andr\u00e9,1", "Andre\u0301,2")
+    assert plain(text)[2] == {"Andr\u00e9": [1, 2]} and "look like one name" in said(text)
+
+
 def test_sun_at_night():
     sun = [max(6 - abs(hour - 12), 0) for hour in range(24)]
     text = table("pv [kW]", *sun, minutes=60, start=NOON.replace(hour=0))

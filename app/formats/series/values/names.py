@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import islice
+from unicodedata import normalize
 
 from app.documents.text import quoted
 from app.formats.series import headers
@@ -66,7 +67,7 @@ def by_name(
         raise_any(c.row.fault(f"{label} is empty. Name the series.") for c in groups.get("", []))
     spellings: dict[str, str] = {}
     for name in list(groups):
-        first = spellings.setdefault(" ".join(name.casefold().split()), name)
+        first = spellings.setdefault(" ".join(normalize("NFKC", name).casefold().split()), name)
         if first == name:
             continue
         apart = {clock.text for clock in groups[first]}.isdisjoint(c.text for c in groups[name])
