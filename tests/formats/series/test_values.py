@@ -173,7 +173,8 @@ def test_a_ramp_with_no_unit_and_a_rating_in_a_title_are_read_as_they_stand():
 
 def test_an_accent_written_in_two_ways_is_one_name():
     text = table("site,kW", "Andr\u00e9,1", "Andre\u0301,2")
-    assert plain(text)[2] == {"Andr\u00e9": [1, 2]} and "look like one name" in said(text)
+    series, warnings = read(text, name_column="site")
+    assert series.columns == {"Andr\u00e9": [1, 2]} and "look like one name" in warnings[0]
 
 
 def test_sun_at_night():
