@@ -109,7 +109,7 @@ def _our_flows(feeder, sun_kw):
             power = network.ports.power(by_row[:, columns], loads.real, loads.imag)
             anchored = anchored or batch.about(Case(power.mean(), np.ones((1, 1))))
             (solved,) = anchored.solve(Case(power, np.ones((1, 1))), TOLERANCE_PU)
-            v_pu[:, columns] = abs(solved.values)
+            v_pu[:, columns] = abs(solved.values(None))
         return v_pu.T
 
     return run

@@ -219,7 +219,7 @@ def test_the_count_of_violations_is_that_of_exact_flows():
     outcomes = next(iter(Sampler(grid, outlook, 0).for_check(2000)))
     flows, exact = SampledFlows(grid, setpoints), np.full(outcomes.count, -np.inf)
     for part in flows.parts(outcomes, 1e-10):
-        exact[part.columns] = grid.limits.envelope.worst_excess(part.readings)
+        exact[part.columns] = part.worst_excess
     assert 100 < (exact > 1e-5).sum() < 1900
     assert np.array_equal(flows.violated(outcomes), exact > 1e-5)
 

@@ -14,5 +14,5 @@ def voltages_pu(network, power, within_pu=1e-8, output=None, rests=None):
     anchored = BatchFlow(flow, network.meters.voltage).about(case.take(np.arange(1)))
     v_pu = np.empty((len(network.meters.buses), case.count))
     for solved in anchored.solve(case, within_pu, rests):
-        v_pu[:, solved.columns] = abs(solved.values)
+        v_pu[:, solved.columns] = abs(solved.values(None))
     return v_pu

@@ -13,6 +13,9 @@ import numpy as np
 from app.dispatch.model.fleet import Fleet, Setpoints
 from app.grid.arrays import Complexes, Floats, Indices, Mask, of_samples
 
+# Stands for the voltages where no inverter follows them.
+ANY_VOLTAGE_PU = np.ones((1, 1))
+
 
 @dataclass(frozen=True)
 class Activation:
@@ -39,7 +42,7 @@ class Activation:
 
     def _by_itself(self, output_kw: Floats, v_pu: Floats) -> Complexes:
         if (standing := self.fleet.standing) is None:
-            return output_kw.astype(complex)
+            return output_kw.astype(np.result_type(output_kw, np.complex64))
         output_kw, kvar = standing.with_reactive(output_kw, self.available_kw, v_pu)
         return output_kw + 1j * kvar
 
@@ -53,6 +56,8 @@ class Activation:
             return allowed_kw
         fleet, at = self.fleet, self._selected
         capped_kw = np.minimum(allowed_kw, fleet.cap_kw(self.setpoints)[at, None])
+        if np.isinf(fleet.max_curtailment_kw).all():
+            return capped_kw
         return np.maximum(capped_kw, allowed_kw - fleet.max_curtailment_kw[at, None])
 
     def _where_obeyed(self, ordered: Floats, own: Floats) -> Floats:
@@ -60,10 +65,17 @@ class Activation:
 
     def at(self, v_pu: Floats) -> Complexes:
         """Return what each injects at the voltage that it senses."""
+        return self._ruled(v_pu) if self.follows_voltage else self._at_any_voltage
+
+    @cached_property
+    def _at_any_voltage(self) -> Complexes:
+        return self._ruled(ANY_VOLTAGE_PU)
+
+    def _ruled(self, v_pu: Floats) -> Complexes:
         allowed_kw, at = self._allowed_kw(v_pu), self._selected
         output_kw = self._capped_kw(allowed_kw[at])
         if self.fleet.services == "curtailment":
-            cut_kw = allowed_kw.astype(float)
+            cut_kw = allowed_kw.copy()
             cut_kw[at] = self._where_obeyed(output_kw, allowed_kw[at])
             return self._by_itself(cut_kw, v_pu)
         injected = self._by_itself(allowed_kw, v_pu)
@@ -74,15 +86,18 @@ class Activation:
         return injected
 
     def used(self, v_pu: Floats) -> tuple[Floats, Floats]:
-        """Return the curtailment and the reactive power that are paid for: the change from what
-        each would have done at the same voltage."""
-        change = self.at(v_pu) - self.standing_kva(v_pu)
+        """Return the curtailment and the reactive power that the selected (rows) are paid for.
+
+        That is the change from what each would have done at the same voltage.
+        """
+        change = self.at(v_pu)[self._selected] - self.standing_kva(v_pu)[self._selected]
         return np.maximum(-change.real, 0.0), change.imag * (self.fleet.services != "curtailment")
 
     def rebased(self, v_pu: Floats) -> Setpoints:
         """Return one sample's setpoints, with the standing values that its voltages give."""
         injected = self.at(v_pu)[:, 0]
-        curtailment_kw, reactive_kvar = (part[:, 0] for part in self.used(v_pu))
+        curtailment_kw, reactive_kvar = used = np.zeros((2, len(injected)))
+        used[:, self._selected] = np.array(self.used(v_pu))[:, :, 0]
         curtailment_kw *= self.setpoints.curtailment_kw > 0
         return replace(
             self.setpoints,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.dispatch.model.activation import Activation
+from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
 from app.dispatch.model.fleet import Fleet, Setpoints
 from app.dispatch.model.limits import FeederLimits
 from app.dispatch.model.source_limits import metered
@@ -23,9 +23,6 @@ from app.grid.network.builder import build_network
 from app.grid.network.inverter_controls import StandingOutput
 from app.grid.network.ports import PortPower
 from app.procurement.request import ProcurementRequest
-
-# Stands for the voltages where no inverter follows them.
-ANY_VOLTAGE_PU = np.ones((1, 1))
 
 
 class GridModel:
@@ -69,9 +66,9 @@ class GridModel:
         """Return the power flows of these samples, under an activation for their sun."""
         follows, loads = activation.follows_voltage, (samples.load_kw, samples.load_kvar)
         fixed_kva = (
-            np.zeros(samples.pv_kw.shape, complex) if follows else activation.at(ANY_VOLTAGE_PU)
+            np.zeros_like(activation.available_kw) if follows else activation.at(ANY_VOLTAGE_PU)
         )
-        power = self.network.ports.power(fixed_kva, *loads)
+        power = self.network.ports.power(fixed_kva + 0j if follows else fixed_kva, *loads)
         scale = samples.source_pu / self.source_pu[:, None]
         return Case(power, scale, activation if follows else None)
 

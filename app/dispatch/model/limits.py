@@ -114,9 +114,17 @@ class Envelope:
 
     def worst_excess(self, readings: Floats) -> Floats:
         """Return the most that any side is passed by in each sample; NaN in one that diverged."""
-        above = (readings - self.high[:, None]).max(axis=0, initial=-np.inf)
-        below = (self.low[:, None] - readings).max(axis=0, initial=-np.inf)
+        high, low = (bound.astype(readings.dtype)[:, None] for bound in (self.high, self.low))
+        above = (readings - high).max(axis=0, initial=-np.inf)
+        below = (low - readings).max(axis=0, initial=-np.inf)
         return np.asarray(np.maximum(above, below))
+
+    def part(self, limits: Indices) -> "tuple[Envelope, Indices]":
+        """Return some of the limits, with the power limits last and whole, and their rows."""
+        count = self.magnitude_count
+        rows = np.append(limits[limits < count], np.arange(count, self.rows.shape[0]))
+        kept = self.low[limits], self.high[limits], self.is_voltage[limits]
+        return Envelope(self.rows[rows], *kept, self.power_weights, self.origins[limits]), rows
 
     def tightened(self, margins: Floats) -> "Envelope":
         upper, lower = np.split(margins, 2)

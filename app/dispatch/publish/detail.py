@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.dispatch.model.activation import Activation
+from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
 from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.grid_model import ANY_VOLTAGE_PU, GridModel
+from app.dispatch.model.grid_model import GridModel
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Outlook
 from app.forecast.series import Series

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from app.dispatch.model.activation import Activation
+from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
 from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.grid_model import ANY_VOLTAGE_PU, GridModel
-from app.dispatch.model.limits import TOLERANCE_PU
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.limits import TOLERANCE_PU, Envelope
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.risk.outcomes import Outcomes
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Indices, Mask
 from app.grid.flow import batch_flow
-from app.grid.flow.batch_flow import Anchored, Solved
+from app.grid.flow.batch_flow import ROUGH_PU, Anchored, Solved
 from app.grid.flow.settling import Regime
 from app.procurement.certificate import upper_bound
 from app.procurement.result import MeasuredRisk
@@ -22,6 +23,8 @@ from app.procurement.result import MeasuredRisk
 # Samples are first solved to within this, and in full if they are then too near a limit to call.
 ESTIMATE_PU = 2e-5
 TOO_NEAR_PU = 2 * ESTIMATE_PU
+# With no more limits than this, reading them all is quicker than proving that some hold.
+MOST_UNSCREENED_LIMITS = 500
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,9 @@ class Part:
     """The power flows of some samples. One whose controls hunt is in several parts."""
 
     columns: Indices  # among the outcomes that were solved
-    readings: Floats  # of the envelope's limits; NaN where the flow diverged
+    limits: Indices  # those that were read. The others are proved to hold in these samples.
+    readings: Floats  # NaN where the flow diverged
+    worst_excess: Floats  # likewise
     solved: Solved
     activation: Activation  # of the chunk, in which `solved.columns` count
 
@@ -40,32 +45,74 @@ class SampledFlows:
     def __init__(self, grid: GridModel, setpoints: Setpoints) -> None:
         self.grid, self._setpoints = grid, setpoints
         self._anchored: Anchored | None = None
+        envelope = grid.limits.envelope
+        few = len(envelope.high) <= MOST_UNSCREENED_LIMITS
+        self._watched = envelope.is_power | few
+        self._read = self._reading()
 
-    def _activation(self, outcomes: Outcomes) -> Activation:
-        return Activation(self.grid.fleet, self._setpoints, outcomes.samples.pv_kw, outcomes.obeys)
+    def _reading(self) -> tuple[Indices, Envelope, Indices | None]:
+        envelope, limits = self.grid.limits.envelope, np.flatnonzero(self._watched)
+        return (limits, envelope, None) if self._watched.all() else (limits, *envelope.part(limits))
 
-    def parts(
-        self, outcomes: Outcomes, within_pu: float, regime: Regime | None = None
-    ) -> Iterator[Part]:
-        grid = self.grid
+    @cached_property
+    def at_anchor(self) -> Floats:
+        """Each limit's reading in the mean of the first samples."""
+        assert self._anchored is not None
+        return self.grid.limits.envelope.readings(self._anchored.values)[:, 0]
+
+    def watch(self, sides: Mask) -> None:
+        """Read the limits of these sides, however far within them the samples are."""
+        self._watched |= sides.reshape(2, -1).any(axis=0)
+        self._read = self._reading()
+
+    def _screen(self, solved: Solved) -> None:
+        """Read, from now on, every limit that these samples are not proved to be well within."""
+        envelope, count = self.grid.limits.envelope, self.grid.limits.envelope.magnitude_count
+        room = np.minimum(envelope.high - self.at_anchor, self.at_anchor - envelope.low)[:count]
+        room, reach = room - TOO_NEAR_PU, solved.reach()[:count]
+        if np.any(~(reach < room) & ~self._watched[:count]):
+            # With some to spare, so that the set seldom changes.
+            self._watched[:count] |= ~(1.2 * reach < room)
+            self._read = self._reading()
+
+    def _activation(
+        self, outcomes: Outcomes, precision: type[np.floating] = np.float64
+    ) -> Activation:
+        available_kw = outcomes.samples.pv_kw.astype(precision)
+        return Activation(self.grid.fleet, self._setpoints, available_kw, outcomes.obeys)
+
+    def _about(self, samples: Samples) -> Anchored:
         if self._anchored is None:
-            mean = outcomes.samples.mean()
-            self._anchored = grid.batch.about(grid.case(self._activation(Outcomes(mean)), mean))
+            mean = samples.mean()
+            typical = self.grid.case(self._activation(Outcomes(mean)), mean)
+            self._anchored = self.grid.batch.about(typical)
+        return self._anchored
+
+    def parts(self, outcomes: Outcomes, within_pu: float) -> Iterator[Part]:
+        grid, anchored = self.grid, self._about(outcomes.samples)
         for columns in grid.batch.chunks(outcomes.count):
             chunk = outcomes.take(columns)
-            activation = self._activation(chunk)
+            activation = self._activation(
+                chunk, np.float32 if within_pu >= ROUGH_PU else np.float64
+            )
             case = grid.case(activation, chunk.samples)
-            for solved in self._anchored.solve(case, within_pu, chunk.rests, regime):
-                readings = grid.limits.envelope.readings(solved.values)
-                yield Part(columns.start + solved.columns, readings, solved, activation)
+            for solved in anchored.solve(case, within_pu, chunk.rests):
+                if not self._watched.all():
+                    self._screen(solved)
+                limits, envelope, rows = self._read
+                readings = envelope.readings(solved.values(rows))
+                worst = np.where(solved.converged, envelope.worst_excess(readings), np.nan)
+                at = columns.start + solved.columns
+                yield Part(at, limits, readings, worst, solved, activation)
 
     def excess(self, samples: Samples, regime: Regime | None = None) -> Floats:
         """Return by how much each side (rows) is passed in each of a few samples, exactly."""
         envelope = self.grid.limits.envelope
         excess = np.full((2 * len(envelope.high), samples.count), -np.inf)
-        for part in self.parts(Outcomes(samples), batch_flow.TOLERANCE_PU, regime):
-            at = part.columns
-            excess[:, at] = np.maximum(excess[:, at], envelope.excess(part.readings))
+        case = self.grid.case(self._activation(Outcomes(samples)), samples)
+        for solved in self._about(samples).solve(case, batch_flow.TOLERANCE_PU, None, regime):
+            at, readings = solved.columns, envelope.readings(solved.values(None))
+            excess[:, at] = np.maximum(excess[:, at], envelope.excess(readings))
         return excess
 
     def violated(self, outcomes: Outcomes, usage: "Usage | None" = None) -> Mask:
@@ -80,10 +127,11 @@ class SampledFlows:
     def _worst_excess(self, outcomes: Outcomes, within_pu: float, usage: "Usage | None") -> Floats:
         excess = np.full(outcomes.count, -np.inf)
         for part in self.parts(outcomes, within_pu):
-            worst = self.grid.limits.envelope.worst_excess(part.readings)
             if usage is not None:
                 usage.add(part, first_seen=np.isneginf(excess[part.columns]))
-            excess[part.columns] = np.maximum(excess[part.columns], np.maximum(worst, -1e9))
+            excess[part.columns] = np.maximum(
+                excess[part.columns], np.maximum(part.worst_excess, -1e9)
+            )
         return excess
 
 
@@ -121,7 +169,7 @@ class Usage:
             activation = activation.take(solved.columns)
         at = activation.setpoints.selected
         v_pu = solved.inverter_v_pu() if activation.follows_voltage else ANY_VOLTAGE_PU
-        cut_kw, kvar = (used[at] for used in activation.used(v_pu))
+        cut_kw, kvar = activation.used(v_pu)
         service_kva = np.sqrt(cut_kw**2 + kvar**2)
         self.curtailment_kw += float(cut_kw.sum(axis=0) @ first_seen)
         cut_price = fleet.availability_price + fleet.utilisation_price

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.dispatch.model.limits import TOLERANCE_PU, Envelope
+from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.risk.measure import ESTIMATE_PU, SampledFlows
 from app.dispatch.risk.outcomes import Outcomes
 from app.grid.arrays import Floats, Indices, Mask
@@ -49,30 +49,48 @@ class Stress:
         return self.shortfall >= -0.3
 
 
-def _readings(flows: SampledFlows, outcomes: Outcomes) -> Floats:
-    """Return each limit's reading in each sample: where controls hunt, at their worst position."""
-    envelope = flows.grid.limits.envelope
-    readings = np.empty((len(envelope.high), outcomes.count), dtype=np.float32)
-    seen = np.zeros(outcomes.count, dtype=bool)
-    for part in flows.parts(outcomes, ESTIMATE_PU):
-        at, found = part.columns, part.readings
-        if seen[at].any():
-            before = envelope.worst_excess(readings[:, at])
-            found = np.where(
-                seen[at] & (before > envelope.worst_excess(found)), readings[:, at], found
-            )
-        # A run of columns is written much more quickly than a list of them.
-        readings[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == len(at) else at] = found
-        seen[at] = True
-    return readings
+class _Block:
+    """The readings of the limits that some samples come near: where controls hunt, their worst."""
 
+    def __init__(self, flows: SampledFlows, outcomes: Outcomes) -> None:
+        parts = [
+            (p.columns, p.limits, p.readings, p.worst_excess)
+            for p in flows.parts(outcomes, ESTIMATE_PU)
+        ]
+        self._envelope, self._at_anchor = flows.grid.limits.envelope, flows.at_anchor
+        # The limits that are read only grow in number. Until then one stands as at the anchor.
+        self._limits = parts[-1][1]
+        self._readings = np.empty((len(self._limits), outcomes.count), dtype=np.float32)
+        self.worst_excess = np.full(outcomes.count, -np.inf)
+        for at, limits, readings, worst in parts:
+            worse = ~(worst < self.worst_excess[at])
+            at, readings = at[worse], readings if worse.all() else readings[:, worse]
+            self.worst_excess[at] = worst[worse]
+            if len(limits) < len(self._limits):
+                read, readings = readings, np.tile(self._at_anchor[self._limits, None], len(at))
+                readings[np.searchsorted(self._limits, limits)] = read
+            # A run of columns is written much more quickly than a list of them.
+            in_a_run = len(at) and at[-1] - at[0] + 1 == len(at)
+            self._readings[:, slice(at[0], at[-1] + 1) if in_a_run else at] = readings
 
-def _excess(envelope: Envelope, readings: Floats, sides: Indices) -> Floats:
-    lower, limits = np.divmod(sides, len(readings))
-    bound = np.where(lower, envelope.low[limits], envelope.high[limits]).astype(np.float32)
-    return np.asarray(
-        (readings[limits] - bound[:, None]) * (1 - 2 * lower.astype(np.float32))[:, None]
-    )
+    def extremes(self) -> tuple[Floats, Floats]:
+        """Return the most that each side is passed by, and the range of its readings."""
+        top, bottom = self._at_anchor.astype(float), self._at_anchor.astype(float)
+        top[self._limits] = np.fmax.reduce(self._readings, axis=1)
+        bottom[self._limits] = np.fmin.reduce(self._readings, axis=1)
+        worst = np.append(top - self._envelope.high, self._envelope.low - bottom)
+        return worst, np.tile(top - bottom, 2)
+
+    def excess(self, sides: Indices) -> Floats:
+        lower, limits = np.divmod(sides, len(self._at_anchor))
+        read = np.isin(limits, self._limits)
+        readings = np.empty((len(sides), self._readings.shape[1]), dtype=np.float32)
+        readings[read] = self._readings[np.searchsorted(self._limits, limits[read])]
+        readings[~read] = self._at_anchor[limits[~read], None]
+        bound = np.where(lower, self._envelope.low[limits], self._envelope.high[limits])
+        readings -= bound.astype(np.float32)[:, None]
+        readings[lower == 1] *= -1
+        return readings
 
 
 def _tails(excess: Floats) -> tuple[Floats, Floats]:
@@ -93,23 +111,23 @@ def measure_stress(
     A `binding` side will move to that stress, so it matters in every sample; any other matters
     where it is violated. A sample that diverges, or violates a `stuck` side, is lost anyway.
     """
-    envelope, depths, exposed = flows.grid.limits.envelope, list[Floats](), list[Floats]()
+    flows.watch(binding)
+    depths, exposed = list[Floats](), list[Floats]()
     highest, violations = np.full(len(binding), -np.inf), 0
     onset, scale = np.full(len(binding), np.nan), np.full(len(binding), SMALLEST_SCALE_PU)
     for outcomes in blocks:
-        readings = _readings(flows, outcomes)
-        top, bottom = np.fmax.reduce(readings, axis=1), np.fmin.reduce(readings, axis=1)
-        worst = np.append(top - envelope.high, envelope.low - bottom)
+        block = _Block(flows, outcomes)
+        worst, width = block.extremes()
         # A side that is further off than its whole range needs no tail.
-        near = np.flatnonzero((binding | (worst + np.tile(top - bottom, 2) > 0)) & np.isnan(onset))
-        onset[near], scale[near] = _tails(_excess(envelope, readings, near))
+        near = np.flatnonzero((binding | (worst + width > 0)) & np.isnan(onset))
+        onset[near], scale[near] = _tails(block.excess(near))
         # An exponential tail would reach the limit: these may be violated in unseen samples.
         at_risk = onset + scale * math.log(max(TAIL_SHARE / risk, 1)) > 0
         sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
-        excess = _excess(envelope, readings, sides)
+        excess = block.excess(sides)
         depth = (excess - onset[sides, None]) / scale[sides, None]
         violated = excess > TOLERANCE_PU
-        diverged = np.isnan(readings[0])
+        diverged = np.isnan(block.worst_excess)
         lost = diverged | violated[stuck[sides]].any(axis=0)
         violations += int((diverged | violated.any(axis=0)).sum())
         highest = np.fmax(highest, worst)

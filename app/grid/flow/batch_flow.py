@@ -30,6 +30,7 @@ MOST_CAREFUL_STEPS = 100
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
 CHUNK_ENTRIES = 30_000
 FEWEST_CHUNK_SAMPLES = 64
+REACH_TO_SPARE = 1.5
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Solved:
     """Some samples' power flows. A sample whose controls hunt comes once for each position."""
 
     columns: Indices
-    values: Complexes  # rows @ state; NaN where it diverged
+    values: Callable[[Indices | None], Complexes]  # these rows @ state, or all; NaN if it diverged
+    reach: Callable[[], Floats]  # per row, a proved bound on its distance from `Anchored.values`
     converged: Mask
     positions: Floats
     hunting: Mask  # per row of the positions, and sample
@@ -81,12 +83,16 @@ class Anchored:
         if not found:
             self._j[: -equations.source_count] = 0
         self._state = flow.states(self._j)
-        self._y, self._values = equations.probe @ self._state, batch.rows @ self._state
+        self._y, self.values = equations.probe @ self._state, batch.rows @ self._state
         self._double = batch.responses.at(slopes)
 
     @cached_property
     def _single(self) -> Response:
         return self._double.astype(np.float32)
+
+    @cached_property
+    def _reach(self) -> "_Reach":
+        return _Reach(self._double.rows)
 
     def solve(
         self,
@@ -104,7 +110,7 @@ class Anchored:
         rough = within_pu >= ROUGH_PU
         response, precision = (self._single, np.complex64) if rough else (self._double, complex)
         cast = case.astype(np.complex64) if rough else case
-        y = np.repeat(self._y.astype(precision), count, axis=1)
+        y = self._y.astype(precision)
 
         def solved(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
             part = cast if len(columns) == count else cast.take(columns)
@@ -137,7 +143,7 @@ class Anchored:
         self, response: Response, case: Case, positions: Floats, y: Complexes
     ) -> tuple[Complexes, Floats]:
         size, anchor_y = self._equations.size, self._y.astype(y.dtype)
-        changes = np.empty((2, 2, size, y.shape[1]), dtype=y.real.dtype)
+        changes = np.empty((2, 2, size, case.count), dtype=y.real.dtype)
         pairs = (self._equations.injections(case, positions, y), self._j), (y, anchor_y)
         for change, (values, anchor) in zip(changes, pairs, strict=True):
             offset = anchor[:size].astype(y.dtype)
@@ -158,9 +164,8 @@ class Anchored:
         self, case: Case, positions: Floats, found: Iterate[Floats], slow: Indices, within_pu: float
     ) -> None:
         """Solve the slow samples anew in double precision, and put them into `found`."""
-        y = np.repeat(self._y, len(slow), axis=1)
         stop = Stop(min(within_pu, TOLERANCE_PU), MOST_CAREFUL_STEPS)
-        careful = self._converge(self._double, case, positions, y, stop)
+        careful = self._converge(self._double, case, positions, self._y, stop)
         kept = careful.converged
         found.y[:, slow] = np.where(kept, careful.y, self._y)
         found.latent[:, slow] = np.where(kept, careful.latent, 0.0)
@@ -175,19 +180,31 @@ class Anchored:
         hunting: Mask,
     ) -> Solved:
         latent = found.latent
-        values = _shifted(response.rows @ latent, self._values)
-        values[:, ~found.converged] = np.nan
+
+        def values(rows: Indices | None) -> Complexes:
+            if rows is None:
+                read = _shifted(response.rows @ latent, self.values)
+            else:
+                both = np.append(rows, rows + len(self.values))
+                read = _shifted(response.rows[both] @ latent, self.values[rows])
+            read[:, ~found.converged] = np.nan
+            return read
+
+        def reach() -> Floats:
+            return self._reach.covering(latent)
 
         def losses_kw() -> Floats:
             at_anchor, gradient = self._losses
-            curvature = np.einsum("ij,ij->j", latent, response.loss_form @ latent)
+            # In single precision many of these products would be subnormal, which is very slow.
+            products = np.multiply(response.loss_form @ latent, latent, dtype=float)
+            curvature = np.ones(len(latent)) @ products
             return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)
 
         def inverter_v_pu() -> Floats:
             return self._equations.inverter_v_pu(abs(found.y[self._equations.ports]))
 
         return Solved(
-            columns, values, found.converged, positions, hunting, losses_kw, inverter_v_pu
+            columns, values, reach, found.converged, positions, hunting, losses_kw, inverter_v_pu
         )
 
     @cached_property
@@ -250,6 +267,23 @@ class Anchored:
         )
         moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
         return positions, y + by_position @ moves
+
+
+class _Reach:
+    """Bounds |rows @ w| by |rows| @ (a bound on each |w|), over every w that it is shown."""
+
+    def __init__(self, rows: Sparse | Floats) -> None:
+        self._sizes = abs(rows)
+        self._largest = np.zeros((rows.shape[1], 1), dtype=np.float32)
+        self._bound: Floats = np.zeros(rows.shape[0] // 2)
+
+    def covering(self, latent: Floats) -> Floats:
+        # Finding the few entries that pass their bounds is much quicker than a maximum by row.
+        passed = np.flatnonzero(abs(latent) > self._largest)
+        if len(at := np.unique(passed // latent.shape[1])):
+            self._largest[at, 0] = REACH_TO_SPARE * abs(latent[at]).max(axis=1)
+            self._bound = np.hypot(*np.split(self._sizes @ self._largest[:, 0], 2))
+        return self._bound
 
 
 def _shifted(change: Floats, anchor: Complexes) -> Complexes:

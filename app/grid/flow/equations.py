@@ -130,16 +130,19 @@ class Equations:
         return np.asarray(self._shares[port_v_pu.dtype][1] @ port_v_pu)
 
     def injections(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
-        """Return f(y). A port's is conj(s)·u/|u|², because NumPy is slow to divide by u."""
+        """Return f(y). A port's is conj(s)·u/|u|², because NumPy is slow to divide by u.
+
+        All samples may share one column of y.
+        """
         u = y[self.ports]
         scale = np.abs(u)
         power = case.power.at(scale)
         if case.output is not None:
             injected_kva = case.output.at(self.inverter_v_pu(scale)).astype(y.dtype, copy=False)
             power = power + self._shares[scale.dtype][0] @ injected_kva
-        j = np.empty((self.size, y.shape[1]), dtype=y.dtype)
-        currents = np.multiply(np.conjugate(power), u, out=j[self.ports])
-        currents *= np.reciprocal(np.square(scale, out=scale), out=scale)
+        j = np.empty((self.size, max(y.shape[1], case.count)), dtype=y.dtype)
+        per_kva = u * np.reciprocal(np.square(scale, out=scale), out=scale)
+        np.multiply(np.conjugate(power), per_kva, out=j[self.ports])
         if len(positions):
             couplings = self.network.controls.couplings
             j[self.couplings] = couplings.injections(positions, y[self.couplings])

@@ -9,7 +9,7 @@ With u a port's voltage, a load draws a share f(u) of its rated power:
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -80,7 +80,7 @@ class Share:
         return Share(*(getattr(self, field.name)[ports] for field in fields(self)))
 
     def astype(self, precision: type[np.floating]) -> "Share":
-        return Share(*(column.astype(precision) for column in astuple(self)))
+        return Share(*(getattr(self, field.name).astype(precision) for field in fields(self)))
 
 
 @dataclass(frozen=True)

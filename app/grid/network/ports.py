@@ -63,7 +63,7 @@ class PortPower:
 
     def astype(self, precision: type[np.complexfloating]) -> "PortPower":
         law = self.law and self.law.astype(np.finfo(precision).dtype.type)
-        return replace(self._each(lambda part: part.astype(precision)), law=law)
+        return replace(self._each(lambda part: part.astype(precision, copy=False)), law=law)
 
 
 def _by_part(power: Complexes, active: Floats, reactive: Floats) -> Complexes:
@@ -99,8 +99,12 @@ class Ports:
             reactive = self.load_shares @ (self.reactive_zip[exponent, :, None] * load_kvar)
             return np.asarray(active + 1j * reactive)
 
-        constant = np.asarray(self.inverter_shares @ inverter_kva, dtype=complex)
-        constant -= drawn(0)
+        precision = np.result_type(inverter_kva, np.complex64)
+        shares = self.inverter_shares.astype(np.finfo(precision).dtype, copy=False)
+        # The shares are real, so they act on both parts at once.
+        parts = np.ascontiguousarray(inverter_kva, dtype=precision).view(shares.dtype)
+        constant = np.asarray(shares @ parts).view(precision)
+        constant -= drawn(0).astype(precision, copy=False)
         power = PortPower(constant)
         if self.voltage_dependent:
             power = PortPower(constant, -drawn(1), -drawn(2))
