@@ -243,10 +243,11 @@ def main():
     parser.add_argument(
         "--every", type=int, default=200, help="mean number of jobs between mishaps"
     )
+    parser.add_argument("--solvers", type=int, default=1, help="of each of the two workers")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with Deployment() as site:
-        workers = [site.add_worker() for _ in range(2)]
+        workers = [site.add_worker(args.solvers) for _ in range(2)]
         site.api.ready()
         if args.calls:
             compare_latency(site, post_feeder(site.http), args.calls)

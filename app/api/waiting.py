@@ -18,7 +18,7 @@ from app.store.tables import UNFINISHED
 
 # The pause grows with the wait, so that it adds about 1% to a job of any length.
 _PAUSE_SHARE = 0.02
-_SHORTEST_PAUSE_S = 0.005
+_SHORTEST_PAUSE_S = 0.008
 _LONGEST_PAUSE_S = 0.2
 LONGEST_WAIT_S = 60.0
 
