@@ -10,10 +10,10 @@ from celery import bootsteps, signals
 from celery.worker.request import Request
 
 from app.logs import configure_logging
+from app.processes import ONE_THREAD, SOLVER_NICENESS
 from app.settings import worker_settings
 from app.setup_error import SetupError
 from app.store.queue.runs import QUEUES
-from workers.processes import ONE_THREAD
 from workers.redis_broker import RedisBroker, celery_app, task_name
 from workers.supervision import Supervision
 
@@ -68,6 +68,7 @@ class _Request(Request):  # type: ignore[misc]
 def _tasks() -> "Tasks":
     from workers.tasks import Tasks
 
+    os.nice(SOLVER_NICENESS)
     queues = app.amqp.queues.consume_from
     return Tasks(settings, RedisBroker(settings), _supervision.activities, queues)
 

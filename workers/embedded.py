@@ -8,11 +8,11 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
 from app.logs import configure_logging
+from app.processes import SOLVER_NICENESS, ending, follow_parent, signal_when_orphaned
 from app.settings import Settings
 from app.store.queue.runs import QUEUES
 from workers.activity import Activities
 from workers.brokers import PipeBroker
-from workers.processes import ending, follow_parent, signal_when_orphaned
 from workers.supervision import Supervision
 from workers.tasks import Tasks, load_engine
 
@@ -41,6 +41,7 @@ def main() -> None:
     solvers: list[BaseProcess] = []
     try:
         signal.signal(signal.SIGTERM, _stop)
+        os.nice(SOLVER_NICENESS)
         load_engine()
         arguments = settings, broker, supervision.activities, os.getpid()
         while True:

@@ -5,11 +5,11 @@ import threading
 from functools import cached_property
 from math import inf
 
+from app.processes import Companion
 from app.settings import Settings, variable
 from app.store.database import Database
 from app.store.queue import runs, turns, workers
 from workers.brokers import Broker, BrokerDownError, PipeBroker, redis_broker, send_due
-from workers.processes import Companion
 
 
 class Dispatcher:

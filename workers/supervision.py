@@ -8,9 +8,9 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from app.processes import Companion
 from app.settings import Settings, variable
 from workers.activity import Activities
-from workers.processes import Companion
 
 
 class Supervision:

@@ -20,13 +20,13 @@ from pathlib import Path
 import psutil
 
 from app.logs import configure_logging
+from app.processes import follow_parent
 from app.settings import Settings
 from app.store.database import UNAVAILABLE, Database, cause
 from app.store.queue import runs
 from app.store.queue.runs import RunLostError
 from workers.activity import Activities, Activity
 from workers.brokers import PipeBroker, redis_broker, send_due
-from workers.processes import follow_parent
 from workers.reconciler import Reconciler
 from workers.webhooks import Caller
 

@@ -25,8 +25,6 @@ from workers.work import JobWork, LoadedJobs
 _GRACE_S = 2.0
 # For loading a job and for summing it up, which the request's limit does not cover.
 _CHORE_LIMIT_S = 900.0
-# Where the API shares the machine, it gets the processor first.
-NICENESS = 5
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -50,7 +48,6 @@ class Tasks:
     def __init__(
         self, settings: Settings, broker: Broker, activities: Activities, queues: Collection[str]
     ) -> None:
-        os.nice(NICENESS)
         self._settings = settings
         self._broker = broker
         self._activities = activities

@@ -7,9 +7,9 @@ from fastapi import FastAPI
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.staticfiles import StaticFiles
 
-from app.api.calls import SMALLEST_GZIPPED_BYTES
 from app.api.metrics import Metrics
 from app.api.middleware import Envelope
+from app.api.offload.calls import SMALLEST_GZIPPED_BYTES
 from app.api.openapi import openapi_document
 from app.api.problems import answer_with_problems, problems
 from app.api.routes import (

@@ -10,8 +10,8 @@ from pydantic import BaseModel
 
 from app.api import inputs, outcomes
 from app.api.access import Tenant, Writer
-from app.api.calls import Call
 from app.api.documents import FollowUpPage, ItemId, Paging
+from app.api.offload.calls import Call
 from app.api.problems import problems
 from app.api.service import Services
 from app.api.submission import IdempotencyKey, accept, stored_series

@@ -13,8 +13,8 @@ from typing import IO, Annotated, Any, TypeVar
 from fastapi import Request
 from pydantic import BaseModel, BeforeValidator
 
-from app.api.calls import Call
-from app.api.offload import spool
+from app.api.offload.calls import Call
+from app.api.offload.lanes import spool
 from app.api.problems import ProblemError
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.json_body import check_size, json_text, parse_json

@@ -7,7 +7,7 @@ from typing import IO
 from anyio import to_thread
 from fastapi import Request, Response
 
-from app.api.calls import Call, Reply
+from app.api.offload.calls import Call, Reply
 from app.api.problems import ProblemError
 from app.api.service import Service
 from app.store import jobs

@@ -36,7 +36,7 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
         # What is loaded by now stays, so no collection need stall a request to look through it.
         gc.freeze()
-        self._service.offload.warm_up()
+        gc.enable()
         self._on_start()
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:

@@ -4,7 +4,7 @@ from typing import Annotated, Protocol
 
 from fastapi import Depends, Request
 
-from app.api.offload import Offload
+from app.api.offload.lanes import Offload
 from app.api.waiting import Waiters
 from app.settings import Settings
 from app.store import keys
@@ -27,7 +27,7 @@ class Service:
         self.database = database
         self.dispatcher = dispatcher
         self.waiters = Waiters(database)
-        self.offload = Offload(settings)
+        self.offload = Offload(settings, database)
         self._keyed = settings.deployed
 
     def needs_key(self) -> bool:

@@ -11,7 +11,7 @@ from pydantic.json_schema import SkipJsonSchema
 from sqlalchemy import Table
 
 from app.api import inputs, limits
-from app.api.calls import Call, Reply, json_reply
+from app.api.offload.calls import Call, Reply, json_reply
 from app.api.outcomes import path_of
 from app.api.problems import ProblemError
 from app.api.service import Service

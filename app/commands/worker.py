@@ -8,9 +8,9 @@ import sys
 
 from app.commands.storage import open_database
 from app.logs import configure_logging
+from app.processes import follow_parent, usable_cores
 from app.settings import Settings, worker_settings
 from app.store.queue.workers import alive_on_this_host
-from workers.processes import follow_parent, usable_cores
 
 
 def run(args: argparse.Namespace) -> int:

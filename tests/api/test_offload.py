@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from app.api.submission import _fingerprint
 from tests.calls import PROCUREMENTS, noon, post_feeder, problem, submit
-from tests.servers import Server, client, eventually
+from tests.servers import Server, alive, client, eventually
 
 JSON = st.recursive(
     st.none() | st.floats() | st.integers() | st.text(max_size=3),
@@ -28,7 +28,7 @@ def readers(server, niceness):
     own, found = psutil.Process(server.popen.pid), []
     for process in server.descendants():
         with suppress(psutil.Error):
-            forked = process.ppid() != own.pid and "forkserver" in " ".join(process.cmdline())
+            forked = process.ppid() != own.pid and process.cmdline() == own.cmdline()
             if forked and process.nice() == min(own.nice() + niceness, 19):
                 found.append(process)
     return found
@@ -66,6 +66,17 @@ def test_a_body_that_takes_too_much_memory_is_refused(tmp_path):
         refused = http.post(PROCUREMENTS, content=b"[" + b"0.5," * 8_000_000 + b"0]")
         assert "VOLTRESERVE_MAX_MEMORY_BYTES" in problem(refused, 413)["detail"]
         submit(http, noon(post_feeder(http)))
+
+
+@pytest.mark.slow
+def test_calls_are_answered_again_after_their_processes_are_killed(tmp_path):
+    with Server("--workers", 0, data_dir=tmp_path) as server, client(server.ready().url) as http:
+        feeder_id, killed = post_feeder(http), server.descendants()
+        for process in killed:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        eventually(lambda: not any(map(alive, killed)), "them to die")
+        submit(http, noon(feeder_id))
 
 
 @given(JSON)

@@ -117,7 +117,7 @@ def test_the_api_process_has_no_solver_loaded(server):
     with client(server.url) as http:
         submit(http, quick_noon(post_feeder(http), 1))
     loaded = maps.read_text()
-    assert "pydantic" in loaded
+    assert "numpy" in loaded
     assert not any(name in loaded for name in ("cvxpy", "clarabel", "qoco", "_scs"))
 
 

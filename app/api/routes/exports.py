@@ -10,8 +10,8 @@ from pydantic import BaseModel, create_model
 
 from app.api import inputs
 from app.api.access import Tenant
-from app.api.calls import Call, Reply
 from app.api.documents import ItemId
+from app.api.offload.calls import Call, Reply
 from app.api.outcomes import respond_with
 from app.api.problems import problems
 from app.api.service import Service, Services

@@ -7,7 +7,6 @@ from fastapi import APIRouter, Request, Response
 
 from app.api import inputs
 from app.api.access import Tenant, Writer
-from app.api.calls import Call, Reply, json_reply
 from app.api.documents import (
     FeederEntry,
     FeederPage,
@@ -17,6 +16,7 @@ from app.api.documents import (
     joined,
 )
 from app.api.limits import check_feeder_size
+from app.api.offload.calls import Call, Reply, json_reply
 from app.api.problems import problems
 from app.api.service import Services
 from app.documents.document import Document, Text

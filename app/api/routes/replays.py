@@ -7,9 +7,9 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse
 
 from app.api.access import Viewer
-from app.api.calls import Call, Reply
 from app.api.documents import ItemId
 from app.api.follow_ups import FollowUp, OwnId, follow_up_router
+from app.api.offload.calls import Call, Reply
 from app.api.outcomes import respond_with
 from app.api.problems import problems
 from app.api.service import Services

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Path, Request, Response
 from fastapi.responses import HTMLResponse
 
 from app.api.access import Tenant, Viewer
-from app.api.calls import Call, Reply, json_reply
 from app.api.documents import ItemId
+from app.api.offload.calls import Call, Reply, json_reply
 from app.api.outcomes import respond_with, whole_result
 from app.api.problems import ProblemError, problems
 from app.api.service import Services

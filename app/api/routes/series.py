@@ -6,8 +6,8 @@ from fastapi import APIRouter, Request, Response
 
 from app.api import inputs
 from app.api.access import Tenant, Writer
-from app.api.calls import Call, Reply
 from app.api.documents import ItemId, Paging, SeriesEntry, SeriesPage, StoredSeries
+from app.api.offload.calls import Call, Reply
 from app.api.problems import problems
 from app.api.service import Services
 from app.formats.series.options import SeriesOptions

@@ -21,6 +21,8 @@ ONE_THREAD = dict.fromkeys(
     ),
     "1",
 )
+# Where the API shares the machine, it gets the processor first.
+SOLVER_NICENESS = 5
 _STOP_PATIENCE_S = 15.0
 _PR_SET_PDEATHSIG = 1
 _PARENT = "PARENT_OF_VOLTRESERVE"

@@ -1,11 +1,9 @@
-"""The far side of `offload`: a process that answers calls, one at a time."""
+"""A process that answers calls, one at a time."""
 
-import multiprocessing
+import gc
 import os
 import resource
-import signal
 import sys
-import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -58,11 +56,10 @@ def too_much_memory(settings: Settings) -> ProblemError:
 
 
 def answer_calls(connection: Connection, settings: Settings, niceness: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.enable()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     logs.configure_logging(settings.logged_from)
     os.nice(niceness)
-    threading.Thread(target=_end_with_server, daemon=True).start()
     database = Database(settings)
     with suppress(EOFError, ConnectionError):
         while True:
@@ -74,10 +71,10 @@ def answer_calls(connection: Connection, settings: Settings, niceness: int) -> N
             connection.send((outcome, psutil.Process().memory_info().rss < _LARGEST_KEPT_BYTES))
 
 
-def _end_with_server() -> None:
-    if server := multiprocessing.parent_process():
-        server.join()
-        os._exit(0)
+def report_abort(connection: Connection, settings: Settings) -> None:
+    """Answer for a process that has aborted, as native code does for lack of memory."""
+    connection.send_bytes(b"")
+    connection.send((too_much_memory(settings), False))
 
 
 def _answer(
