@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +31,7 @@ from workers.reconciler import Reconciler
 from workers.webhooks import Caller
 
 _TICK_S = 0.25
+_LISTING_S = 3.0
 # How long the worker has to say how a process ended.
 _ENDING_PATIENCE_S = 2.0
 
@@ -58,12 +59,13 @@ class Supervisor:
         self._watches: dict[int, _Watch] = {}
         self._frozen_s: dict[int, float] = defaultdict(float)
         self._renewed_s: dict[int, float] = {}
+        self._listed_s = 0.0
         self.solvers: dict[int, psutil.Process] = {}
 
     def look(self, elapsed_s: float) -> None:
         activities = self._activities.by_pid()
         # After the activities, so that none belongs to a process that is too new to be listed.
-        self._list_solvers(elapsed_s)
+        self._list_solvers(elapsed_s, activities)
         self._watches = {pid: each for pid, each in self._watches.items() if pid in activities}
         for pid, activity in activities.items():
             watch = self._watches.get(pid)
@@ -85,29 +87,38 @@ class Supervisor:
         """End the processes that are at work, and free their runs at no cost in attempts."""
         self._activities.close()
         time.sleep(_TICK_S)
-        self._list_solvers(0.0)
         activities = self._activities.by_pid()
+        self._list_solvers(0.0, activities)
         for pid in activities:
             self._kill(pid)
         for activity in activities.values():
             with suppress(RunLostError):
                 runs.release(self._database, activity.run, [])
 
-    def _list_solvers(self, elapsed_s: float) -> None:
+    def _list_solvers(self, elapsed_s: float, at_work: Collection[int]) -> None:
         solvers, frozen_s = {}, defaultdict(float)
-        with suppress(psutil.NoSuchProcess):
-            for child in self._worker.children() if self._worker else ():
-                with suppress(psutil.NoSuchProcess):
-                    status = child.status()
-                    if child.pid != os.getpid() and status != psutil.STATUS_ZOMBIE:
-                        solvers[child.pid] = child
-                    if status == psutil.STATUS_STOPPED:
-                        frozen_s[child.pid] = self._frozen_s[child.pid] + elapsed_s
+        for child in self._children(at_work):
+            with suppress(psutil.NoSuchProcess):
+                status = child.status()
+                if child.pid != os.getpid() and status != psutil.STATUS_ZOMBIE:
+                    solvers[child.pid] = child
+                if status == psutil.STATUS_STOPPED:
+                    frozen_s[child.pid] = self._frozen_s[child.pid] + elapsed_s
         self.solvers, self._frozen_s = solvers, frozen_s
         for pid, seconds in frozen_s.items():
             if seconds > self._settings.lease_s:
                 self._activities.note_ending(pid, "was frozen")
                 self._kill(pid)
+
+    def _children(self, at_work: Collection[int]) -> list[psutil.Process]:
+        """Listing them reads every process on the machine, so it is done seldom."""
+        known = self.solvers and all(pid in self.solvers for pid in at_work)
+        if known and time.monotonic() - self._listed_s < _LISTING_S:
+            return list(self.solvers.values())
+        self._listed_s = time.monotonic()
+        with suppress(psutil.NoSuchProcess):
+            return self._worker.children() if self._worker else []
+        return []
 
     def _judge(self, pid: int, watch: _Watch) -> None:
         activity, run = watch.activity, watch.activity.run

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from fastapi import Request, Response
 
 from app.api.access import Tenant
-from app.api.calls import Call, Reply
 from app.api.documents import ItemId
 from app.api.follow_ups import FollowUp, OwnId, follow_up_router
+from app.api.offload.calls import Call, Reply
 from app.api.outcomes import respond_with
 from app.api.problems import problems
 from app.api.routes.results import CsvResponse
