@@ -4,9 +4,13 @@ from typing import Literal
 
 from app.procurement.terms import SolverOptions
 
-RelaxationKind = Literal["socp", "sdp"]
+RelaxationKind = Literal["socp", "sdp", "lagrangian"]
 
 
 def relaxation_kind(radial: bool, unbalanced: bool, options: SolverOptions) -> RelaxationKind:
-    """Return `socp` on a balanced radial feeder unless `sdp` is asked for, and `sdp` elsewhere."""
-    return "socp" if radial and not unbalanced and options.relaxation != "sdp" else "sdp"
+    """Return the form that is tried first."""
+    if options.relaxation == "sdp":
+        return "sdp"
+    if radial and not unbalanced:
+        return "socp"
+    return "sdp" if options.bound == "tightest" else "lagrangian"

@@ -121,10 +121,10 @@ class ControlPosition(Published):
 class RelaxationReport(Published):
     """The convex relaxation behind the lower bound."""
 
-    kind: Literal["socp", "sdp"]
-    """Its form: second-order cone or semidefinite."""
+    kind: Literal["socp", "sdp", "lagrangian"]
+    """Its form: second-order cone, semidefinite, or a Lagrangian in the points of injection."""
     exact: bool
-    """Whether its own solution was AC-feasible as it stood, which proves a global optimum."""
+    """Whether a dispatch that holds in AC meets the bound, which proves a global optimum."""
     controls_frozen: bool = False
     """Whether it bounds only the dispatches that leave every control where this one does."""
     solver: str | None = None

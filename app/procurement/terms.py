@@ -90,6 +90,8 @@ class SolverOptions(Document):
 
     relaxation: Literal["auto", "socp", "sdp"] = "auto"
     """The form of the lower bound. `socp` needs a balanced radial feeder; `auto` uses it there."""
+    bound: Literal["quick", "tightest"] = "quick"
+    """`tightest` tries every form of the lower bound that fits, however long that takes."""
     name: SolverName = "auto"
     """The solver. `auto` starts with the quickest and falls back on another when it fails."""
     time_limit_s: Annotated[float, Field(strict=True, gt=0, le=86_400)] = 300.0

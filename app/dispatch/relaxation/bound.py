@@ -1,6 +1,7 @@
 """A cost that no dispatch of an interval can beat. docs/relaxation.md gives the reasoning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.forms import holds_limits, lift, per_grid, rounding_cost
 from app.dispatch.relaxation.idle import PortForms, idle_floor, may_prove
+from app.dispatch.relaxation.lagrangian.floor import Effort, Lagrangian
 from app.dispatch.relaxation.program import RelaxedProgram
 from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError
 from app.procurement.relaxation_kind import RelaxationKind, relaxation_kind
@@ -25,6 +27,9 @@ PROOF_SHARE = 1e-6
 # SCS's steps × lifted variables. A count of steps, unlike a time, gives the same answer every run.
 SCS_EFFORT = 1e7
 SCS_STEPS = (1_000, 20_000)
+EFFORTS = {"quick": Effort(4, close_enough=2e-3), "tightest": Effort(12, close_enough=2e-5)}
+# Up to this many voltages and currents, a semidefinite program is quick beside a failed search.
+MOST_QUICK_STATE = 200
 
 
 @dataclass(frozen=True)
@@ -39,13 +44,60 @@ def lower_bound(
     problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
 ) -> Bound:
     """Bound the problem from below, given the best dispatch found, which may be infeasible."""
+    kind, tightest = _kind(problem, solvers), solvers.options.bound == "tightest"
+    if not holds_limits(incumbent):
+        return _without_a_dispatch(problem, solvers, tail, incumbent)
+    if (value := _proof_of_optimum(problem, incumbent)) is not None:
+        return Bound(value, RelaxationReport(kind=kind, exact=True))
+    forms = [partial(relax, problem, solvers, tail, incumbent)]
+    lagrangian = partial(by_lagrangian, problem, solvers, tail, incumbent)
+    if kind == "lagrangian":
+        forms.insert(0, lagrangian)
+    else:
+        forms.append(lagrangian)
+    first = forms[0]()
+    named = solvers.options.relaxation != "auto"
+    if first.value is not None and (first.report.exact or named or not tightest):
+        return first
+    return _higher(first, forms[1]())
+
+
+def _higher(first: Bound, second: Bound) -> Bound:
+    point = first.point or second.point
+    if second.value is None or (first.value is not None and first.value >= second.value):
+        return replace(first, point=point)
+    return replace(second, point=point)
+
+
+def _without_a_dispatch(
+    problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
+) -> Bound:
+    """Look for a proof that none holds the limits, or for one that does."""
     kind = _kind(problem, solvers)
-    if holds_limits(incumbent):
-        if (value := _proof_of_optimum(problem, incumbent)) is not None:
-            return Bound(value, RelaxationReport(kind=kind, exact=True))
-    elif not problem.has_choice:
+    if not problem.has_choice:
         return _infeasible(kind, None, incumbent)
+    if kind == "lagrangian" and problem.grid.network.circuit.state_size > MOST_QUICK_STATE:
+        return Bound(None, RelaxationReport(kind=kind, exact=False))
     return relax(problem, solvers, tail, incumbent)
+
+
+def by_lagrangian(
+    problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
+) -> Bound:
+    """Bound the problem in its ports, about an incumbent that holds the limits."""
+    try:
+        lagrangian = Lagrangian(problem, solvers, tail, incumbent)
+    except NoBoundError as error:
+        return _no_bound(RelaxationReport(kind="lagrangian", exact=False), str(error))
+    floor = lagrangian.floor(EFFORTS[solvers.options.bound])
+    value, verdict = max(floor - rounding_cost(problem), 0.0), lagrangian.limits.verdict
+    report = RelaxationReport(
+        kind="lagrangian",
+        exact=floor >= (1 - AGREEMENT) * incumbent.cost,
+        solver=verdict and verdict.solver,
+        status=verdict and verdict.status,
+    )
+    return Bound(value, report)
 
 
 def relax(
@@ -56,10 +108,8 @@ def relax(
     cuts: bool = True,
 ) -> Bound:
     """Solve the relaxation. With no cuts and no incumbent it is the plain one of the paper."""
-    kind = _kind(problem, solvers)
+    kind: RelaxationKind = "socp" if _kind(problem, solvers) == "socp" else "sdp"
     try:
-        if problem.grid.network.ports.law is not None:
-            raise NoBoundError("the relaxation has no form for loads with a band or exponents")
         lifting = lift(problem, incumbent, kind, cuts)
         relaxed = RelaxedProgram(problem, tail, lifting)
         verdict = solvers.solve(

@@ -10,22 +10,19 @@ The last says that [[v, P + jQ], [P − jQ, ℓ]] is positive semidefinite. A tr
 branches, so with these matrices as cones this is also its chordal semidefinite program.
 """
 
-from functools import partial
-
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import (
     LEAST_SCALE_SHARE,
+    Cones,
     Entries,
     FlowRanges,
     Lifting,
-    Reader,
     Rows,
     flow_cuts,
-    positive_semidefinite,
+    source_limits,
 )
 from app.dispatch.relaxation.reach import Reach
 from app.dispatch.relaxation.sweeps import port_voltages, sweep_ranges
@@ -145,34 +142,42 @@ def _add_cuts(entries: Entries, at: _Layout, ranges: FlowRanges) -> None:
         )
 
 
-def _cones(at: _Layout, semidefinite: bool, read: Reader) -> list[cp.Constraint]:
-    if not len(at.fed):
+def _source_limits(tree: Tree, at: _Layout, envelope: Envelope) -> list[Rows]:
+    if not envelope.is_power.any():
         return []
+    v, i = (tree.readings(envelope.rows[part]) for part in envelope.power_rows)
+    entries, factor = Entries(len(at.scale)), v.by_voltage * i.by_current.conj()
+    terms = (at.active[i.node], factor.real), (at.reactive[i.node], -factor.imag)
+    entries.rows(np.zeros(len(factor)), *terms)
+    return [source_limits(envelope, entries.matrix(at.scale))]
+
+
+def _cones(at: _Layout, semidefinite: bool) -> Cones:
     v, p, q, ell = (part[at.fed] for part in (at.v_sq, at.active, at.reactive, at.current_sq))
-    size = len(at.scale)
     if semidefinite:
         # The Hermitian matrix H in real form, [[Re H, −Im H], [Im H, Re H]].
-        columns = np.column_stack([v, p, v, q, p, ell, q, v, v, q, v, p, q, v, p, ell]).ravel()
-        signs = np.tile([1.0, 1, 0, -1, 1, 1, 1, 0, 0, 1, 1, 1, -1, 0, 1, 1], len(v))
-        blocks = sp.csr_array((signs, (np.arange(len(signs)), columns)), (len(signs), size))
-        return [positive_semidefinite(read(blocks), 4)]
-    entries, nothing = Entries(size), np.zeros(len(v))
-    entries.rows(nothing, (v, 1.0), (ell, 1.0))
-    entries.rows(nothing, (v, 1.0), (ell, -1.0))
-    entries.rows(nothing, (p, 2.0))
-    entries.rows(nothing, (q, 2.0))
-    rows = entries.matrix(np.ones(size))
-    return [cp.SOC(read(rows[: len(v)]), cp.reshape(read(rows[len(v) :]), (3, len(v)), order="C"))]
+        columns = np.column_stack([v, p, v, q, p, ell, q, v, v, q, v, p, q, v, p, ell])
+        places, weights = np.arange(16), [1.0, 1, 0, -1, 1, 1, 1, 0, 0, 1, 1, 1, -1, 0, 1, 1]
+    else:
+        # ‖(v − ℓ, 2P, 2Q)‖ ≤ v + ℓ
+        columns = np.column_stack([v, ell, v, ell, p, q])
+        places, weights = np.array([0, 0, 1, 1, 2, 3]), [1.0, 1, 1, -1, 2, 2]
+    height = places[-1] + 1
+    rows = (height * np.arange(len(v))[:, None] + places).ravel()
+    shape = (height * len(v), len(at.scale))
+    matrix = sp.csr_array((np.tile(weights, len(v)), (rows, columns.ravel())), shape)
+    return Cones("semidefinite" if semidefinite else "second_order", 4, matrix)
 
 
 def lift_tree(
     tree: Tree, reach: Reach, envelope: Envelope, semidefinite: bool, cuts: bool
 ) -> Lifting:
-    readings = tree.readings(envelope.rows)
-    ranges = sweep_ranges(tree, reach, readings, envelope)
+    magnitudes = envelope.magnitudes
+    readings = tree.readings(magnitudes.rows)
+    ranges = sweep_ranges(tree, reach, readings, magnitudes)
     at = _Layout(tree, ranges, LEAST_SCALE_SHARE * reach.problem.unit_kw, cuts)
     size, inequalities = len(at.scale), Entries(len(at.scale))
-    _add_limits(inequalities, at, readings, envelope, ranges)
+    _add_limits(inequalities, at, readings, magnitudes, ranges)
     if cuts:
         _add_cuts(inequalities, at, ranges)
     losses_kw = np.zeros(size)
@@ -181,8 +186,11 @@ def lift_tree(
     ports = np.arange(len(tree.port_node))
     return Lifting(
         equalities=_equalities(tree, at),
-        inequalities=[Rows(inequalities.matrix(at.scale), inequalities.right)],
-        cones=partial(_cones, at, semidefinite),
+        inequalities=[
+            Rows(inequalities.matrix(at.scale), inequalities.right),
+            *_source_limits(tree, at, envelope),
+        ],
+        cones=[_cones(at, semidefinite)],
         losses_kw=losses_kw * at.scale,
         port_v_sq=sp.csr_array((tree.port_base_pu**2, (ports, tree.port_node)), (len(ports), size)),
         port_v_pu=port_voltages(tree, ranges.v_sq),

@@ -16,7 +16,14 @@ from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.cliques import Cliques, find_cliques
 from app.dispatch.relaxation.duality import ROW_ERROR_SHARE
 from app.dispatch.relaxation.enclosure import Affine, Enclosure
-from app.dispatch.relaxation.lifting import CUT_SLACK, LEAST_SCALE_SHARE, Lifting, Rows, flow_cuts
+from app.dispatch.relaxation.lifting import (
+    CUT_SLACK,
+    LEAST_SCALE_SHARE,
+    Lifting,
+    Rows,
+    flow_cuts,
+    source_limits,
+)
 from app.dispatch.relaxation.moments import Moments, stack_blocks
 from app.dispatch.relaxation.reach import NoBoundError, Reach
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
@@ -129,11 +136,13 @@ class ChordalLifter:
 
     def _limits(self, state: Complexes | None) -> Rows:
         """Return the sides of the envelope that a dispatch can come up to."""
-        envelope, rows = self._envelope, self._padded(self._envelope.rows)
+        envelope = self._envelope.magnitudes
+        rows = self._padded(envelope.rows)
         stated = np.ones((2, rows.shape[0]), dtype=bool)
         if state is not None:
             near = envelope.excess_at(state).reshape(2, -1) > -NEAR_PU
-            stated = near | (np.diff(rows.indptr) == 1) | ~envelope.is_voltage
+            merged = np.diff(rows[:, self._network.circuit.node_count :].indptr) > 0
+            stated = near | ~merged | ~envelope.is_voltage
         at = np.flatnonzero(stated.any(axis=0))
         span = self.enclosure.discs(self._structure.entries.read(rows[at]))[1]
         upper = at[stated[0, at] & (span.high >= envelope.high[at])]
@@ -142,6 +151,13 @@ class ChordalLifter:
         weights = np.repeat([1.0, -1.0], [len(upper), len(lower)]) / np.maximum(limits, 1e-3) ** 2
         squares = self._squares(rows[np.concatenate([upper, lower])])
         return Rows(_scaled(weights, squares), weights * limits * np.abs(limits))
+
+    def _source_limits(self) -> list[Rows]:
+        envelope = self._envelope
+        if not envelope.is_power.any():
+            return []
+        v, i = (self._padded(envelope.rows[part]) for part in envelope.power_rows)
+        return [source_limits(envelope, self.moments.products(v, i).real)]
 
     def carriers(self) -> tuple[Sparse, Sparse]:
         """Return the voltage and the current of every conductor and port that can carry any."""
@@ -182,8 +198,12 @@ class ChordalLifter:
         """Return the relaxation. `state` is the incumbent's, which tells the limits that matter."""
         return Lifting(
             equalities=self._equalities(),
-            inequalities=[self._limits(state), *(self._cuts() if cuts else [])],
-            cones=self.moments.cones,
+            inequalities=[
+                self._limits(state),
+                *self._source_limits(),
+                *(self._cuts() if cuts else []),
+            ],
+            cones=self.moments.cones(),
             losses_kw=self._losses_kw(),
             port_v_sq=self._squares(self._port_voltage),
             port_v_pu=self.enclosure.port_v_pu,

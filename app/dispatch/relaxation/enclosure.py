@@ -12,12 +12,20 @@ import scipy.sparse as sp
 
 from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import FlowRanges
-from app.dispatch.relaxation.reach import OPERABLE_FACTOR, Reach, Span, centre_kva, largest_kva
+from app.dispatch.relaxation.reach import (
+    OPERABLE_FACTOR,
+    Reach,
+    Span,
+    centre_kva,
+    largest_kva,
+    limited_magnitudes,
+)
 from app.grid.arrays import Complexes, Floats, Mask, Sparse
 from app.grid.flow.power_flow import PowerFlow
 
 MOST_ROUNDS = 30
 SETTLED_SHARE = 0.01
+LIVE_PU = 0.01
 # An inverter that moves a flow by less than this share of its kvar is taken at its worst.
 LEAST_WEIGHT = 0.02
 # So are those of the fullest cuts, past this sum of squared counts: they fill the solver's factors.
@@ -53,19 +61,11 @@ class Discs:
     radius: Floats
 
 
-def _limited(rows: Sparse, no_load: Complexes, envelope: Envelope) -> Span:
-    """Return what the envelope allows the magnitude of each row that reads a single node."""
-    limits = envelope.rows.tocsr()
-    own = np.flatnonzero((np.diff(limits.indptr) == 1) & envelope.is_voltage)
-    nodes, size = limits.indices[limits.indptr[own]], np.abs(limits.data[limits.indptr[own]])
-    low, high = np.zeros(rows.shape[1]), np.full(rows.shape[1], np.inf)
-    np.maximum.at(low, nodes, envelope.low[own] / size)
-    np.minimum.at(high, nodes, envelope.high[own] / size)
-    node = rows.indices[rows.indptr[:-1]]
-    single = np.diff(rows.indptr) == 1
+def _operable(limits: Span, no_load: Complexes) -> Span:
+    """Return the limits of the ports' voltages, with the assumed ones where there are none."""
     return Span(
-        np.where(single & (low[node] > 0), low[node], np.abs(no_load) / OPERABLE_FACTOR),
-        np.where(single & (high[node] < np.inf), high[node], np.abs(no_load) * OPERABLE_FACTOR),
+        np.where(limits.low > 0, limits.low, np.abs(no_load) / OPERABLE_FACTOR),
+        np.where(limits.high < np.inf, limits.high, np.abs(no_load) * OPERABLE_FACTOR),
     )
 
 
@@ -85,7 +85,7 @@ class Enclosure:
     ) -> None:
         self._entries, self._reach, self._envelope = entries, reach, envelope
         self._ports = entries.read(port_rows)
-        self.port_v_pu = _limited(port_rows, self._ports.no_load, envelope)
+        self.port_v_pu = _operable(limited_magnitudes(port_rows, envelope), self._ports.no_load)
         self._inverse = Discs(np.zeros(port_rows.shape[0], dtype=complex), 1 / self.port_v_pu.low)
         for _ in range(MOST_ROUNDS):
             before = self._inverse.radius
@@ -176,7 +176,7 @@ class Enclosure:
         """
         voltages, currents = self._entries.read(voltage_rows), self._entries.read(current_rows)
         discs, v_pu = self.discs(voltages)
-        v_pu = v_pu.within(_limited(voltage_rows, voltages.no_load, self._envelope))
+        v_pu = v_pu.within(limited_magnitudes(voltage_rows, self._envelope))
         centres = self._port_discs.centre
         ratio = discs.centre[:, None] / np.where(np.abs(centres) > 1e-6, centres, 1e-6)
         share_kva = np.abs(currents.gain) * self.port_kva
@@ -194,5 +194,9 @@ class Enclosure:
         bought_kvar, v_sq = self._most_kvar(weights), v_pu.squared()
         power_sq = active.squared() + reactive.widened(bought_kvar).squared()
         current_sq = self.discs(currents)[1].squared()
-        current_sq = current_sq.within(Span(power_sq.low / v_sq.high, power_sq.high / v_sq.low))
+        # A neutral's voltage may be zero, and then its power says nothing of its current.
+        live = v_sq.low > LIVE_PU**2
+        least = np.divide(power_sq.low, v_sq.high, out=np.zeros(len(live)), where=live)
+        most = np.divide(power_sq.high, v_sq.low, out=np.full(len(live), np.inf), where=live)
+        current_sq = current_sq.within(Span(least, most))
         return FlowRanges(active, reactive, bought_kvar, v_sq, current_sq), sp.csr_array(weights)

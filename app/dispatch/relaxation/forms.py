@@ -48,7 +48,6 @@ def lift(problem: Problem, incumbent: Point | None, kind: RelaxationKind, cuts: 
         reach = Reach(problem, BUDGET_FACTOR * incumbent.cost + rounding_cost(problem))
         # Widening the limits by the hair that it passes them by makes it truly feasible.
         envelope = envelope.tightened(-np.maximum(incumbent.excess, 0.0))
-    envelope = envelope.magnitudes
     if grid.radial and not grid.network.unbalanced:
         return lift_tree(per_grid(grid, build_tree), reach, envelope, kind == "sdp", cuts)
     lifter = ChordalLifter(per_grid(grid, Structure.of), reach, envelope)

@@ -3,13 +3,14 @@
 The entries of w stand for products of voltages and currents, scaled to about 1.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from app.dispatch.model.limits import Envelope
+from app.dispatch.model.source_limits import SIZE_READS_AS, UNLIMITED_READING
 from app.dispatch.relaxation.reach import Span
 from app.grid.arrays import Floats, Indices, Sparse
 
@@ -18,8 +19,14 @@ CUT_SLACK = 1e-5
 # The scale of a branch that carries next to nothing, as a share of a typical inverter's rating.
 LEAST_SCALE_SHARE = 1e-3
 
-# From a matrix M to the expression M @ w.
-Reader = Callable[[Sparse], cp.Expression]
+
+@dataclass(frozen=True)
+class Cones:
+    """rows @ w is a run of cones of one size. A semidefinite one is a whole real matrix."""
+
+    kind: Literal["nonnegative", "second_order", "semidefinite"]
+    size: int  # the entries of each cone, or the order of each matrix
+    rows: Sparse
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ class Rows:
 class Lifting:
     equalities: Rows
     inequalities: list[Rows]  # ≤: the limits and the cuts
-    cones: Callable[[Reader], list[cp.Constraint]]
+    cones: list[Cones]
     losses_kw: Floats  # losses_kw @ w
     port_v_sq: Sparse  # |u|² = port_v_sq @ w
     port_v_pu: Span
@@ -128,7 +135,10 @@ def flow_cuts(ranges: FlowRanges, scale_kva: Floats) -> list[Cut]:
     ]
 
 
-def positive_semidefinite(entries: cp.Expression, order: int) -> cp.Constraint:
-    """Constrain a run of real symmetric matrices, each given whole, in one constraint."""
-    count = entries.size // order**2
-    return cp.PSD(cp.reshape(entries, (count, order, order), order="C"))
+def source_limits(envelope: Envelope, powers: Sparse) -> Rows:
+    """Return the limits on the sources, given the rows of Re(v·conj(i)) for their conductors."""
+    readings = sp.csr_array(envelope.power_weights) @ powers
+    most = np.concatenate([envelope.high[envelope.is_power], -envelope.low[envelope.is_power]])
+    stated = most < UNLIMITED_READING / 2
+    sides = sp.vstack([readings, -readings], "csr")[stated]
+    return Rows(sides / SIZE_READS_AS, most[stated] / SIZE_READS_AS)

@@ -14,13 +14,12 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.relaxation.cliques import Cliques
 from app.dispatch.relaxation.enclosure import Affine, Discs
-from app.dispatch.relaxation.lifting import Reader, positive_semidefinite
+from app.dispatch.relaxation.lifting import Cones
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # A direction in which a block's entries move by less than this share is rounding.
@@ -155,31 +154,27 @@ class Moments:
         columns = [self._columns(n)[:: order + 1] for n, order in enumerate(self.orders)]
         return sp.eye_array(self.size, format="csr")[np.concatenate(columns)], most
 
-    def cones(self, read: Reader) -> list[cp.Constraint]:
-        """Return one constraint for all the blocks of each order."""
+    def cones(self) -> list[Cones]:
+        """Return one run of cones for all the blocks of each order."""
         by_order: dict[int, list[Indices]] = defaultdict(list)
         for number, order in enumerate(self.orders.tolist()):
             by_order[order].append(self._columns(number))
-        constraints = []
+        cones = []
         for order, columns in by_order.items():
             stored = sp.eye_array(self.size, format="csr")[np.concatenate(columns)]
             each = sp.eye_array(len(columns))
             if order == 1:
-                constraints.append(read(stored) >= 0)
+                cones.append(Cones("nonnegative", 1, stored))
             elif order == 2:
-                trace, rest = (read(sp.kron(each, part) @ stored) for part in _SECOND_ORDER)
-                constraints.append(cp.SOC(trace, cp.reshape(rest, (3, len(columns)), order="F")))
+                cones.append(Cones("second_order", 4, sp.kron(each, _SECOND_ORDER, "csr") @ stored))
             else:
-                real_form = sp.kron(each, sp.csr_array(_real_form(order))) @ stored
-                constraints.append(positive_semidefinite(read(real_form), 2 * order))
-        return constraints
+                real_form = sp.kron(each, sp.csr_array(_real_form(order)), "csr") @ stored
+                cones.append(Cones("semidefinite", 2 * order, real_form))
+        return cones
 
 
 # A 2 × 2 block is positive semidefinite just when ‖(Y₁₁ − Y₂₂, 2·Re Y₁₂, 2·Im Y₁₂)‖ ≤ Y₁₁ + Y₂₂.
-_SECOND_ORDER = (
-    sp.csr_array([[1.0, 0, 0, 1]]),
-    sp.csr_array([[1.0, 0, 0, -1], [0, 1, 1, 0], [0, 1, -1, 0]]),
-)
+_SECOND_ORDER = sp.csr_array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1, -1, 0]])
 
 
 def _real_form(order: int) -> Floats:

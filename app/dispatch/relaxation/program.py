@@ -1,144 +1,183 @@
 """The relaxed program: the decisions, a lifted network, and the ports' power that joins them."""
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.problem import Problem
+from app.dispatch.optimiser.conic.affine import Affine, Constraint, hypot_within
+from app.dispatch.optimiser.conic.program import Program
+from app.dispatch.optimiser.decisions import RelaxedDecisions
 from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.relaxation.in_cvxpy import InCvxpy
 from app.dispatch.relaxation.lifting import Lifting, Rows
-from app.dispatch.relaxation.offers import Offers
-from app.dispatch.relaxation.reach import Span
-from app.grid.arrays import Complexes, Floats, Indices, Sparse
+from app.dispatch.relaxation.reach import Span, law_range
+from app.grid.arrays import Complexes, Floats, Indices, Mask
+from app.grid.network.load_law import Share
 
 # The solver sees a squared voltage as steps of this size away from 1. It saves Clarabel a third of
 # its iterations, and lets SCS converge.
 STEADY_STEP = 0.002
 # A narrower range of |u| leaves the solver no room between the parabola and its secant.
 LEAST_RADIUS_PU = 0.003
+# Nor does a thinner band about a load's law.
+LEAST_LAW_RADIUS = 1e-6
+
+
+def priced_decisions(
+    program: Program, problem: Problem, tail: TailModel | None
+) -> RelaxedDecisions:
+    """Add the decisions to a program, with every cost but the losses."""
+    decisions = RelaxedDecisions(program, problem, tail)
+    decisions.add_costs(problem.grid.fleet.service_price)
+    decisions.add_fees()
+    return decisions
 
 
 class RelaxedProgram:
     def __init__(self, problem: Problem, tail: TailModel | None, lifting: Lifting) -> None:
-        self._problem, self._lifting = problem, lifting
-        self._ports = problem.grid.network.ports
-        self._offers = Offers(problem, tail)
-        self._decisions = self._offers.decisions
-        size = len(lifting.losses_kw)
-        self._steps, self._origin, self._step = cp.Variable(size), np.zeros(size), np.ones(size)
-        self._origin[lifting.steady], self._step[lifting.steady] = 1.0, STEADY_STEP
-        self._constraints = lifting.cones(self._read)
-        self._constraints.append(self._left(lifting.equalities) == 0)
-        inequalities = [self._left(rows) <= 0 for rows in lifting.inequalities if len(rows.right)]
-        self._constraints += inequalities
+        self._problem, self._lifting, self._program = problem, lifting, Program()
+        self._ports, program = problem.grid.network.ports, self._program
+        self._decisions = priced_decisions(program, problem, tail)
+        origin, step = np.zeros(len(lifting.losses_kw)), np.ones(len(lifting.losses_kw))
+        origin[lifting.steady], step[lifting.steady] = 1.0, STEADY_STEP
+        self._lifted = program.variables(len(step)) * step + origin
+        self._active_kw, self._reactive_kvar = self._port_power()
+        program.require(self._left(lifting.equalities).equals(0.0))
+        program.require(*(self._left(rows) <= 0.0 for rows in lifting.inequalities))
+        semidefinite = []
+        for cones in lifting.cones:
+            entries = self._lifted.mapped(cones.rows)
+            if cones.kind != "semidefinite":
+                program.require(Constraint(cones.kind, entries, cones.size))
+            elif entries.size:
+                semidefinite.append((cones.size, entries))
         self.unit_cost = problem.unit_kw * problem.unit_price
-        by_entry = problem.prices.losses / self.unit_cost * lifting.losses_kw
-        losses = (by_entry * self._step) @ self._steps + by_entry @ self._origin
-        constraints = [*self._constraints, *self._offers.constraints()]
-        self.program = cp.Problem(cp.Minimize(losses + self._offers.cost), constraints)
+        program.add_cost(
+            self._lifted * (problem.prices.losses / self.unit_cost * lifting.losses_kw)
+        )
+        self._stated = InCvxpy(program, semidefinite)
+        self.program = self._stated.problem
 
     def solution(self) -> Setpoints:
-        return self._offers.solution()
+        return self._decisions.solution(self._stated.values)
 
-    def _terms(self, matrix: Sparse) -> tuple[cp.Expression, Floats]:
-        """Return matrix @ w as its varying part and its constant, w being origin + step·steps."""
-        stepped = matrix.tocsr(copy=True)
-        stepped.data *= self._step[stepped.indices]
-        return stepped @ self._steps, matrix @ self._origin
-
-    def _read(self, matrix: Sparse) -> cp.Expression:
-        varying, constant = self._terms(matrix)
-        return varying + constant
-
-    def _left(self, rows: Rows) -> cp.Expression:
+    def _left(self, rows: Rows) -> Affine:
         """Return the rows' left side less their right."""
-        terms: list[cp.Expression | Floats] = [*self._terms(rows.lifted), -rows.right]
-        if rows.reactive_size is not None and rows.reactive_size.nnz:
+        left = self._lifted.mapped(rows.lifted) - rows.right
+        if rows.reactive_size is not None:
             size_kvar = self._problem.unit_kw * self._decisions.priced_reactive
-            terms.append(self._offers.expression(size_kvar.mapped(rows.reactive_size)))
+            left += size_kvar.mapped(rows.reactive_size)
         if rows.injected is not None:
-            terms += self._injected(rows.injected)
-        constant = sum(term for term in terms if isinstance(term, np.ndarray))
-        varying = [term for term in terms if not isinstance(term, np.ndarray)]
-        return sum(varying[1:], varying[0]) + constant
+            left += self._active_kw.mapped(rows.injected.real)
+            left -= self._reactive_kvar.mapped(rows.injected.imag)
+        return left
 
-    def _injected(self, gain: Sparse) -> list[cp.Expression | Floats]:
-        """Return the terms of Re(gain @ s), s being each port's power."""
-        problem, decisions = self._problem, self._decisions
-        forecast = problem.grid.port_power(problem.base)
-        by_inverter = problem.unit_kw * (gain @ self._ports.inverter_shares)
-        change = (decisions.more_sun - decisions.curtailment).mapped(_real(by_inverter))
-        change += decisions.reactive.mapped(_real(1j * by_inverter))
-        if decisions.less_load.varies.any():
-            by_load = gain @ self._ports.load_shares @ sp.diags_array(self._shed_kva(0))
-            change += decisions.less_load.mapped(_real(by_load))
-        terms = [(gain @ forecast.constant[:, 0]).real, self._offers.expression(change)]
-        for exponent, drawn in ((1, forecast.per_voltage), (2, forecast.per_voltage_sq)):
-            if drawn is not None:
-                terms += self._voltage_dependent(gain, exponent, drawn[:, 0])
-        return terms
-
-    def _shed_kva(self, exponent: int) -> Complexes:
-        """Return the factor of |u|ᵏ in what one unit less of each load injects."""
-        reactive = self._ports.reactive_zip[exponent] * self._problem.load_kvar_per_kw
-        return np.asarray(
-            self._problem.unit_kw * (self._ports.active_zip[exponent] + 1j * reactive)
+    def _port_power(self) -> tuple[Affine, Affine]:
+        """Return the kW and the kvar that each port injects."""
+        problem, decisions, ports = self._problem, self._decisions, self._ports
+        less_kw = problem.unit_kw * decisions.less_load
+        loads = (
+            problem.base.load_kw - less_kw,
+            problem.base.load_kvar - less_kw * problem.load_kvar_per_kw,
         )
-
-    def _voltage_dependent(
-        self, gain: Sparse, exponent: int, forecast_kva: Complexes
-    ) -> list[cp.Expression]:
-        """Return the terms in |u|ᵏ: the forecast's, and those of the load that is presumed less."""
-        less_load, shares = self._decisions.less_load, self._ports.load_shares.tocoo()
-        shed_kva = shares.data * (self._shed_kva(exponent) * less_load.varies)[shares.col]
-        pairs = np.flatnonzero(shed_kva)
-        ports = np.union1d(np.flatnonzero(forecast_kva), shares.row[pairs])
-        if not len(ports):
-            return []
-        gain, power = gain.tocsc(), self._voltage_power(ports, exponent)
-        terms = [_real(gain[:, ports] @ sp.diags_array(forecast_kva[ports])) @ power]
-        if len(pairs):
-            at, loads = shares.row[pairs], shares.col[pairs]
-            v_pu = self._lifting.port_v_pu.take(at)
-            product = self._product(
-                self._offers.expression(less_load[loads]),
-                self._problem.load_room_kw[loads] / self._problem.unit_kw,
-                power[np.searchsorted(ports, at)],
-                Span(v_pu.low**exponent, v_pu.high**exponent),
+        active, reactive = (
+            (problem.unit_kw * made).mapped(ports.inverter_shares)
+            - (load * share[0]).mapped(ports.load_shares)
+            for made, load, share in zip(
+                (decisions.output, decisions.total_reactive),
+                loads,
+                (ports.active_zip, ports.reactive_zip),
+                strict=True,
             )
-            terms.append(_real(gain[:, at] @ sp.diags_array(shed_kva[pairs])) @ product)
+        )
+        for per_load, factor, span in self._voltage_terms():
+            drawn_kw, drawn_kvar = self._drawn(per_load, factor, span)
+            active, reactive = active - drawn_kw, reactive - drawn_kvar
+        return active, reactive
+
+    def _voltage_terms(self) -> list[tuple[Complexes, Affine, Span]]:
+        """Return the functions of |u| that loads follow, with their ranges at each port.
+
+        Each comes with its factor in every load's kW (real part) and kvar (imaginary part).
+        """
+        ports, v_pu = self._ports, self._lifting.port_v_pu
+        if not ports.voltage_dependent and ports.law is None:
+            return []
+        v_sq = self._lifted.mapped(self._lifting.port_v_sq)
+        _, linear, square = ports.active_zip + 1j * ports.reactive_zip
+        terms = [
+            (linear, self._magnitude(v_sq, self._has(linear)), v_pu),
+            (square, v_sq, v_pu.squared()),
+        ]
+        if (law := ports.law) is not None:
+            alike, used = law.reactive is law.active, self._has(ports.shaped_loads)
+            parts = [(1 + 1j, law.active)] if alike else [(1 + 0j, law.active), (1j, law.reactive)]
+            terms += [
+                (part * ports.shaped_loads, self._law(share, v_sq, used), law_range(share, v_pu))
+                for part, share in parts
+            ]
         return terms
 
-    def _voltage_power(self, ports: Indices, exponent: int) -> cp.Expression:
-        """Return |u|², which is linear, or for |u| a variable between √|u|² and its secant."""
-        v_sq = self._read(self._lifting.port_v_sq[ports])
-        if exponent == 2:
-            return v_sq
-        span = self._lifting.port_v_pu.take(ports)
+    def _has(self, per_load: Complexes | Floats) -> Mask:
+        """Return the ports with a load whose factor is not zero."""
+        return np.asarray(self._ports.load_shares @ np.abs(per_load) > 0)
+
+    def _magnitude(self, v_sq: Affine, used: Mask) -> Affine:
+        """Return |u|, as a variable between √|u|² and its secant."""
+        span, program = self._lifting.port_v_pu, self._program
         middle, radius = span.middle, np.maximum(span.radius, LEAST_RADIUS_PU)
         # With |u| = middle + radius·t, the square is linear in t and t², and t² is at most 1.
-        t, t_sq = cp.Variable(len(ports)), cp.Variable(len(ports))
-        varying = cp.multiply(2 * middle * radius, t) + cp.multiply(radius**2, t_sq)
-        self._constraints += [v_sq - varying == middle**2, cp.square(t) <= t_sq, t_sq <= 1]
-        return middle + cp.multiply(radius, t)
+        t, t_sq = program.variables_on(used), program.variables_on(used)
+        program.require(
+            (v_sq - t * (2 * middle * radius) - t_sq * radius**2 - middle**2)[used].equals(0.0),
+            hypot_within(t_sq[used] + 1.0, t_sq[used] - 1.0, 2.0 * t[used]),
+            t_sq[used] <= 1.0,
+        )
+        return t * radius + middle
 
-    def _product(
-        self, shed: cp.Expression, most: Floats, factor: cp.Expression, span: Span
-    ) -> cp.Variable:
-        """Return McCormick's relaxation of shed·factor, for a `shed` between 0 and `most`."""
-        product = cp.Variable(len(most))
-        at_low, at_high = cp.multiply(span.low, shed), cp.multiply(span.high, shed)
-        self._constraints += [
-            product >= at_low,
-            product <= at_high,
-            product >= at_high + cp.multiply(most, factor - span.high),
-            product <= at_low + cp.multiply(most, factor - span.low),
-        ]
-        return product
+    def _law(self, share: Share, v_sq: Affine, used: Mask) -> Affine:
+        """Return f(|u|), within a band about its chord in |u|² and about its slope at each end."""
+        span, program = self._lifting.port_v_pu, self._program
+        ends = np.column_stack([span.low, span.high])
+        chord = np.diff(share.at(ends))[:, 0] / np.maximum(np.diff(ends**2)[:, 0], 1e-9)
+        rest = law_range(share, span, chord).widened(np.full(len(chord), LEAST_LAW_RADIUS))
+        t = program.variables_on(used)
+        law = v_sq * chord + t * rest.radius + rest.middle
+        program.require(t[used] >= -1.0, t[used] <= 1.0)
+        bent = used & (rest.radius > 100 * LEAST_LAW_RADIUS)
+        for slope in (share.slope(ends) / (2 * ends)).T:
+            band, left = law_range(share, span, slope), law - v_sq * slope
+            program.require((left - band.low)[bent] >= 0.0, (left - band.high)[bent] <= 0.0)
+        return law
 
+    def _drawn(self, per_load: Complexes, factor: Affine, span: Span) -> tuple[Affine, Affine]:
+        """Return the kW and kvar that each port draws in proportion to one function of |u|."""
+        problem, shares = self._problem, self._ports.load_shares
+        pairs = shares.tocoo()
+        presumed = (per_load != 0)[pairs.col] & self._decisions.less_load.varies[pairs.col]
+        at, loads = pairs.row[presumed], pairs.col[presumed]
+        less_kw = self._product(loads, factor[at], span.take(at)) * pairs.data[presumed]
 
-def _real(matrix: Sparse) -> Sparse:
-    part = matrix.real.copy()
-    part.eliminate_zeros()
-    return part
+        def drawn(part: Floats, forecast: Floats, per_kw: Floats) -> Affine:
+            less = (less_kw * (part * per_kw)[loads]).summed_into(at, shares.shape[0])
+            return factor * np.asarray(shares @ (part * forecast)) - less
+
+        return (
+            drawn(per_load.real, problem.base.load_kw, np.ones(len(per_load))),
+            drawn(per_load.imag, problem.base.load_kvar, problem.load_kvar_per_kw),
+        )
+
+    def _product(self, loads: Indices, factor: Affine, span: Span) -> Affine:
+        """Return McCormick's relaxation of factor × the kW that these loads are presumed less."""
+        unit_kw, less = self._problem.unit_kw, self._decisions.less_load[loads]
+        product, most = (
+            self._program.variables(len(loads)),
+            self._problem.load_room_kw[loads] / unit_kw,
+        )
+        self._program.require(
+            product >= less * span.low,
+            product <= less * span.high,
+            product >= less * span.high + (factor - span.high) * most,
+            product <= less * span.low + (factor - span.low) * most,
+        )
+        return unit_kw * product

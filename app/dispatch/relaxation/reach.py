@@ -4,14 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm
 
+from app.dispatch.model.limits import Envelope
 from app.dispatch.model.problem import Problem
-from app.grid.arrays import Complexes, Floats
-from app.grid.network.ports import PortPower
+from app.grid.arrays import Complexes, Floats, Sparse
+from app.grid.network.load_law import Share
 
 # A voltage that has no limit (a source's bus, an open end, between two phases) is taken to be
 # within this factor of its no-load value. That rules out the power flow's collapsed solutions.
 OPERABLE_FACTOR = 2.0
+# A load's law is read at these shares of a range of voltages, and on both sides of its edges.
+LAW_STEPS = np.linspace(0, 1, 9)
 
 
 class NoBoundError(Exception):
@@ -44,6 +49,9 @@ class Span:
 
     def widened(self, by: Floats) -> "Span":
         return Span(self.low - by, self.high + by)
+
+    def with_zero(self) -> "Span":
+        return Span(np.minimum(self.low, 0.0), np.maximum(self.high, 0.0))
 
     def within(self, other: "Span") -> "Span":
         low, high = np.maximum(self.low, other.low), np.minimum(self.high, other.high)
@@ -93,17 +101,13 @@ class Reach:
     def curtailment_kw(self) -> Floats:
         """The most by which each inverter's output can fall below its forecast."""
         problem = self.problem
-        most_kw = np.minimum(problem.most_curtailment_kw, problem.base.presumed_kw)
+        most_kw = problem.base.uncurtailed_kw - problem.least_output_kw
         return self._affordable(most_kw, self.curtailment_price)
 
     @cached_property
     def reactive_kvar(self) -> Floats:
         price = self.problem.grid.fleet.service_price
         return self._affordable(self.problem.most_reactive_kvar, price)
-
-    @cached_property
-    def forecast(self) -> PortPower:
-        return self.problem.grid.port_power(self.problem.base)
 
     @cached_property
     def _least_load(self) -> tuple[Floats, Floats]:
@@ -116,9 +120,12 @@ class Reach:
 
     @cached_property
     def _load_terms(self) -> list[tuple[Span, Span]]:
-        """Per exponent k, the ranges of the factor of |u|ᵏ in each port's kW and kvar of load."""
+        """The ranges of the factors of 1, |u|, |u|² and its law in each port's kW and kvar."""
         ports, base = self.problem.grid.network.ports, self.problem.base
-        exponents = 3 if ports.voltage_dependent else 1
+        terms = list(zip(ports.active_zip, ports.reactive_zip, strict=True))
+        terms = terms[: 3 if ports.voltage_dependent else 1]
+        if ports.law is not None:
+            terms.append((ports.shaped_loads, ports.shaped_loads))
 
         def injected(shares: Floats, most: Floats, least: Floats) -> Span:
             drawn = Span.between(shares * most, shares * least)
@@ -127,26 +134,33 @@ class Reach:
         least_kw, least_kvar = self._least_load
         return [
             (
-                injected(ports.active_zip[k], base.load_kw, least_kw),
-                injected(ports.reactive_zip[k], base.load_kvar, least_kvar),
+                injected(active, base.load_kw, least_kw),
+                injected(reactive, base.load_kvar, least_kvar),
             )
-            for k in range(exponents)
+            for active, reactive in terms
         ]
 
     @cached_property
     def _sun_kw(self) -> Span:
         shares, problem = self.problem.grid.network.ports.inverter_shares, self.problem
-        forecast_kw = problem.base.presumed_kw
-        return Span(shares @ forecast_kw, shares @ (forecast_kw + problem.sun_room_kw))
+        return Span(shares @ problem.base.uncurtailed_kw, shares @ problem.most_output_kw)
+
+    @cached_property
+    def _standing_kvar(self) -> Span:
+        kvar = self.problem.grid.network.ports.inverter_shares @ self.problem.base.standing_kvar
+        return Span(kvar, kvar)
 
     def unbought(self, port_v_pu: Span) -> tuple[Span, Span]:
         """Return the kW and kvar that each port injects if nothing is bought."""
-        active, reactive = self._load_terms[0]
-        for exponent, (more_active, more_reactive) in enumerate(self._load_terms[1:], start=1):
-            ends = port_v_pu.low**exponent, port_v_pu.high**exponent
-            active += _hull(more_active.times(ends[0]), more_active.times(ends[1]))
-            reactive += _hull(more_reactive.times(ends[0]), more_reactive.times(ends[1]))
-        return active + self._sun_kw, reactive
+        ports = self.problem.grid.network.ports
+        factors = [(port_v_pu,) * 2, (port_v_pu.squared(),) * 2] if ports.voltage_dependent else []
+        if (law := ports.law) is not None:
+            factors.append((law_range(law.active, port_v_pu), law_range(law.reactive, port_v_pu)))
+        (active, reactive), *terms = self._load_terms
+        for (more_kw, more_kvar), (of_kw, of_kvar) in zip(terms, factors, strict=True):
+            active += _hull(more_kw.times(of_kw.low), more_kw.times(of_kw.high))
+            reactive += _hull(more_kvar.times(of_kvar.low), more_kvar.times(of_kvar.high))
+        return active + self._sun_kw, reactive + self._standing_kvar
 
     def injected(self, port_v_pu: Span) -> tuple[Span, Span]:
         """Return the kW and kvar that each port injects, whatever is bought."""
@@ -183,3 +197,35 @@ def largest_kva(active: Span, reactive: Span) -> Floats:
 
 def centre_kva(active: Span, reactive: Span) -> Complexes:
     return np.asarray(active.middle + 1j * reactive.middle)
+
+
+def limited_magnitudes(rows: Sparse, envelope: Envelope) -> Span:
+    """Return what the voltage limits allow |rows @ state|, where a row is a multiple of theirs."""
+    limits = envelope.rows[np.flatnonzero(envelope.is_voltage)]
+    rows = rows[:, : limits.shape[1]]
+    overlap = (rows @ limits.conj().T).tocoo()
+    factors = overlap.data / norm(limits, axis=1)[overlap.col] ** 2
+    own = np.diff(rows.indptr)[overlap.row] == np.diff(limits.indptr)[overlap.col]
+    at, limit, factors = overlap.row[own], overlap.col[own], factors[own]
+    apart = rows[at] - sp.diags_array(factors) @ limits[limit]
+    same = abs(apart).sum(axis=1) <= 1e-13 * np.abs(factors)
+    low, high = np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf)
+    np.maximum.at(low, at[same], (np.abs(factors) * envelope.low[envelope.is_voltage][limit])[same])
+    np.minimum.at(
+        high, at[same], (np.abs(factors) * envelope.high[envelope.is_voltage][limit])[same]
+    )
+    return Span(low, high)
+
+
+def law_range(share: Share, v_pu: Span, factor: Floats | float = 0.0) -> Span:
+    """Return the range of f(u) − factor·u² at each port, f being a share of its loads' law."""
+    low, high, factors = v_pu.low[:, None], v_pu.high[:, None], np.reshape(factor, (-1, 1))
+    edges = np.hstack([share.lowest, share.low, share.high])
+    edges = edges[:, ((edges > low * (1 - 1e-9)) & (edges < high * (1 + 1e-9))).any(axis=0)]
+    u = np.hstack([low + (high - low) * LAW_STEPS, edges * (1 - 1e-12), edges * (1 + 1e-12)])
+    u = np.sort(np.clip(u, low, high), axis=1)
+    rest, width = share.at(u) - factors * u**2, np.diff(u, axis=1)
+    # Between two points f bends one way, so it is this near its chord. So is the square.
+    stray = width * (np.abs(np.diff(share.slope(u), axis=1)) + np.abs(factors) * width) / 4
+    between = Span.between(rest[:, :-1], rest[:, 1:]).widened(stray)
+    return Span(between.low.min(axis=1), between.high.max(axis=1))

@@ -11,9 +11,10 @@ import pytest
 from app.dispatch.errors import SolverFailedError, TimeLimitError
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.relaxation import chordal
-from app.dispatch.relaxation.bound import lower_bound
+from app.dispatch.relaxation.bound import lower_bound, relax
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.forms import lift
+from app.dispatch.relaxation.lagrangian import floor
 from app.dispatch.relaxation.program import RelaxedProgram
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.terms import SolverOptions
@@ -31,8 +32,9 @@ FORMS = [circuits.tapped_transformer, circuits.rings, circuits.single_phase_hous
         (True, False, "auto", "socp"),
         (True, False, "socp", "socp"),
         (True, False, "sdp", "sdp"),
-        (False, False, "auto", "sdp"),
-        (True, True, "auto", "sdp"),
+        (False, False, "auto", "lagrangian"),
+        (True, True, "auto", "lagrangian"),
+        (True, True, "sdp", "sdp"),
     ],
 )
 def test_the_form_follows_the_feeder(radial, unbalanced, asked, kind):
@@ -43,7 +45,7 @@ def test_the_form_follows_the_feeder(radial, unbalanced, asked, kind):
 def test_it_is_exact_where_curtailing_is_cheaper_than_losses(circuit):
     posed = pose(circuit(), request(prices=CHEAP))
     incumbent = posed.recover()
-    bound = posed.bound(incumbent)
+    bound = posed.relax(incumbent)
     assert bound.report.exact
     assert bound.point.feasible
     assert bound.value == pytest.approx(bound.point.cost, rel=1e-4)
@@ -55,7 +57,7 @@ def test_the_gap_is_small_at_the_papers_prices(circuit):
     posed = pose(circuit(), request())
     incumbent = posed.recover()
     assert incumbent.setpoints.selected.any()
-    assert 0.99 * incumbent.cost <= posed.bound(incumbent).value < incumbent.cost
+    assert 0.99 * incumbent.cost <= posed.relax(incumbent).value < incumbent.cost
 
 
 @pytest.mark.parametrize("circuit", FORMS)
@@ -63,7 +65,7 @@ def test_it_follows_presumed_loads_that_depend_on_the_voltage(circuit):
     posed = pose(circuit(), uncertain(prices=CHEAP))
     incumbent = posed.recover()
     assert (incumbent.setpoints.load_kw < 0.9 * posed.problem.base.load_kw).any()
-    assert posed.bound(incumbent).value == pytest.approx(incumbent.cost, rel=2e-3)
+    assert posed.relax(incumbent).value == pytest.approx(incumbent.cost, rel=2e-3)
 
 
 def random_problem(seed):
@@ -186,14 +188,14 @@ def test_a_feeder_of_one_bus_costs_only_its_risk(phase, r_ohm):
 def test_a_claim_above_a_feasible_cost_is_withheld():
     posed = pose(circuits.tapped_transformer(), request(prices=CHEAP))
     incumbent = posed.recover()
-    bound = posed.bound(replace(incumbent, cost=0.99 * incumbent.cost))
+    bound = posed.relax(replace(incumbent, cost=0.99 * incumbent.cost))
     assert bound.value is None
     assert "cannot be trusted" in bound.warnings[0]
 
 
 def test_an_infeasible_relaxation_is_not_believed_against_a_feasible_dispatch():
     posed = pose(circuits.tapped_transformer(), request())
-    bound = posed.bound(replace(posed.recover(), cost=0.01))
+    bound = posed.relax(replace(posed.recover(), cost=0.01))
     assert (bound.value, bound.report.status) == (None, None)
     assert "although a dispatch holds the limits" in bound.warnings[0]
 
@@ -206,7 +208,7 @@ class BrokenSolvers(Solvers):
 def test_a_solver_failure_leaves_no_bound_and_a_time_limit_fails_the_interval():
     posed = pose(circuits.tapped_transformer(), request())
     incumbent = posed.recover()
-    bound = lower_bound(posed.problem, BrokenSolvers(SolverOptions()), None, incumbent)
+    bound = relax(posed.problem, BrokenSolvers(SolverOptions()), None, incumbent)
     assert bound.value is None
     assert "could not be solved" in bound.warnings[0]
     with pytest.raises(TimeLimitError):
@@ -214,10 +216,15 @@ def test_a_solver_failure_leaves_no_bound_and_a_time_limit_fails_the_interval():
 
 
 @pytest.mark.parametrize("limit", ["MOST_GAINS", "MOST_WORK"])
-def test_a_network_that_is_too_large_has_no_bound(limit, monkeypatch):
+def test_a_network_too_large_for_the_semidefinite_form_gets_the_lagrangian(limit, monkeypatch):
     monkeypatch.setattr(chordal, limit, 100)
-    posed = pose(circuits.rings(), request())
-    bound = posed.bound(posed.recover())
+    posed = pose(circuits.rings(), request(solver={"relaxation": "sdp"}))
+    incumbent = posed.recover()
+    bound = posed.bound(incumbent)
+    assert (bound.report.kind, bound.warnings) == ("lagrangian", [])
+    assert 0.98 * incumbent.cost < bound.value < incumbent.cost
+    monkeypatch.setattr(floor, "MOST_PORTS", 2)
+    bound = posed.bound(incumbent)
     assert (bound.value, bound.report.kind) == (None, "sdp")
     assert "too large" in bound.warnings[0]
 

@@ -54,7 +54,7 @@ def test_the_solver_finds_the_better_dispatch_that_an_idle_incumbent_misses():
 
 
 def test_the_solver_takes_over_where_the_hessian_is_not_positive_definite():
-    posed = pose(circuits.delta_devices(), request(0.1))
+    posed = pose(circuits.delta_devices(), request(0.1, solver={"relaxation": "sdp"}))
     bound = posed.bound(idle(posed))
     assert bound.report.exact
     assert bound.report.solver is not None

@@ -16,7 +16,7 @@ from tests.inputs import shared
 def test_the_bound_is_valid_and_close(name):
     posed = PUBLISHED[name]()
     incumbent = posed.recover()
-    bound = posed.bound(incumbent)
+    bound = posed.relax(incumbent)
     assert incumbent.feasible
     assert incumbent.setpoints.selected.any()
     assert (bound.report.kind, bound.report.solver, bound.warnings) == ("sdp", "clarabel", [])

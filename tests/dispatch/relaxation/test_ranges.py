@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -120,11 +119,13 @@ def test_every_power_flow_is_a_point_of_the_semidefinite_relaxation(circuit, nar
             assert excess(rows, w, port_kva, kvar).max(initial=0) < ROUNDING
         assert lifting.port_v_sq @ w == pytest.approx(abs(u) ** 2)
         assert lifting.losses_kw @ w == pytest.approx(grid.network.circuit.losses_kw(point.state))
-    for cone in lifting.cones(lambda matrix: cp.Constant(matrix @ w)):
-        if isinstance(cone, cp.PSD):
-            assert np.linalg.eigvalsh(cone.expr.value).min() > -ROUNDING
+    for cones in lifting.cones:
+        entries, size = cones.rows @ w, cones.size
+        if cones.kind == "semidefinite":
+            assert np.linalg.eigvalsh(entries.reshape(-1, size, size)).min() > -ROUNDING
         else:
-            assert np.max(cone.violation()) < ROUNDING
+            entries = entries.reshape(-1, size)
+            assert (np.linalg.norm(entries[:, 1:], axis=1) < entries[:, 0] + ROUNDING).all()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -26,7 +26,7 @@ def posed(feeder, request, **fields):
 def test_the_bound_is_just_under_the_optimum(row):
     problem = posed(row["feeder"], row["request"])
     bound = problem.bound(problem.recover())
-    assert bound.report.kind == ("sdp" if "meshed" in row["feeder"] else "socp")
+    assert bound.report.kind == ("lagrangian" if "meshed" in row["feeder"] else "socp")
     assert bound.report.exact == (row["request"] == "noon-free-curtailment")
     assert bound.warnings == []
     assert 1 - WIDEST_GAP.get(row["request"], 0.01) <= bound.value / row["cost"] <= 1 + 1e-5
@@ -67,16 +67,18 @@ def test_the_forms_and_the_solvers_agree(name, options):
     assert bound.value == pytest.approx(expected.value, rel=1e-5)
 
 
-def test_scs_bounds_a_meshed_feeder():
+@pytest.mark.parametrize(("form", "kind"), [("sdp", "sdp"), ("auto", "lagrangian")])
+def test_scs_bounds_a_meshed_feeder(form, kind):
     incumbent = posed("fishbone-20-meshed", "noon").recover()
-    bound = posed("fishbone-20-meshed", "noon", solver={"name": "scs"}).bound(incumbent)
-    assert bound.report.solver == "scs"
+    options = {"name": "scs", "relaxation": form}
+    bound = posed("fishbone-20-meshed", "noon", solver=options).bound(incumbent)
+    assert (bound.report.solver, bound.report.kind) == ("scs", kind)
     assert 0.99 * incumbent.cost <= bound.value < incumbent.cost
 
 
 def test_a_balanced_feeder_entered_phase_by_phase_has_the_balanced_bound():
     feeder = random_feeder(3, transformer=True)
     balanced, apart = pose(feeder, request()), pose(phase_by_phase(feeder), request())
-    bound = apart.bound(apart.recover())
+    bound = apart.relax(apart.recover())
     assert (bound.report.kind, bound.report.solver) == ("sdp", "clarabel")
     assert bound.value == pytest.approx(balanced.bound(balanced.recover()).value, rel=1e-3)

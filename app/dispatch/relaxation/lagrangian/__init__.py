@@ -1,0 +1,1 @@
+"""The Lagrangian bound, which works in the ports of any circuit."""

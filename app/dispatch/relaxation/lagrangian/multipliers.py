@@ -1,0 +1,110 @@
+"""Prices for the limits, from the problem linearised at the incumbent. Any would be valid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from app.dispatch.errors import SolverFailedError
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.optimiser.conic.affine import Affine, stack
+from app.dispatch.optimiser.conic.program import Program
+from app.dispatch.optimiser.decisions import RelaxedDecisions
+from app.dispatch.optimiser.solvers import Solvers, Verdict
+from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.relaxation.in_cvxpy import InCvxpy
+from app.dispatch.relaxation.lagrangian.response import Response
+from app.dispatch.relaxation.program import priced_decisions
+from app.grid.arrays import Floats, Indices, Sparse
+
+# The solver works in this much of a limit's excess.
+UNIT_PU = 0.01
+# Limits join the program if they are this near, the nearest first and so many in each round.
+NEAR_PU = 1e-4
+SIDES_PER_ROUND = 100
+MOST_ROUNDS = 3
+# A solution that passes no other limit by more than this is taken as it is.
+PASSED_PU = 2e-5
+# A multiplier below this share of the largest is a solver's rounding.
+ROUNDING_SHARE = 1e-5
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    sides: Indices  # of the envelope
+    prices: Floats  # per hour and unit of excess
+    rows: Sparse  # each excess changes by Re(rows @ δstate)
+    gains: Floats  # and by gains @ (the ports' stacked injection)
+    verdict: Verdict | None = None
+
+
+def excess_rows(problem: Problem, incumbent: Point, sides: Indices) -> Sparse:
+    """Return G, with which these sides' excess changes by Re(G @ δstate)."""
+    envelope = problem.envelope
+    lower, limits = np.divmod(sides, len(envelope.high))
+    gradient = envelope.gradient(envelope.rows @ incumbent.state, limits)
+    return (sp.diags_array(1.0 - 2 * lower) @ gradient).tocsr()
+
+
+def _nearest(excess: Floats, beyond: float) -> Indices:
+    sides = np.flatnonzero(excess > beyond)
+    return sides[np.argsort(-excess[sides], kind="stable")[:SIDES_PER_ROUND]]
+
+
+class Pricing:
+    def __init__(
+        self, problem: Problem, incumbent: Point, response: Response, by_load: Sparse
+    ) -> None:
+        self._problem, self._incumbent, self._response = problem, incumbent, response
+        shares = problem.grid.network.ports.inverter_shares
+        self._injection = sp.hstack([sp.block_diag([shares, shares]), by_load], "csr")
+        losses = 2 * (problem.grid.network.circuit.loss_form @ incumbent.state).conj()
+        self.loss_prices = problem.prices.losses * response.gains(sp.csr_array(losses[None]))[0]
+
+    def multipliers(self, solvers: Solvers, tail: TailModel | None) -> Multipliers:
+        problem, incumbent = self._problem, self._incumbent
+        sides, gains = np.zeros(0, int), np.zeros((0, len(self.loss_prices)))
+        found = Multipliers(sides, np.zeros(0), problem.envelope.rows[:0], gains)
+        joining = _nearest(incumbent.excess, -NEAR_PU)
+        for _ in range(MOST_ROUNDS):
+            if not len(joining):
+                break
+            more = self._response.gains(excess_rows(problem, incumbent, joining))
+            sides, gains = np.append(sides, joining), np.vstack([gains, more])
+            if (solved := self._solve(sides, gains, solvers, tail)) is None:
+                break
+            found, change_kva = solved
+            state = incumbent.state + self._response.state_change(self._injection @ change_kva)
+            excess = problem.envelope.excess_at(state)
+            excess[sides] = -np.inf
+            joining = _nearest(excess, PASSED_PU)
+        return found
+
+    def _change(self, decisions: RelaxedDecisions) -> Affine:
+        """Return the outputs, reactive powers and presumed loads, less the incumbent's."""
+        now, base = self._incumbent.setpoints, self._problem.base
+        now_kva = np.concatenate([now.output_kw, now.reactive_kvar, base.load_kw - now.load_kw])
+        change = stack(decisions.output, decisions.reactive, decisions.less_load)
+        return change - now_kva / self._problem.unit_kw
+
+    def _solve(
+        self, sides: Indices, gains: Floats, solvers: Solvers, tail: TailModel | None
+    ) -> tuple[Multipliers, Floats] | None:
+        problem, program = self._problem, Program()
+        change = self._change(priced_decisions(program, problem, tail))
+        program.add_cost(change * (self.loss_prices @ self._injection / problem.unit_price))
+        excess = change.mapped(sp.csr_array(gains @ self._injection * problem.unit_kw))
+        limits = (excess + np.minimum(self._incumbent.excess[sides], 0)) * (1 / UNIT_PU) <= 0
+        program.require(limits)
+        stated = InCvxpy(program)
+        try:
+            verdict = solvers.solve(stated.problem, tuning={"scs": {"max_iters": 2_000}})
+        except SolverFailedError:
+            return None
+        if not verdict.solved:
+            return None
+        prices = stated.multipliers(limits) * problem.unit_kw * problem.unit_price / UNIT_PU
+        used = prices > max(ROUNDING_SHARE * prices.max(), 0)
+        rows = excess_rows(problem, self._incumbent, sides[used])
+        found = Multipliers(sides[used], prices[used], rows, gains[used], verdict)
+        return found, problem.unit_kw * change.at(stated.values)

@@ -1,0 +1,126 @@
+"""The quantities whose ranges the remainder depends on, and how a dispatch moves them.
+
+They are the real and then the imaginary parts of each port's w and of the rows in which a priced
+limit bends, followed by the linear part of each priced limit's excess.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.relaxation.lagrangian.moves import Moves, Sums
+from app.dispatch.relaxation.lagrangian.multipliers import Multipliers
+from app.dispatch.relaxation.lagrangian.remainder import Remainder
+from app.dispatch.relaxation.lagrangian.response import Response
+from app.dispatch.relaxation.reach import Span
+from app.grid.arrays import Floats, Indices, Sparse
+
+# The gains are kept in single precision, and sums of them are taken to be this much larger.
+ROUNDED_UP = np.float32(1 + 1e-4)
+# Rows of a dense matrix that are turned over together, to stay in the processor's cache.
+ROWS_AT_ONCE = 64
+
+
+def _product(dense: Floats, sparse: Sparse) -> Floats:
+    transposed = sparse.T.tocsr().astype(np.float32)
+    product = np.empty((len(dense), sparse.shape[1]), dtype=np.float32)
+    for start in range(0, len(dense), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        product[rows] = (transposed @ dense[rows].T).T
+    return product
+
+
+def _bends(problem: Problem, incumbent: Point, sides: Indices) -> Floats:
+    """Return (side, row, row, weight) for each term weight·|δrow|·|δrow| of an excess's remainder.
+
+    An upper limit on a magnitude is convex, so its excess is never below the linear part.
+    """
+    envelope, terms = problem.envelope, []
+    v, i = (np.arange(envelope.rows.shape[0])[part] for part in envelope.power_rows)
+    for at, side in enumerate(sides.tolist()):
+        lower, limit = divmod(side, len(envelope.high))
+        if limit >= envelope.magnitude_count:
+            weights = np.abs(envelope.power_weights[limit - envelope.magnitude_count])
+            terms += [(at, *term) for term in zip(v, i, weights, strict=True)]
+        elif lower:
+            terms.append((at, limit, limit, 0.5 / (envelope.low[limit] - incumbent.excess[side])))
+    return np.array(terms).reshape(-1, 4)
+
+
+class Watched:
+    def __init__(
+        self, problem: Problem, incumbent: Point, response: Response, limits: Multipliers
+    ) -> None:
+        self._ports = len(response.voltage)
+        bends = _bends(problem, incumbent, limits.sides)
+        bent, places = np.unique(bends[:, 1:3].astype(int), return_inverse=True)
+        self._bends = bends[:, 0].astype(int), self._ports + places.reshape(-1, 2), bends[:, 3]
+        self._slack = -np.minimum(incumbent.excess[limits.sides], 0)
+        rows = sp.diags_array(1 / response.voltage) @ problem.grid.flow.port_voltage
+        rows = sp.vstack([rows, problem.envelope.rows[bent]], "csr")
+        self._count = rows.shape[0]
+        self._sides = slice(2 * self._count, None)
+        self._gains = response.gains(sp.vstack([rows, -1j * rows, limits.rows], "csr"), np.float32)
+        active, reactive = np.split(self._gains, 2, axis=1)
+        self._any_way = np.sqrt(active * active + reactive * reactive)
+        bent_loads = response.power.per_voltage is not None or response.power.shaped is not None
+        self._sizes = np.abs(self._gains) if bent_loads else None
+
+    def port_ranges(self, ranges: Span) -> tuple[Span, Floats]:
+        """Return the range of Re w, and the most of |Im w|."""
+        return ranges.take(slice(self._ports)), ranges.largest[self._count :][: self._ports]
+
+    def allowance(self, ranges: Span) -> Floats:
+        """Return the most that the linear part of each priced excess can rise within its limit."""
+        sides, pairs, weights = self._bends
+        sizes = np.hypot(*ranges.largest[: 2 * self._count].reshape(2, -1))
+        bent = np.bincount(sides, weights * sizes[pairs].prod(axis=1), len(self._slack))
+        return np.asarray(self._slack + bent)
+
+    def by_moves(self, moves: Moves) -> Sums:
+        return moves.of_parts(_product(self._gains, moves.injection))
+
+    def by_turned_moves(self, moves: Moves, budget: float) -> Floats:
+        """Return the most that the moves could do if each port's were turned any way."""
+        return moves.of_sizes(_product(self._any_way, moves.port_kva)).most(budget)[:, 0]
+
+    def by_remainder(self, remainder: Remainder, moved_kva: Floats, turned: Floats) -> Span:
+        """Return what e adds, given the most |δs| at each port and `by_turned_moves`."""
+        radius, by_ports = (
+            ROUNDED_UP * (self._any_way @ kva.astype(np.float32))
+            for kva in (remainder.radius_kva, remainder.turn * moved_kva)
+        )
+        radius = radius + np.minimum(by_ports, remainder.turn.max() * turned)
+        if self._sizes is None:
+            return Span(-radius, radius)
+        middle = self._gains @ remainder.straight.middle.astype(np.float32)
+        radius += ROUNDED_UP * (self._sizes @ remainder.straight.radius.astype(np.float32))
+        return Span(middle - radius, middle + radius)
+
+    def pinned(self, moves: Moves, prices: Floats, budget: float) -> "Pinned":
+        return Pinned(_product(self._gains, moves.injection), self._sides, moves, prices, budget)
+
+
+class Pinned:
+    """Each quantity as shares of the priced limits' excess, which can hardly move, and a rest."""
+
+    # The weight of an excess's own range, against each device's, in the fit of those shares.
+    RIDGE = 0.1
+
+    def __init__(
+        self, gains: Floats, sides: slice, moves: Moves, prices: Floats, budget: float
+    ) -> None:
+        self._sides, limits = sides, gains[sides].astype(float)
+        weighted = limits * np.tile(moves.sizes_kva(budget), 2) ** 2
+        normal = weighted @ limits.T
+        normal += np.diag(self.RIDGE * (budget / prices) ** 2 + 1e-6 * normal.diagonal())
+        self._shares = gains @ np.linalg.solve(normal, weighted).T.astype(np.float32)
+        self._rest = moves.of_parts(gains - self._shares @ gains[sides])
+        per_cost = self._shares / prices
+        self._per_budget = Span(-per_cost.max(axis=1, initial=0), -per_cost.min(axis=1, initial=0))
+
+    def ranges(self, budget: float, by_remainder: Span, allowance: Floats) -> Span:
+        loose = np.abs(self._shares) @ (by_remainder.largest[self._sides] + allowance)
+        return (
+            by_remainder.widened(loose) + self._rest.span(budget) + self._per_budget.times(budget)
+        )
