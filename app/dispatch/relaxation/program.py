@@ -159,8 +159,9 @@ class RelaxedProgram:
         less_kw = self._product(loads, factor[at], span.take(at)) * pairs.data[presumed]
 
         def drawn(part: Floats, forecast: Floats, per_kw: Floats) -> Affine:
-            less = (less_kw * (part * per_kw)[loads]).summed_into(at, shares.shape[0])
-            return factor * np.asarray(shares @ (part * forecast)) - less
+            less: Affine = (less_kw * (part * per_kw)[loads]).summed_into(at, shares.shape[0])
+            whole: Affine = factor * (shares @ (part * forecast))
+            return whole - less
 
         return (
             drawn(per_load.real, problem.base.load_kw, np.ones(len(per_load))),

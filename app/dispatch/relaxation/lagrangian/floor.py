@@ -24,21 +24,28 @@ from app.dispatch.relaxation.lagrangian.remainder import Remainder, Remainders
 from app.dispatch.relaxation.lagrangian.response import Response
 from app.dispatch.relaxation.lagrangian.watched import Watched
 from app.dispatch.relaxation.reach import NoBoundError, Span
-from app.grid.arrays import Floats
 
 # The gains from every port to every other take 40 bytes a pair.
 MOST_PORTS = 4000
 # Ranges that the equations map into themselves are sought by widening them so much, so often.
-WIDENING = 1.15
+WIDENING = 1.1
 MOST_WIDENINGS = 20
+# Where there are none for all that the cost could pay for, these shares of it are tried.
+COVERED_SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15)
+# Where less than this share of the cost is paid out, a first stage prices the losses alone.
+MOSTLY_PAID = 0.7
 # A stage has this many rounds at most, and ends once one takes less than this share off its budget.
 MOST_ROUNDS = 8
 SETTLED_SHARE = 0.05
 # A stage leaves out of μ this many times the gap so far, and at most this share.
 DISCOUNT_PER_GAP = 0.6
 MOST_DISCOUNT = 0.3
+# Where a stage leaves this share of the gap, the next ones concede that share of it. They then
+# cover only the dispatches that are so much cheaper, which are fewer.
+STALLED_SHARE = 0.75
+CONCEDED_SHARE = 0.4
 # The shares of ΣD that are tried for offsetting what the moves gain from the remainder.
-OFFSET_SHARES = np.array([0.7, 0.5, 0.35, 0.2, 0.1])
+OFFSET_SHARES = np.array([1.0, 0.7, 0.5, 0.35, 0.2, 0.1])
 
 
 @dataclass(frozen=True)
@@ -63,10 +70,21 @@ class Lagrangian:
         self._remainders = Remainders(problem, response)
         self._watched = Watched(problem, incumbent, response, self.limits)
         affordable = self._choices.moves(0 * self._loss_prices, bids_only=True)
-        self._sizes_kva, self._port_kva = affordable.sizes_kva(self._cost), affordable.port_kva
-        self._turned = self._watched.by_turned_moves(affordable, self._cost)
-        self.ranges = self._self_mapped(self._watched.by_moves(affordable).span(self._cost))
+        self._port_kva, self._paid = affordable.port_kva, affordable.shortfall
         self._gap = self._cost
+        # Dispatches that cost more than this are not covered, and it is a floor under theirs.
+        self._ceiling = self._enclose(affordable)
+
+    def _enclose(self, affordable: Moves) -> float:
+        """Find the first ranges, and return the payments up to which they hold."""
+        linear, turned = self._watched.by_moves(affordable), self._watched.by_turned(affordable)
+        for share in COVERED_SHARES:
+            budget = share * self._cost
+            self._sizes_kva, self._turned = affordable.sizes_kva(budget), turned.most(budget)[:, 0]
+            if ranges := self._self_mapped(linear.span(budget)):
+                self.ranges = ranges
+                return budget
+        raise NoBoundError("a dispatch as cheap as this may be too near voltage collapse")
 
     def _remainder(self, ranges: Span) -> Remainder:
         less_kw, loads = np.zeros(len(self._problem.load_room_kw)), self._choices.loads
@@ -76,9 +94,9 @@ class Lagrangian:
     def _by_remainder(self, remainder: Remainder) -> Span:
         return self._watched.by_remainder(remainder, self._port_kva @ self._sizes_kva, self._turned)
 
-    def _self_mapped(self, linear: Span) -> Span:
-        """Return ranges that the equations map into themselves, whatever the cost could buy."""
-        found = linear.with_zero()
+    def _self_mapped(self, linear: Span) -> Span | None:
+        """Return ranges that the equations map into themselves, if there are any."""
+        found, least_step = linear.with_zero(), np.inf
         for _ in range(MOST_WIDENINGS):
             ranges = found.times(WIDENING)
             if self._watched.port_ranges(ranges)[0].low.min(initial=0.0) <= -1:
@@ -86,44 +104,48 @@ class Lagrangian:
             found = (linear + self._by_remainder(self._remainder(ranges))).with_zero()
             if (found.low >= ranges.low).all() and (found.high <= ranges.high).all():
                 return found
-        raise NoBoundError("what the cost could buy may take this feeder too near voltage collapse")
+            new, old = (self._watched.port_ranges(span)[1].sum() for span in (found, ranges))
+            # Once the steps stop shrinking, they never close.
+            if new / old > max(least_step, 1.0):
+                break
+            least_step = new / old
+        return None
 
     def floor(self, effort: Effort) -> float:
         """Return a cost that no dispatch can beat."""
+        if self._paid < MOSTLY_PAID * self._cost and len(self.limits.prices):
+            self._stage(0.0, effort.close_enough)
         for left in reversed(range(effort.stages)):
             self._solvers.seconds_left()
-            discount = min(DISCOUNT_PER_GAP * self._gap / self._cost, MOST_DISCOUNT)
-            self._stage(self.limits.prices * (1 - discount * bool(left)), effort.close_enough)
-            if self._gap <= effort.close_enough * self._cost:
+            conceded = self._cost - self._ceiling
+            if self._gap <= max(effort.close_enough * self._cost, conceded):
                 break
-        return self._cost - self._gap
+            before = self._gap
+            discount = min(DISCOUNT_PER_GAP * before / self._cost, MOST_DISCOUNT)
+            self._stage(1 - discount * bool(left), effort.close_enough)
+            if left and self._gap > STALLED_SHARE * before:
+                self._ceiling = min(self._ceiling, self._cost - self._gap * CONCEDED_SHARE)
+        return min(self._cost - self._gap, self._ceiling)
 
-    def _stage(self, multipliers: Floats, close_enough: float) -> None:
+    def _stage(self, share: float, close_enough: float) -> None:
+        multipliers = share * self.limits.prices
         prices = self._loss_prices + multipliers @ self.limits.gains
+        port_prices = np.array([1, 1j]) @ prices.reshape(2, -1)
         moves, budget, pinned = self._choices.moves(prices), np.inf, None
         for _ in range(MOST_ROUNDS):
-            remainder, allowance = (
-                self._remainder(self.ranges),
-                self._watched.allowance(self.ranges),
-            )
-            gap, left = _gap_and_budget(moves, prices, remainder, float(multipliers @ allowance))
-            self._gap = min(self._gap, gap)
-            if self._gap <= close_enough * self._cost or left > (1 - SETTLED_SHARE) * budget:
+            remainder = self._remainder(self.ranges)
+            allowance = self._watched.allowance(self.ranges)
+            fixed = moves.shortfall + remainder.most_saved(prices) + float(multipliers @ allowance)
+            gains = moves.gains(port_prices[:, None] * remainder.corners.conj(), OFFSET_SHARES)
+            self._gap = min(self._gap, max(fixed + gains[0], 0.0))
+            conceded = self._cost - self._ceiling
+            left = max(((fixed - conceded + gains[1:]) / (1 - OFFSET_SHARES[1:])).min(), 1e-12)
+            if self._gap <= max(close_enough * self._cost, conceded):
+                return
+            if left > (1 - SETTLED_SHARE) * budget:
                 return
             budget = left
             self._sizes_kva = np.minimum(self._sizes_kva, moves.sizes_kva(budget))
             pinned = pinned or self._watched.pinned(moves, multipliers, budget)
             found = pinned.ranges(budget, self._by_remainder(remainder), allowance).with_zero()
             self.ranges = self.ranges.within(found)
-
-
-def _gap_and_budget(
-    moves: Moves, prices: Floats, remainder: Remainder, allowed: float
-) -> tuple[float, float]:
-    """Return by how much a dispatch may beat the incumbent, and its budget if it does."""
-    sizes = np.hypot(*prices.reshape(2, -1))
-    fixed = moves.shortfall + allowed + sizes @ remainder.radius_kva
-    fixed -= remainder.straight.times(prices).low.sum()
-    rates = (sizes * remainder.turn) @ moves.port_kva
-    budgets = ((fixed + share * moves.gain(rates / share)) / (1 - share) for share in OFFSET_SHARES)
-    return max(fixed + moves.gain(rates), 0.0), max(min(budgets), 1e-12)

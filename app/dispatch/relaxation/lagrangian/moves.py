@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.relaxation.reach import Span
-from app.grid.arrays import Floats, Indices, Sparse
+from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 DIRECTIONS = np.exp(0.25j * np.pi * np.arange(8))
 # A move is at most this many times its largest part in any of those directions.
@@ -24,6 +24,7 @@ STEPS_PER_HALVING = 4
 RATES = 44
 # The rungs at which a row's largest weight is tried. Above the ladder, a move is taken at its most.
 RUNGS = np.array([-24, -16, -12, -8, -5, -3, *range(-1, 14), *range(14, 28, 2), 29, 32, 36, 40])
+_NOTHING = np.zeros((1, 1))
 
 
 def ladder(top: float, rungs: Indices | None = None) -> Floats:
@@ -38,10 +39,15 @@ class Moves:
     free_kva: Floats  # devices × directions × rates, with a last rate of ∞
 
     @cached_property
-    def port_kva(self) -> Sparse:
-        """Ports × devices: the most that a unit move changes each port's power by."""
+    def _per_move(self) -> Sparse:
+        """Ports × devices: what a unit move adds to each port's power."""
         ports, devices = (size // 2 for size in self.injection.shape)
-        return abs(self.injection[:ports, :devices] + 1j * self.injection[ports:, :devices])
+        along = self.injection[:, :devices]
+        return (along[:ports] + 1j * along[ports:]).tocoo()
+
+    @property
+    def port_kva(self) -> Sparse:
+        return abs(self._per_move).tocsr()
 
     @cached_property
     def _free_size_kva(self) -> Floats:
@@ -52,11 +58,23 @@ class Moves:
         sizes = self._free_size_kva + np.append(budget / self.rates, 0.0)
         return np.asarray(OCTAGON * np.maximum(sizes.min(axis=1), 0))
 
-    def gain(self, rates: Floats) -> float:
-        """Return the most of Σ rates·|m| − ΣD."""
-        rates = OCTAGON * rates
-        rung = np.searchsorted(-self.rates, -rates, "right") - 1
-        return float(rates @ self._free_size_kva[np.arange(len(rates)), rung])
+    def gains(self, prices: Complexes, shares: Floats) -> Floats:
+        """Return, for each share, the most of Σ Re(conj(price)·δs) − share·ΣD.
+
+        Each port's price may be anywhere between the corners in its row of `prices`.
+        """
+        pairs = self._per_move
+        sizes = np.abs(pairs.data)
+        # The most is convex in a device's price, so each of its ports takes a part of its D.
+        parts = (
+            np.maximum(sizes, 1e-30) / np.bincount(pairs.col, np.maximum(sizes, 1e-30))[pairs.col]
+        )
+        pulls = prices[pairs.row] * (pairs.data.conj() / parts)[:, None]
+        terms = _split(pulls.real, pulls.imag)
+        rates = (terms[0][0] + terms[1][0]) / shares[:, None, None]
+        rungs, devices = np.searchsorted(-self.rates, -rates, "right") - 1, pairs.col[:, None]
+        gains = sum(weights * self.free_kva[devices, way, rungs] for weights, way in terms)
+        return np.asarray(np.maximum(np.max(gains, axis=2), 0) @ parts)
 
     def of_sizes(self, weights: Floats) -> "Sums":
         """Table Σ weight·|m|, for each row of weights."""
@@ -65,16 +83,20 @@ class Moves:
         return Sums(self.rates, self._free_size_kva[:, None], weights, [(weights, columns)])
 
     def of_parts(self, weights: Floats) -> "Sums":
-        """Table ±Σ weights·(the stacked moves), each weight split between two directions."""
-        real, imaginary = np.split(weights, 2, axis=1)
-        along, across, leftward, downward = abs(real), abs(imaginary), real < 0, imaginary < 0
-        first = len(DIRECTIONS) * np.arange(real.shape[1], dtype=np.int32)
-        straight = np.where(along >= across, leftward * np.int8(4), 2 + downward * np.int8(4))
-        slanted = 1 + downward * np.int8(4) + (leftward ^ downward) * np.int8(2)
-        parts: tuple[Floats, Floats] = abs(along - across), np.minimum(along, across) * np.float32(2**0.5)
+        """Table ±Σ weights·(the stacked moves), for each row of weights."""
+        first = len(DIRECTIONS) * np.arange(weights.shape[1] // 2, dtype=np.int32)
+        terms = [(part, first + way) for part, way in _split(*np.split(weights, 2, axis=1))]
         both_ways = np.stack([self.free_kva, np.roll(self.free_kva, 4, axis=1)], axis=2)
-        terms: list[tuple[Floats, Indices]] = [(parts[0], first + straight), (parts[1], first + slanted)]
-        return Sums(self.rates, both_ways.reshape(-1, 2, RATES + 1), parts[0] + parts[1], terms)
+        totals = terms[0][0] + terms[1][0]
+        return Sums(self.rates, both_ways.reshape(-1, 2, RATES + 1), totals, terms)
+
+
+def _split(real: Floats, imaginary: Floats) -> list[tuple[Floats, Indices]]:
+    """Write complex numbers as sums along the two nearest directions: their weights, and which."""
+    along, across, leftward, downward = abs(real), abs(imaginary), real < 0, imaginary < 0
+    straight = np.where(along >= across, leftward * np.int8(4), 2 + downward * np.int8(4))
+    slanted = 1 + downward * np.int8(4) + (leftward ^ downward) * np.int8(2)
+    return [(abs(along - across), straight), (np.minimum(along, across) * 2**0.5, slanted)]
 
 
 class Sums:
@@ -88,7 +110,7 @@ class Sums:
     ) -> None:
         """`free` is columns × ways × rates, and `totals` is each device's weight in each row."""
         largest = np.maximum(totals.max(axis=1), 1e-30)
-        self._per_budget = (largest[:, None] / ladder(rates[0], RUNGS))[:, None]
+        self._per_budget = largest[:, None, None] * np.append(1 / ladder(rates[0], RUNGS), 0.0)
         shares = np.maximum(totals / largest[:, None], ladder(1.0)[-1].astype(totals.dtype))
         below = (np.log2(shares) * -STEPS_PER_HALVING).astype(np.int32)
         rungs = np.clip(np.arange(RATES)[:, None] + RUNGS, -1, RATES - 1)
@@ -105,11 +127,11 @@ class Sums:
         )
         self._free = np.reshape(summed, (len(totals), free.shape[1], -1))
 
-    def most(self, budget: float) -> Floats:
-        """Return rows × ways."""
-        priced = (self._free[..., :-1] + budget * self._per_budget).min(axis=2)
-        return np.asarray(np.minimum(priced, self._free[..., -1]))
+    def most(self, budget: float, otherwise: Floats = _NOTHING) -> Floats:
+        """Return rows × ways. What the moves leave of the budget adds `otherwise` for each unit."""
+        per_budget = np.maximum(self._per_budget, otherwise[:, :, None])
+        return np.asarray((self._free + budget * per_budget).min(axis=2))
 
-    def span(self, budget: float) -> Span:
-        most = self.most(budget)
+    def span(self, budget: float, otherwise: Floats = _NOTHING) -> Span:
+        most = self.most(budget, otherwise)
         return Span(-most[:, -1], most[:, 0])

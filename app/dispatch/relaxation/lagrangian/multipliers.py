@@ -66,8 +66,9 @@ class Pricing:
         sides, gains = np.zeros(0, int), np.zeros((0, len(self.loss_prices)))
         found = Multipliers(sides, np.zeros(0), problem.envelope.rows[:0], gains)
         joining = _nearest(incumbent.excess, -NEAR_PU)
-        for _ in range(MOST_ROUNDS):
-            if not len(joining):
+        for number in range(MOST_ROUNDS):
+            # Where nothing is bought and no limit is near, no limit has a price.
+            if not len(joining) and (number or not incumbent.setpoints.selected.any()):
                 break
             more = self._response.gains(excess_rows(problem, incumbent, joining))
             sides, gains = np.append(sides, joining), np.vstack([gains, more])
@@ -104,7 +105,7 @@ class Pricing:
         if not verdict.solved:
             return None
         prices = stated.multipliers(limits) * problem.unit_kw * problem.unit_price / UNIT_PU
-        used = prices > max(ROUNDING_SHARE * prices.max(), 0)
+        used = prices > ROUNDING_SHARE * prices.max(initial=0.0)
         rows = excess_rows(problem, self._incumbent, sides[used])
         found = Multipliers(sides[used], prices[used], rows, gains[used], verdict)
         return found, problem.unit_kw * change.at(stated.values)

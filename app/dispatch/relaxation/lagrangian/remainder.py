@@ -7,7 +7,7 @@ import numpy as np
 from app.dispatch.model.problem import Problem
 from app.dispatch.relaxation.lagrangian.response import Response
 from app.dispatch.relaxation.reach import Span, law_range, limited_magnitudes
-from app.grid.arrays import Floats
+from app.grid.arrays import Complexes, Floats
 from app.grid.network.load_law import Share
 
 
@@ -18,12 +18,39 @@ class Remainder:
     straight: Span  # stacked
     radius_kva: Floats
     turn: Floats
+    # The radius has |c|·|w|² in it, and c·w² cannot point every way.
+    constant_kva: Complexes
+    along: Span  # of Re w
+    across: Floats
+
+    @property
+    def corners(self) -> Complexes:
+        """Ports × 4: a box about w/(1 + w), which is w − w²/(1 + w)."""
+        beyond = self.turn * np.hypot(self.along.largest, self.across)
+        along, across = self.along.widened(beyond), 1j * (self.across + beyond)
+        ends = np.column_stack([along.low, along.high])
+        return np.hstack([ends + across[:, None], ends - across[:, None]])
+
+    def most_saved(self, prices: Floats) -> float:
+        """Return the most that it takes off the cost at these stacked prices, but for δs·w."""
+        active, reactive = prices.reshape(2, -1)
+        factor, along, across = (
+            (active - 1j * reactive) * self.constant_kva,
+            self.along.largest,
+            self.across,
+        )
+        squared = np.maximum(factor.real * across**2, -factor.real * along**2)
+        squared += 2 * np.abs(factor.imag) * along * across
+        size = np.hypot(along, across)
+        spared = np.maximum(np.abs(factor) * size * (self.turn - self.turn * size) - squared, 0)
+        disc = np.hypot(active, reactive) @ self.radius_kva - spared.sum()
+        return float(disc - self.straight.times(prices).low.sum())
 
 
 class Remainders:
     def __init__(self, problem: Problem, response: Response) -> None:
         self._problem, self._power, self._now_pu = problem, response.power, response.v_pu
-        self._constant_kva = np.abs(response.constant_kva)
+        self._constant_kva = response.constant_kva
         limits = limited_magnitudes(problem.grid.flow.port_voltage, problem.envelope)
         self._limits = Span(
             np.minimum(limits.low, self._now_pu), np.maximum(limits.high, self._now_pu)
@@ -38,12 +65,15 @@ class Remainders:
         )
         least = v_pu.low / now_pu
         lowest = np.maximum(along.low, np.sqrt(np.maximum(least**2 - across**2, 0)) - 1)
-        size = np.hypot(np.maximum(-lowest, np.minimum(along.high, v_pu.high / now_pu - 1)), across)
+        along = Span(lowest, np.minimum(along.high, v_pu.high / now_pu - 1))
+        size = np.hypot(along.largest, across)
         turn, straight = size / least, self._straight(v_pu)
-        radius_kva = turn * (size * self._constant_kva + np.hypot(*straight.largest.reshape(2, -1)))
+        radius_kva = turn * (
+            size * np.abs(self._constant_kva) + np.hypot(*straight.largest.reshape(2, -1))
+        )
         if less_load_kw.any():
             radius_kva += self._presumed_loads(v_pu, less_load_kw) / least
-        return Remainder(straight, radius_kva, turn)
+        return Remainder(straight, radius_kva, turn, self._constant_kva, along, across)
 
     def _straight(self, v_pu: Span) -> Span:
         """Return the range of h."""

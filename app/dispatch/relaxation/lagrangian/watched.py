@@ -80,12 +80,12 @@ class Watched:
     def by_moves(self, moves: Moves) -> Sums:
         return moves.of_parts(_product(self._gains, moves.injection))
 
-    def by_turned_moves(self, moves: Moves, budget: float) -> Floats:
-        """Return the most that the moves could do if each port's were turned any way."""
-        return moves.of_sizes(_product(self._any_way, moves.port_kva)).most(budget)[:, 0]
+    def by_turned(self, moves: Moves) -> Sums:
+        """Table what the moves could do if each port's were turned any way."""
+        return moves.of_sizes(_product(self._any_way, moves.port_kva))
 
     def by_remainder(self, remainder: Remainder, moved_kva: Floats, turned: Floats) -> Span:
-        """Return what e adds, given the most |δs| at each port and `by_turned_moves`."""
+        """Return what e adds, given the most |δs| at each port and the most of `by_turned`."""
         radius, by_ports = (
             ROUNDED_UP * (self._any_way @ kva.astype(np.float32))
             for kva in (remainder.radius_kva, remainder.turn * moved_kva)
@@ -110,6 +110,7 @@ class Pinned:
     def __init__(
         self, gains: Floats, sides: slice, moves: Moves, prices: Floats, budget: float
     ) -> None:
+        prices = np.maximum(prices, 1e-30)
         self._sides, limits = sides, gains[sides].astype(float)
         weighted = limits * np.tile(moves.sizes_kva(budget), 2) ** 2
         normal = weighted @ limits.T
@@ -117,10 +118,10 @@ class Pinned:
         self._shares = gains @ np.linalg.solve(normal, weighted).T.astype(np.float32)
         self._rest = moves.of_parts(gains - self._shares @ gains[sides])
         per_cost = self._shares / prices
-        self._per_budget = Span(-per_cost.max(axis=1, initial=0), -per_cost.min(axis=1, initial=0))
+        self._per_budget = np.column_stack(
+            [(way * per_cost).max(axis=1, initial=0) for way in (-1, 1)]
+        )
 
     def ranges(self, budget: float, by_remainder: Span, allowance: Floats) -> Span:
         loose = np.abs(self._shares) @ (by_remainder.largest[self._sides] + allowance)
-        return (
-            by_remainder.widened(loose) + self._rest.span(budget) + self._per_budget.times(budget)
-        )
+        return by_remainder.widened(loose) + self._rest.span(budget, self._per_budget)
