@@ -34,7 +34,7 @@ class Broker(Protocol):
 class PipeBroker:
     """A write this small is atomic, and no lock is left behind by a reader that is killed."""
 
-    _RECORD = struct.Struct("=36sq")
+    _RECORD = struct.Struct("=8p36sqd")
 
     def __init__(self, reading: int, writing: int) -> None:
         self.descriptors = reading, writing
@@ -43,12 +43,14 @@ class PipeBroker:
     def send(self, messages: Sequence[Message]) -> None:
         for message in messages:
             with suppress(BlockingIOError):
-                record = self._RECORD.pack(message.job_id.encode(), message.run)
+                names = message.stage.encode(), message.job_id.encode()
+                record = self._RECORD.pack(*names, message.run, message.sent_s)
                 os.write(self.descriptors[1], record)
 
-    def receive(self) -> tuple[str, int]:
-        job_id, run = self._RECORD.unpack(os.read(self.descriptors[0], self._RECORD.size))
-        return job_id.decode(), run
+    def receive(self) -> Message:
+        record = os.read(self.descriptors[0], self._RECORD.size)
+        stage, job_id, run, sent_s = self._RECORD.unpack(record)
+        return Message(stage.decode(), job_id.decode(), run, sent_s)
 
     def length(self, queue: str) -> int:
         unread = array.array("i", [0])

@@ -13,7 +13,8 @@ from app.logs import configure_logging
 from app.processes import ONE_THREAD, SOLVER_NICENESS
 from app.settings import worker_settings
 from app.setup_error import SetupError
-from app.store.queue.runs import QUEUES
+from app.store.queue.runs import QUEUES, Stage
+from app.store.queue.turns import Message
 from workers.redis_broker import RedisBroker, celery_app, task_name
 from workers.supervision import Supervision
 
@@ -73,8 +74,11 @@ def _tasks() -> "Tasks":
     return Tasks(settings, RedisBroker(settings), _supervision.activities, queues)
 
 
-def _perform(job_id: str, run: int) -> None:
-    _tasks().perform(job_id, run)
+def _register(stage: Stage) -> None:
+    def perform(job_id: str, run: int, sent_s: float) -> None:
+        _tasks().perform(Message(stage, job_id, run, sent_s))
+
+    app.task(name=task_name(stage), Request=_Request, shared=False)(perform)
 
 
 def _log_as_json(**_: object) -> None:
@@ -87,4 +91,4 @@ app.steps["worker"].add(_Supervised)
 signals.setup_logging.connect(_log_as_json, weak=False)
 signals.worker_process_init.connect(lambda **_: _tasks(), weak=False)
 for _stage in QUEUES:
-    app.task(name=task_name(_stage), Request=_Request, shared=False)(_perform)
+    _register(_stage)

@@ -22,7 +22,7 @@ def _solve(settings: Settings, broker: PipeBroker, activities: Activities, paren
     signal_when_orphaned(parent_pid, signal.SIGKILL)
     tasks = Tasks(settings, broker, activities, set(QUEUES.values()))
     while True:
-        tasks.perform(*broker.receive())
+        tasks.perform(broker.receive())
 
 
 def _stop(*_: object) -> None:

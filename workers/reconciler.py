@@ -52,6 +52,7 @@ class Reconciler:
         send_due(self._database, self._broker)
 
     def remove_expired(self) -> None:
+        workers.forget_dead(self._database)
         if (days := self._settings.retention_days) is not None:
             while count := jobs.remove_expired(self._database, days * _DAY_S):
                 log.info("Deleted %d procurements that were past their retention", count)

@@ -93,7 +93,7 @@ class RedisBroker:
             for message in messages:
                 self._app.send_task(
                     task_name(message.stage),
-                    kwargs={"job_id": message.job_id, "run": message.run},
+                    kwargs={"job_id": message.job_id, "run": message.run, "sent_s": message.sent_s},
                     ignore_result=True,
                     retry_policy={"max_retries": 1, "interval_start": 0},
                 )

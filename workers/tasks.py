@@ -55,13 +55,13 @@ class Tasks:
         self._database = Database(settings)
         self._loaded = LoadedJobs(self._database)
 
-    def perform(self, job_id: str, number: int) -> None:
+    def perform(self, message: turns.Message) -> None:
         """Do a run, unless it is taken, gone or out of turn. Then send what is due next."""
-        if not self._stored(turns.put_off, job_id, number, self._queues):
-            finishing = self._attempt(job_id, number)
+        if self._stored(turns.admit, message, self._queues):
+            finishing = self._attempt(message.job_id, message.run)
             # The job is loaded here, so the last step need not go through the broker.
             if finishing is not None:
-                self._attempt(job_id, finishing)
+                self._attempt(message.job_id, finishing)
         send_due(self._database, self._broker)
 
     def _attempt(self, job_id: str, number: int) -> int | None:

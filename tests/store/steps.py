@@ -28,7 +28,7 @@ class Broker:
                 self.messages += turns.next_messages(self.database)
                 message = self.messages.popleft()
                 wanted = self.database, message.job_id, message.run
-                in_turn = not turns.put_off(*wanted, runs.QUEUES.values())
+                in_turn = turns.admit(self.database, message, runs.QUEUES.values())
                 if in_turn and (run := runs.claim(*wanted, items.new_id(), LEASE_S)):
                     return run
         return None

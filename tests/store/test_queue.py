@@ -183,6 +183,14 @@ def test_a_short_job_overtakes_a_long_one_until_that_has_waited_long(database, b
     assert broker.claim().job_id == long_id
 
 
+def test_a_lost_message_is_sent_again_although_the_queue_never_empties(database, broker):
+    short_id = queue(database, 1)
+    assert len(turns.next_messages(database)) == 1
+    shift(database, tables.runs.c.sent_s, -10)
+    queue(database, 96)
+    assert broker.claim().job_id == short_id
+
+
 def served_s(database, broker, interval_s, until):
     """Run one solver, on which each job's intervals take the given seconds."""
     used_s = Counter()

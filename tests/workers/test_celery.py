@@ -99,7 +99,7 @@ def test_a_brokers_certificate_is_verified(tmp_path):
             pools.reset()
             return RedisBroker(Settings(broker_url=f"rediss://{host}:{redis.port}/0{query}"))
 
-        message, trusting = Message("solve", "job", 1), f"?ssl_ca_certs={certificate}"
+        message, trusting = Message("solve", "job", 1, 0.0), f"?ssl_ca_certs={certificate}"
         for address in (["127.0.0.1"], ["localhost", trusting]):
             refusing = broker(*address)
             with pytest.raises(BrokerDownError, match="ssl_ca_certs"):

@@ -195,7 +195,7 @@ def test_a_message_is_delivered_twice_and_the_job_spreads_over_the_workers(site,
         before, path = metrics(site.http), submit(site.http, site.request)
         with site.database.reading() as connection:
             waiting = connection.execute(select(tables.runs)).all()
-        repeats = [Message("solve", run.job_id, run.number) for run in waiting] * 5
+        repeats = [Message("solve", run.job_id, run.number, 0.0) for run in waiting] * 5
         RedisBroker(Settings(**site.settings)).send(repeats)
         longer = submit(site.http, quick_noon(site.request["feeder_id"], 6 * INTERVALS))
         all_equal(site, [path], undisturbed)

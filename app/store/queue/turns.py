@@ -6,13 +6,13 @@ nor served until the other has caught up. Within a tenant, the least work left g
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, inf
 
 from sqlalchemy import Connection, func, select, update
 
 from app.store.database import Database, Now
 from app.store.items import Query, Record
-from app.store.queue.runs import WAITING, Stage, enqueue, lock, stage_of
+from app.store.queue.runs import QUEUES, WAITING, Stage, enqueue, lock, stage_of
 from app.store.tables import UNFINISHED, jobs, runs, tenants, workers
 
 # A run should last about this long: long enough to hide its own cost, and short enough that
@@ -40,6 +40,7 @@ _STANDINGS = (
         func.coalesce(func.sum(Now() - runs.c.claimed_s), 0.0).label("in_hand_s"),
         func.count().filter(WAITING).label("waiting"),
         func.count(runs.c.sent_s).label("sent"),
+        func.min(runs.c.sent_s).label("first_sent_s"),
         func.coalesce(_SOLVERS.scalar_subquery(), 1).label("solvers"),
     )
     .select_from(runs.join(jobs).join(tenants, tenants.c.name == jobs.c.tenant))
@@ -52,6 +53,7 @@ class Message:
     stage: Stage
     job_id: str
     run: int
+    sent_s: float
 
 
 def join(connection: Connection, tenant: str) -> None:
@@ -83,23 +85,31 @@ def next_messages(database: Database) -> list[Message]:
     return messages
 
 
-def put_off(database: Database, job_id: str, number: int, queues: Collection[str]) -> bool:
-    """Take a message back if a worker of these queues should serve another job first."""
+def admit(database: Database, message: Message, queues: Collection[str]) -> bool:
+    """Say whether it is a message's turn at a worker of these queues. If not, take it back."""
     with database.reading() as connection:
         standings = connection.execute(_STANDINGS).all()
-        if sum(row.waiting for row in standings) <= 1:
-            return False
-        job = connection.execute(select(jobs.c.tenant, _SIZE).where(jobs.c.id == job_id)).first()
-        if job is None:
-            return False
-        tenant, size = job
-        if any(row.tenant == tenant for row in _not_ahead(standings, queues)):
-            smaller = _jobs_of(tenant, queues).where(WAITING, size > _SIZE * _OVERTAKING)
-            if connection.scalar(smaller.limit(1)) is None:
-                return False
-    with database.writing() as connection:
-        connection.execute(update(runs).filter_by(number=number).values(sent_s=None))
-    return True
+        in_turn = _in_turn(connection, standings, message.job_id, queues)
+    # First in, first out: what was sent well before this message and has not come is lost.
+    queue, overdue_s = QUEUES[message.stage], message.sent_s - _IN_TRANSIT_S
+    if any(row.queue == queue and row.sent and row.first_sent_s < overdue_s for row in standings):
+        forget_messages(database, queue, overdue_s)
+    if not in_turn:
+        with database.writing() as connection:
+            connection.execute(update(runs).filter_by(number=message.run).values(sent_s=None))
+    return in_turn
+
+
+def _in_turn(
+    connection: Connection, standings: Sequence[Record], job_id: str, queues: Collection[str]
+) -> bool:
+    own = select(jobs.c.tenant, _SIZE).where(jobs.c.id == job_id)
+    if sum(row.waiting for row in standings) <= 1 or not (job := connection.execute(own).first()):
+        return True
+    tenant, size = job
+    smaller = _jobs_of(tenant, queues).where(WAITING, size > _SIZE * _OVERTAKING)
+    due = any(row.tenant == tenant for row in _not_ahead(standings, queues))
+    return due and connection.scalar(smaller.limit(1)) is None
 
 
 def sent_long_ago(database: Database) -> dict[str, int]:
@@ -109,9 +119,9 @@ def sent_long_ago(database: Database) -> dict[str, int]:
         return {row[0]: row[1] for row in connection.execute(query.group_by(runs.c.queue))}
 
 
-def forget_messages(database: Database, queue: str) -> None:
+def forget_messages(database: Database, queue: str, sent_before_s: float = inf) -> None:
     """Have a queue's messages sent again. One that then arrives twice finds its run taken."""
-    sent = select(runs.c.number).where(runs.c.queue == queue, runs.c.sent_s.is_not(None))
+    sent = select(runs.c.number).where(runs.c.queue == queue, runs.c.sent_s < sent_before_s)
     # Skipping what is locked, this cannot deadlock with a job's own transaction.
     unlocked = runs.c.number.in_(sent.with_for_update(skip_locked=True))
     with database.writing() as connection:
@@ -151,11 +161,10 @@ def _mark(connection: Connection, job: Record, room: int, solvers: int) -> list[
     while len(messages) < room and (row := connection.execute(unsent.limit(1)).first()):
         # Steps that were lost with a worker go singly, so that the blame falls on the right one.
         stop = min(row.start + (1 if row.losses else _run_length(job, solvers)), row.stop)
-        connection.execute(
-            update(runs).filter_by(number=row.number).values(stop=stop, sent_s=Now())
-        )
+        marking = update(runs).filter_by(number=row.number).values(stop=stop, sent_s=Now())
+        sent_s = connection.execute(marking.returning(runs.c.sent_s)).scalar_one()
         enqueue(connection, job.id, stop, row.stop, losses=row.losses)
-        messages.append(Message(stage_of(row.start, job.total), job.id, row.number))
+        messages.append(Message(stage_of(row.start, job.total), job.id, row.number, sent_s))
         if stop == job.total:
             break
     return messages

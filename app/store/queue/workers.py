@@ -2,7 +2,7 @@
 
 import socket
 
-from sqlalchemy import delete, or_, select
+from sqlalchemy import delete, select
 
 from app.store.database import Database, Now, upsert
 from app.store.tables import workers
@@ -22,10 +22,16 @@ def report_alive(database: Database, worker_id: str, solvers: int, for_s: float)
 
 
 def forget(database: Database, worker_id: str | None) -> None:
-    """Remove one worker and those that are dead, or with None every worker."""
-    chosen = or_(workers.c.id == worker_id, workers.c.alive_until_s < Now())
+    """Remove one worker, or with None every worker."""
     with database.writing() as connection:
-        connection.execute(delete(workers).where(chosen) if worker_id else delete(workers))
+        connection.execute(
+            delete(workers).filter_by(id=worker_id) if worker_id else delete(workers)
+        )
+
+
+def forget_dead(database: Database) -> None:
+    with database.writing() as connection:
+        connection.execute(delete(workers).where(workers.c.alive_until_s < Now()))
 
 
 def alive_on_this_host(database: Database) -> bool:
