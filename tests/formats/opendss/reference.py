@@ -80,11 +80,11 @@ def imported(upload, scratch, master=None, controls="act"):
     return feeder_of(Conversion.of_upload(data, master, scratch).run(controls))
 
 
-def largest_difference_pu(feeder, reference):
+def largest_difference_pu(feeder, reference, state=None):
     """Compare every node's phasor. Those that the import leaves out must be dead in OpenDSS."""
     theirs, differences = reference.volts(), []
     base_volts = {bus.id: 1000 * bus.nominal_kv / 3**0.5 for bus in feeder.buses}
-    ours = feeder_state(feeder).to_earth_pu
+    ours = (state or feeder_state(feeder)).to_earth_pu
     # `n` keeps no number, so it comes last, and is the nearest of the nodes that are left.
     for (bus, terminal), v_pu in sorted(ours.items(), key=lambda item: item[0][1] == "n"):
         errors = {node: abs(v / base_volts[bus] - v_pu) for node, v in theirs[bus].items()}
