@@ -43,6 +43,13 @@ MOST_SUGGESTIONS = 20
 
 def read_feeder(raw: object) -> Feeder:
     """Return the feeder, or raise an InputError with all of its faults."""
+    feeder = checked_feeder(raw)
+    solvable_flow(feeder)
+    return feeder
+
+
+def checked_feeder(raw: object) -> Feeder:
+    """The same, short of solving it: for a caller that goes on to `solvable_flow` itself."""
     reading = salvage(Feeder, raw)
     if reading.value is None:
         raise InputError(reading.faults)
@@ -50,11 +57,11 @@ def read_feeder(raw: object) -> Feeder:
     faults = capped([*reading.faults, *capped(inspection.faults())])
     if faults := faults or capped(inspection.control_faults()):
         raise InputError(faults)
-    _require_solvable(reading.value)
     return reading.value
 
 
-def _require_solvable(feeder: Feeder) -> None:
+def solvable_flow(feeder: Feeder) -> PowerFlow:
+    """Return the feeder's power flow, or raise an InputError if its equations are singular."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             flow = PowerFlow(build_network(feeder))
@@ -68,6 +75,7 @@ def _require_solvable(feeder: Feeder) -> None:
             "Check the units of its voltages, ratings and impedances."
         )
         raise InputError([Fault(pointer=pointer(), detail=detail)])
+    return flow
 
 
 def _known_ends(branch: Any) -> tuple[str, ...] | None:

@@ -3,6 +3,7 @@
 Its first line of input is the job as JSON, and the rest is the upload. It answers in JSON.
 """
 
+import gc
 import json
 import os
 import sys
@@ -12,6 +13,8 @@ from typing import Any
 
 
 def main() -> None:
+    # It makes many small objects and no cycles to speak of, and ends when it has answered.
+    gc.disable()
     job = json.loads(sys.stdin.buffer.readline())
     # The engine prints to standard output, so the answer keeps that pipe to itself.
     answer = os.fdopen(os.dup(1), "w")

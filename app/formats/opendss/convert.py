@@ -3,27 +3,27 @@
 import posixpath
 from pathlib import Path
 
-from app.formats.opendss.admittances import check_admittances
-from app.formats.opendss.audit import name_what_is_not_kept
-from app.formats.opendss.circuit import SQRT3, Json, Reference
-from app.formats.opendss.context import Context
-from app.formats.opendss.controls import add_controls
-from app.formats.opendss.engine import compile_circuit
-from app.formats.opendss.files import Disk, Files, Upload
+from app.formats.opendss.elements.admittances import check_admittances
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.controls import add_controls
+from app.formats.opendss.elements.inverter_controls import add_inverter_controls
+from app.formats.opendss.elements.inverters import add_inverters
+from app.formats.opendss.elements.lines import add_lines
+from app.formats.opendss.elements.loads import add_loads, least_voltages_pu
+from app.formats.opendss.elements.positions import positions
+from app.formats.opendss.elements.shunts import add_shunts
+from app.formats.opendss.elements.sources import add_sources
+from app.formats.opendss.elements.transformers import add_transformers
+from app.formats.opendss.engine.circuit import SQRT3, Json, Reference
+from app.formats.opendss.engine.compiling import compile_circuit
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.inverter_controls import add_inverter_controls
-from app.formats.opendss.inverters import add_inverters
-from app.formats.opendss.levels import find_levels
-from app.formats.opendss.lines import add_lines
-from app.formats.opendss.loads import add_loads, least_voltages_pu
-from app.formats.opendss.master import choose_master
-from app.formats.opendss.positions import positions
-from app.formats.opendss.script import Script
-from app.formats.opendss.shunts import add_shunts
-from app.formats.opendss.sources import add_sources
-from app.formats.opendss.supply import find_supply
-from app.formats.opendss.transformers import add_transformers
-from app.formats.opendss.values import DataFiles
+from app.formats.opendss.script.audit import name_what_is_not_kept
+from app.formats.opendss.script.files import Disk, Files, Upload
+from app.formats.opendss.script.master import choose_master
+from app.formats.opendss.script.values import DataFiles
+from app.formats.opendss.script.vetting import Script
+from app.formats.opendss.wiring.levels import find_levels
+from app.formats.opendss.wiring.supply import find_supply
 from app.grid.feeder.controls import Controls
 
 

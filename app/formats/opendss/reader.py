@@ -11,11 +11,12 @@ from typing import Any
 
 from app.documents.faults import Fault, InputError
 from app.documents.text import quoted, refusal
-from app.formats.opendss.files import MOST_BYTES
+from app.formats.opendss.script.files import MOST_BYTES
 from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
+from app.grid.flow.power_flow import PowerFlow
 from app.grid.flow.state import DivergedError, feeder_state
-from app.grid.reader import read_feeder
+from app.grid.reader import checked_feeder, solvable_flow
 
 TIME_LIMIT_S = 60
 MEMORY_LIMIT_BYTES = 2 * 2**30
@@ -52,8 +53,10 @@ def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
     if "own_error" in answer:
         _log.error("The OpenDSS import failed:\n%s", answer["traceback"])
         raise _own_error(answer["own_error"])
-    feeder = read_feeder(answer["feeder"])
-    found = [_disagreement(feeder, **reference) for reference in answer["references"]]
+    feeder = checked_feeder(answer["feeder"])
+    frozen = _frozen(feeder)
+    flow = solvable_flow(frozen)
+    found = [_disagreement(frozen, flow, **reference) for reference in answer["references"]]
     return feeder, [*filter(None, found), *answer["warnings"]]
 
 
@@ -64,13 +67,9 @@ def _own_error(cause: str) -> InputError:
     )
 
 
-def _frozen(feeder: Feeder, output_kw: dict[str, float]) -> Feeder:
-    """Return the feeder with no control acting, and these inverters alone at these outputs."""
-    inverters = [
-        inverter.model_copy(update={"peak_kw": output_kw[inverter.id], "control": None})
-        for inverter in feeder.inverters
-        if inverter.id in output_kw
-    ]
+def _frozen(feeder: Feeder) -> Feeder:
+    """Return the feeder with every control left where it starts."""
+    inverters = [inverter.model_copy(update={"control": None}) for inverter in feeder.inverters]
     share_on = {c.shunt: (c.steps_on or 0) / c.steps for c in feeder.shunt_controls}
     shunts = [
         shunt.model_copy(update={"p_kw": share * shunt.p_kw, "q_kvar": share * shunt.q_kvar})
@@ -82,11 +81,16 @@ def _frozen(feeder: Feeder, output_kw: dict[str, float]) -> Feeder:
 
 
 def _disagreement(
-    feeder: Feeder, conditions: str, output_kw: dict[str, float], phasors: list[Any]
+    feeder: Feeder,
+    flow: PowerFlow,
+    conditions: str,
+    output_kw: dict[str, float],
+    phasors: list[Any],
 ) -> str | None:
     """Return a warning unless every terminal's phasor is the one that OpenDSS finds."""
+    inverters = [i.model_copy(update={"peak_kw": output_kw.get(i.id, 0)}) for i in feeder.inverters]
     try:
-        ours = feeder_state(_frozen(feeder, output_kw)).to_earth_pu
+        ours = feeder_state(feeder.model_copy(update={"inverters": inverters}), flow).to_earth_pu
     except DivergedError:
         phasors = []
     if not phasors:

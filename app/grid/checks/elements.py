@@ -1,7 +1,7 @@
 """What can be wrong with one element of a feeder, given the feeder around it."""
 
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -146,7 +146,10 @@ def _matrix_complaints(line: Line) -> Iterator[Complaint]:
                 yield field, f"has one impedance matrix, but no {field}"
         elif len(matrix) != size or any(len(row) != size for row in matrix):
             yield field, f"has {size} phase(s), so {field} must be {size} by {size}"
-        elif not np.allclose(matrix, np.transpose(matrix), rtol=1e-6, atol=0):
+        elif any(
+            abs(matrix[j][k] - matrix[k][j]) > 1e-6 * abs(matrix[k][j])
+            for j, k in permutations(range(size), 2)
+        ):
             yield field, f"has a {field} that is not symmetric"
     doubled = [field for field in _SEQUENCE_IMPEDANCES if getattr(line, field) is not None]
     if line.c_matrix_nf_per_km is not None:

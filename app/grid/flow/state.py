@@ -28,9 +28,13 @@ class FeederState:
     hunting: list[str]  # the controls that never rest
 
 
-def feeder_state(feeder: Feeder) -> FeederState:
-    """Solve with the loads as given, the inverters at `peak_kw`, and the controls acting."""
-    network = build_network(feeder)
+def feeder_state(feeder: Feeder, flow: PowerFlow | None = None) -> FeederState:
+    """Solve with the loads as given, the inverters at `peak_kw`, and the controls acting.
+
+    A `flow` that was built for a feeder that differs only in its powers is used again.
+    """
+    flow = flow or PowerFlow(build_network(feeder))
+    network = flow.network
     peak_kw = np.array([inverter.peak_kw for inverter in feeder.inverters], dtype=float)[:, None]
     standing = InverterControls.standing(feeder, Capability.of(feeder.inverters))
     power = network.ports.power(
@@ -39,7 +43,7 @@ def feeder_state(feeder: Feeder) -> FeederState:
         np.array([load.q_kvar for load in feeder.loads], dtype=float)[:, None],
     )
     output = StandingOutput(standing, peak_kw) if standing else None
-    flows = PowerFlow(network).solve(Case(power, np.ones((len(feeder.sources), 1)), output))
+    flows = flow.solve(Case(power, np.ones((len(feeder.sources), 1)), output))
     if not flows:
         raise DivergedError("The power flow does not converge")
     state, controls = flows[0].state, network.controls
@@ -50,5 +54,5 @@ def feeder_state(feeder: Feeder) -> FeederState:
         dict(zip(meters.branches, meters.loading_percent(state).tolist(), strict=True)),
         float(network.circuit.losses_kw(state)),
         dict(zip(controls.keys, flows[0].positions[:, 0].tolist(), strict=False)),
-        controls.named(np.any([flow.hunting for flow in flows], axis=0)),
+        controls.named(np.any([each.hunting for each in flows], axis=0)),
     )

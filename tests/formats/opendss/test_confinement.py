@@ -11,9 +11,10 @@ import zipfile
 import pytest
 
 from app.documents.faults import InputError
-from app.formats.opendss import files, reader, script, vocabulary
+from app.formats.opendss import reader
 from app.formats.opendss.convert import Conversion
 from app.formats.opendss.reader import read_opendss
+from app.formats.opendss.script import files, vetting, vocabulary
 from tests.formats.opendss.reference import imported, zipped
 
 SMALL = "New Circuit.c basekv=11\nNew Line.l sourcebus b\n"
@@ -119,7 +120,7 @@ def test_includes_that_never_end(scratch):
     assert "includes the same files too often" in vetting_refusal(zipped(doubling), scratch)
     chain = {"m.dss": SMALL + "Redirect 0"} | {str(k): f"Redirect {k + 1}" for k in range(99)}
     assert "more than 32 deep" in vetting_refusal(zipped(chain), scratch)
-    endless = (SMALL + "\n" * script.MOST_LINES).encode()
+    endless = (SMALL + "\n" * vetting.MOST_LINES).encode()
     assert "the script is too long" in vetting_refusal(endless, scratch)
 
 

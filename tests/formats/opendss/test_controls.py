@@ -212,6 +212,35 @@ def test_a_volt_var_curve_acts_with_nothing_bought(tmp_path):
     assert interval.v_max_pu == pytest.approx(1.05, abs=1e-5)
 
 
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_what_is_bought_on_a_regulated_feeder_holds_with_opendss_s_controls_acting(share, tmp_path):
+    plant = "\nNew PVSystem.p bus1=end kv=11 pmpp=2500 kva=2700 irradiance=0.4"
+    spur = "\nNew Line.spur far end linecode=mv length=4 units=km"
+    feeder, master = both(SWITCHED["line drop"] + spur + plant, tmp_path)
+    raw = {
+        "horizon": {"start": "2026-07-15T12:00:00Z", "interval_minutes": 60, "intervals": 1},
+        "pv_forecast": {"kw": {"p": [2500]}},
+        "load_forecast": {"profile": [share]},
+        "prices": PAPER_PRICES,
+        "limits": {"v_max_pu": 1.05},
+    }
+    interval = Engine(feeder, read_request(raw, feeder, {}), {}).solve(0)
+    assert interval.status == "solved", interval.reason
+
+    def highest_pu(kw, kvar):
+        reference = acting(master)
+        reference.run(
+            f"set loadmult={share}", f"edit pvsystem.p irradiance={kw / 2500} kvar={kvar}"
+        )
+        return max(v for (bus, _), v in reference.v_pu().items() if bus != "grid")
+
+    (award,) = interval.dispatch
+    assert highest_pu(2500, 0) > 1.053
+    held_pu = highest_pu(award.presumed_kw - award.curtailment_kw, award.reactive_kvar)
+    assert held_pu <= 1.05 + 2e-5
+    assert held_pu == pytest.approx(interval.v_max_pu, abs=2e-5)
+
+
 def public(name, scratch):
     master = shared(f"public/opendss/{name}/{MASTERS.get(name, 'Master.txt')}")
     feeder, warnings = feeder_of(Conversion.of_master(master, scratch).run())
@@ -229,14 +258,7 @@ def put_at(reference, feeder, positions):
         (banks.Close if positions["shunt_control", control.id] else banks.Open)()
 
 
-LIVE = (
-    "ieee13",
-    "ieee34",
-    "ieee37",
-    "ieee123",
-    "melbourne-lv28",
-    "smart-ds",
-    "epri-j1")
+LIVE = ("ieee13", "ieee34", "ieee37", "ieee123", "melbourne-lv28", "smart-ds", "epri-j1")
 
 
 @pytest.mark.parametrize("name", slow(LIVE, LIVE[3:]))

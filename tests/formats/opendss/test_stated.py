@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 from app.documents.faults import InputError
-from app.formats.opendss import child, convert, loads, properties, transformers
-from app.formats.opendss.audit import AUDITS
+from app.formats.opendss import child, convert
+from app.formats.opendss.elements import loads, transformers
+from app.formats.opendss.engine import properties
 from app.formats.opendss.reader import feeder_of
-from app.formats.opendss.vocabulary import vocabulary
+from app.formats.opendss.script.audit import AUDITS
+from app.formats.opendss.script.vocabulary import vocabulary
 from tests.formats.opendss.reference import OpenDss, imported
 from tests.formats.opendss.test_elements import CIRCUITS, END, START, UNIT, load
 
@@ -38,6 +40,7 @@ def test_what_is_read_from_the_engine_is_listed_as_used_or_named():
         (PV + "%cutout=5", "%cutout", PV + "%cutout=0"),
         (PV + "\nBatchEdit PVSystem..* limitc=y", "limitcurrent", PV + "limitcurrent=y enabled=n"),
         ("New LineCode.k seasons=2 ratings=[1 2]", "ratings", "New LineCode.k seasons=1"),
+        ("New EnergyMeter.e Line.main kvanormal=900", "kvanormal", "New EnergyMeter.e Line.main"),
         ("Load.base.rneut=5", "rneut", "Load.base.rneut=-1"),
     ],
 )

@@ -4,11 +4,17 @@ from itertools import combinations
 
 import numpy as np
 
-from app.formats.opendss.admittances import shunt_pairs
-from app.formats.opendss.circuit import EARTH, PHASE_OF, Element, Json, tidy
-from app.formats.opendss.context import Context
-from app.formats.opendss.places import Pair, grouped, in_order, note_rated_voltage, plain_name
-from app.formats.opendss.supply import DEAD
+from app.formats.opendss.elements.admittances import shunt_pairs
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.places import (
+    Pair,
+    grouped,
+    in_order,
+    note_rated_voltage,
+    plain_name,
+)
+from app.formats.opendss.engine.circuit import EARTH, PHASE_OF, Element, Json, tidy
+from app.formats.opendss.wiring.supply import DEAD
 from app.grid.feeder import terminals
 
 

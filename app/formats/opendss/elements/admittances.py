@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.formats.opendss.circuit import Element, Json
-from app.formats.opendss.context import Context
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.engine.circuit import Element, Json
 from app.grid.arrays import Complexes
 from app.grid.feeder.document import Line, Transformer
 from app.grid.feeder.terminals import EARTH, NEUTRAL, PHASES

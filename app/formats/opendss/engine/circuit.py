@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from app.formats.opendss.stated import Stated
+from app.formats.opendss.script.stated import Stated
 from app.grid.arrays import Complexes
 
 SQRT3 = math.sqrt(3)

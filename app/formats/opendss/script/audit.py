@@ -8,7 +8,7 @@ these lists against the engine's own.
 from dataclasses import dataclass, field
 
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.stated import Stated
+from app.formats.opendss.script.stated import Stated
 
 
 @dataclass(frozen=True)
@@ -158,6 +158,13 @@ AUDITS = {
         "activepchangetolerance rateofchangemode lpftau risefalllimit eventlog avgwindowlen dbvmin "
         "dbvmax argralowv argrahiv dynreacavgwindowlen vsetpoint voltwattch_curve",
     ),
+    "energymeter": Audit(
+        "element terminal peakcurrent action",  # by AllocateLoads
+        "option kvaemerg zonelist localonly mask losses linelosses xfmrlosses seqlosses "
+        "3phaselosses vbaselosses phasevoltagereport int_rate int_duration saifi saifikw saidi "
+        "caidi custinterrupts basefreq enabled like",
+        {"kvanormal": Named("its zone has no limit", ("0",))},
+    ),
     "storage": Audit(
         "phases bus1 kv vminpu vmaxpu conn kw kvar pf kva %cutin %cutout effcurve "
         "varfollowinverter kvarmax kvarmaxabs wattpriority pfpriority %pminnovars %pminkvarmax "
@@ -180,9 +187,9 @@ def _is_harmless(value: str, harmless: tuple[str, ...]) -> bool:
 def name_what_is_not_kept(stated: Stated, labels: dict[str, str], findings: Findings) -> None:
     """`labels` spells the elements that were read, by their lower-case label."""
     for label, name, value in stated.all():
-        kind = label.partition(".")[0]
-        named = AUDITS[kind].named.get(name) if kind in AUDITS else None
-        in_use = label in labels or "enabled" not in AUDITS.get(kind, Audit("", "")).used
+        audit = AUDITS[label.partition(".")[0]]
+        # A code or a meter is in no list of elements, while a disabled element has left it.
+        named, in_use = audit.named.get(name), label in labels or "enabled" not in audit.used
         if named and in_use and not _is_harmless(value, named.harmless):
             text = f"The property {name} is not kept, so {named.consequence}: {{}}."
             findings.note(text, labels.get(label, label))

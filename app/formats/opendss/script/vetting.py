@@ -11,11 +11,11 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 from app.documents.text import quoted, refusal
-from app.formats.opendss import vocabulary as allowed
-from app.formats.opendss.files import BadReference, Files, MissingFile, as_text
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.syntax import Parameter, parameters, statements
-from app.formats.opendss.values import (
+from app.formats.opendss.script import vocabulary as allowed
+from app.formats.opendss.script.files import BadReference, Files, MissingFile, as_text
+from app.formats.opendss.script.syntax import Parameter, parameters, statements
+from app.formats.opendss.script.values import (
     DataFiles,
     Refused,
     Variables,
@@ -23,7 +23,7 @@ from app.formats.opendss.values import (
     plain,
     vetted_property,
 )
-from app.formats.opendss.vocabulary import vocabulary
+from app.formats.opendss.script.vocabulary import vocabulary
 
 MOST_LINES = 500_000
 MOST_CHARACTERS = 48 * 2**20

@@ -5,12 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from app.formats.opendss.admittances import engine_nodal, multiwinding_nodal
-from app.formats.opendss.circuit import EARTH, SQRT3, Element, Json, tidy
-from app.formats.opendss.coils import TRANSFORMERS, Coils
-from app.formats.opendss.context import Context
-from app.formats.opendss.sources import resistance
-from app.formats.opendss.supply import DEAD
+from app.formats.opendss.elements.admittances import engine_nodal, multiwinding_nodal
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.sources import resistance
+from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, tidy
+from app.formats.opendss.wiring.coils import TRANSFORMERS, Coils
+from app.formats.opendss.wiring.supply import DEAD
 from app.grid.feeder import terminals
 
 _DEFAULT_NORMAL_RATING = 1.1

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from app.formats.opendss.circuit import Circuit, Json, tidy
+from app.formats.opendss.elements.lines import length_km
+from app.formats.opendss.engine.circuit import Circuit, Json, tidy
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.lines import length_km
 from app.grid.arrays import Floats
 
 _M_PER_DEGREE = 111_195.0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from app.formats.opendss.circuit import Element, Node, Reference
+from app.formats.opendss.engine.circuit import Element, Node, Reference
 
 
 def solve_references(engine: Any, elements: list[Element]) -> list[Reference]:

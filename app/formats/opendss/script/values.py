@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from app.documents.text import quoted, refusal
-from app.formats.opendss import vocabulary as allowed
-from app.formats.opendss.files import MOST_BYTES, Files, as_text
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.syntax import Parameter, parameters, written
-from app.formats.opendss.vocabulary import Names, vocabulary
+from app.formats.opendss.script import vocabulary as allowed
+from app.formats.opendss.script.files import MOST_BYTES, Files, as_text
+from app.formats.opendss.script.syntax import Parameter, parameters, written
+from app.formats.opendss.script.vocabulary import Names, vocabulary
 
 MOST_VARIABLE_BYTES = 16 * 2**20
 _VARIABLE = re.compile(r"""(?<![^\s,=|("'\[{])@[^\s,=|.^)"'\]}]+""")

@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 
-from app.formats.opendss.script import Command
-from app.formats.opendss.syntax import parameters
+from app.formats.opendss.script.syntax import parameters
+from app.formats.opendss.script.vetting import Command
 
 
 class Stated:

@@ -1,8 +1,13 @@
 """Loads, and what else is taken at a fixed power: storage, and generators with no output."""
 
-from app.formats.opendss.circuit import Element, Json, tidy
-from app.formats.opendss.context import Context
-from app.formats.opendss.places import note_rated_voltage, places_of, rated_leg_kv, rated_pu
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.places import (
+    note_rated_voltage,
+    places_of,
+    rated_leg_kv,
+    rated_pu,
+)
+from app.formats.opendss.engine.circuit import Element, Json, tidy
 
 Shares = tuple[float, float, float]
 """Of constant impedance, current and power."""

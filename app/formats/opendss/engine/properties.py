@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from app.formats.opendss.audit import AUDITS
-from app.formats.opendss.circuit import Element
+from app.formats.opendss.engine.circuit import Element
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.stated import Stated
-from app.formats.opendss.vocabulary import CLASSES_IF_DISABLED
+from app.formats.opendss.script.audit import AUDITS
+from app.formats.opendss.script.stated import Stated
+from app.formats.opendss.script.vocabulary import CLASSES_IF_DISABLED
 
 FROZEN = (
     "Taps, capacitors, storage and inverters are frozen where the file's own solution leaves them, "
@@ -63,6 +63,8 @@ def read_elements(
             findings.note("Disabled elements were left out: {}.", label)
         elif kind in CLASSES_IF_DISABLED:
             findings.refuse("Not supported: {}. Remove or disable them.", label)
+        elif kind in ("fuse", "relay", "recloser"):
+            findings.note("Protection does not trip on a dispatch, and is no limit: {}.", label)
         elif kind in PROPERTIES:
             (controls if kind in _CONTROLS else elements).append(_read_element(active, label, kind))
         if active.Enabled and (

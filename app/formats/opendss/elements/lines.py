@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from app.formats.opendss.circuit import EARTH, SQRT3, Element, Json, tidy
-from app.formats.opendss.context import Context
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.sources import resistance
+from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, tidy
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.sources import resistance
-from app.formats.opendss.supply import DEAD, conductors_of
+from app.formats.opendss.wiring.supply import DEAD, conductors_of
 from app.grid.arrays import Floats
 
 KM_PER_UNIT = {

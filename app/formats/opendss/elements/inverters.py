@@ -2,10 +2,10 @@
 
 import math
 
-from app.formats.opendss.circuit import Element, Json, tidy
-from app.formats.opendss.context import Context
-from app.formats.opendss.inverter_controls import own_control
-from app.formats.opendss.places import note_rated_voltage, places_of, rated_pu
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.inverter_controls import own_control
+from app.formats.opendss.elements.places import note_rated_voltage, places_of, rated_pu
+from app.formats.opendss.engine.circuit import Element, Json, tidy
 
 # A step in a capability curve rises over this share of the rating.
 _STEP_SHARE = 1e-3

@@ -4,10 +4,10 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import combinations
 
-from app.formats.opendss.circuit import SQRT3, Circuit, Node, tidy
-from app.formats.opendss.coils import Coils
+from app.formats.opendss.engine.circuit import SQRT3, Circuit, Node, tidy
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.supply import Supply, conductors_of
+from app.formats.opendss.wiring.coils import Coils
+from app.formats.opendss.wiring.supply import Supply, conductors_of
 from app.grid.feeder.terminals import CORNER_SHARE, NetworkKind, is_leg, is_live, nominal_pu
 from app.grid.feeder.topology import reached_from
 

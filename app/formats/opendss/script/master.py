@@ -5,11 +5,11 @@ import re
 from contextlib import suppress
 
 from app.documents.text import refusal
-from app.formats.opendss.files import BadReference, Upload, as_text
 from app.formats.opendss.findings import listing
-from app.formats.opendss.script import MOST_LINES, find_script
-from app.formats.opendss.syntax import parameters, statements
-from app.formats.opendss.vocabulary import vocabulary
+from app.formats.opendss.script.files import BadReference, Upload, as_text
+from app.formats.opendss.script.syntax import parameters, statements
+from app.formats.opendss.script.vetting import MOST_LINES, find_script
+from app.formats.opendss.script.vocabulary import vocabulary
 
 _MAY_MATTER = re.compile(r"circuit\.|^red|^c", re.IGNORECASE)
 

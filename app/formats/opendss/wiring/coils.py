@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
-from app.formats.opendss.circuit import SQRT3, Element, Node
+from app.formats.opendss.engine.circuit import SQRT3, Element, Node
 
 TRANSFORMERS = ("transformer", "autotrans")
 # What OpenDSS gives a series winding between two equal voltages, as a share of them.

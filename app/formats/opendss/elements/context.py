@@ -3,10 +3,10 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from app.formats.opendss.circuit import Circuit, Element, Json
+from app.formats.opendss.engine.circuit import Circuit, Element, Json
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.levels import Level
-from app.formats.opendss.supply import Supply
+from app.formats.opendss.wiring.levels import Level
+from app.formats.opendss.wiring.supply import Supply
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Where a load, an inverter or a shunt is connected, in the feeder's terms."""
 
-from app.formats.opendss.admittances import shunt_pairs
-from app.formats.opendss.circuit import SQRT3, Element, Json, Node
-from app.formats.opendss.context import Context
-from app.formats.opendss.supply import DEAD
+from app.formats.opendss.elements.admittances import shunt_pairs
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.engine.circuit import SQRT3, Element, Json, Node
+from app.formats.opendss.wiring.supply import DEAD
 from app.grid.feeder.terminals import EARTH, NEUTRAL, is_live, rank, voltage_name
 
 Pair = tuple[str, str]

@@ -4,12 +4,17 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from app.formats.opendss.circuit import SQRT3, Circuit
+from app.formats.opendss.engine.circuit import SQRT3, Circuit
+from app.formats.opendss.engine.properties import (
+    STATED,
+    add_admittances,
+    read_curves,
+    read_elements,
+)
+from app.formats.opendss.engine.references import node_volts, solve_references
 from app.formats.opendss.findings import Findings
-from app.formats.opendss.properties import STATED, add_admittances, read_curves, read_elements
-from app.formats.opendss.references import node_volts, solve_references
-from app.formats.opendss.script import Command
-from app.formats.opendss.stated import Stated
+from app.formats.opendss.script.stated import Stated
+from app.formats.opendss.script.vetting import Command
 from app.grid.feeder.controls import Controls
 
 _CONTROLS_OFF = -1

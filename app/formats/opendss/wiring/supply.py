@@ -10,9 +10,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
-from app.formats.opendss.circuit import EARTH, PHASE_OF, Circuit, Element, Node
-from app.formats.opendss.coils import TRANSFORMERS, Coils, coils_of
+from app.formats.opendss.engine.circuit import EARTH, PHASE_OF, Circuit, Element, Node
 from app.formats.opendss.findings import Findings
+from app.formats.opendss.wiring.coils import TRANSFORMERS, Coils, coils_of
 from app.grid.feeder import terminals
 from app.grid.feeder.topology import Groups, reachable
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from app.formats.opendss.circuit import Element, Json, Node, tidy
-from app.formats.opendss.context import Context
-from app.formats.opendss.properties import FROZEN
-from app.formats.opendss.supply import DEAD
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.engine.circuit import Element, Json, Node, tidy
+from app.formats.opendss.engine.properties import FROZEN
+from app.formats.opendss.wiring.supply import DEAD
 from app.grid.feeder.terminals import is_live, voltage_name
 
 _OVER_PHASES = {"max": "max", "min": "min", "avg": "mean"}

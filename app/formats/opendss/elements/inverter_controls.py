@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from app.formats.opendss.circuit import EARTH, SQRT3, Element, Json, tidy
-from app.formats.opendss.context import Context
-from app.formats.opendss.controls import NotModelledError, refuse_mode
-from app.formats.opendss.places import legs_of, rated_pu
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.elements.controls import NotModelledError, refuse_mode
+from app.formats.opendss.elements.places import legs_of, rated_pu
+from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, tidy
 from app.grid.arrays import Floats
 
 Points = list[list[float]]

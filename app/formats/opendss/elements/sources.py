@@ -6,10 +6,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from app.formats.opendss.circuit import SQRT3, Element, Json, tidy
-from app.formats.opendss.coils import source_phasors_kv
-from app.formats.opendss.context import Context
-from app.formats.opendss.supply import DEAD
+from app.formats.opendss.elements.context import Context
+from app.formats.opendss.engine.circuit import SQRT3, Element, Json, tidy
+from app.formats.opendss.wiring.coils import source_phasors_kv
+from app.formats.opendss.wiring.supply import DEAD
 from app.grid.arrays import Complexes
 from app.grid.feeder.terminals import EARTH, PHASES
 

@@ -1,0 +1,1 @@
+"""Each class of element in the feeder's terms."""

@@ -1,0 +1,1 @@
+"""From files to commands that are safe to run, and what those state."""
