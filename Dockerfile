@@ -4,7 +4,7 @@ RUN python -m venv /opt/voltreserve
 WORKDIR /src
 # The dependencies first, so that a change to the source reuses their layer.
 COPY requirements.txt ./
-RUN /opt/voltreserve/bin/pip install --requirement requirements.txt
+RUN /opt/voltreserve/bin/pip install --only-binary :all: --requirement requirements.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY app app
 COPY workers workers

@@ -13,13 +13,14 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 from threadpoolctl import threadpool_limits
 
 from app.dispatch.engine import Engine
 from app.grid.reader import read_feeder
 from app.procurement.reader import read_request
 from app.procurement.totals import assemble
-from tests.calls import noon, post_feeder, result_of, submit
+from tests.calls import metrics, noon, post_feeder, result_of, submit
 from tests.inputs import case
 from tests.servers import VOLTRESERVE, Deployment, Server, client
 
@@ -92,6 +93,29 @@ def day_over_http(repeats=5):
     }
 
 
+def beside_own_solves(repeats=5):
+    """Time what HTTP adds to the solves in the same job, which a busy machine slows alike."""
+    solves = ("voltreserve_interval_solve_seconds_sum",)
+    with Deployment() as site:
+        site.add_worker()
+        site.api.ready()
+        feeder_id = post_feeder(site.http)
+
+        def times_s(request):
+            before_s = metrics(site.http)[solves]
+            whole_s, _ = _over_http(site.http, request)
+            solving_s = metrics(site.http)[solves] - before_s
+            return solving_s, whole_s - solving_s
+
+        added_s = [times_s(noon(feeder_id))[1] for _ in range(4 * repeats)]
+        day_s, day_added_s = times_s(quarter_hour_day() | {"feeder_id": feeder_id})
+    return {
+        "one_interval_added_s": median(added_s),
+        "day_solving_s": day_s,
+        "day_added_percent": 100 * day_added_s / day_s,
+    }
+
+
 def large_day(feeder, request, solvers=2):
     """Procure any day on the deployed service: its time, peak memory, size and time to fetch."""
     with Deployment() as site:
@@ -121,7 +145,7 @@ def _peak_mb(process):
 
 def start_up(repeats=3):
     """Time `--help`, and `serve` on an empty directory until its first answer and first result."""
-    samples = {"help_s": [], "serve_s": [], "first_result_s": []}
+    samples = {"help_s": [], "serve_s": [], "serve_cpu_s": [], "first_result_s": []}
     for _ in range(repeats):
         started = time.perf_counter()
         subprocess.run([*VOLTRESERVE, "--help"], check=True, capture_output=True)
@@ -130,6 +154,7 @@ def start_up(repeats=3):
         with tempfile.TemporaryDirectory() as folder, Server(data_dir=folder) as server:
             server.ready()
             samples["serve_s"].append(time.perf_counter() - started)
+            samples["serve_cpu_s"].append(sum(psutil.Process(server.popen.pid).cpu_times()[:2]))
             with client(server.url) as http:
                 result_of(http, submit(http, noon(post_feeder(http))))
             samples["first_result_s"].append(time.perf_counter() - started)
@@ -149,6 +174,7 @@ def main():
     guaranteed = quarter_hour_day() | {"risk": {"kind": "guarantee"}}
     for title, measure in {
         "A 96-interval day over HTTP": lambda: day_over_http(args.repeats),
+        "Beside the worker's own solves": lambda: beside_own_solves(args.repeats),
         "The same day under a 1% guarantee": lambda: large_day(feeder, guaranteed),
         "Start-up": lambda: start_up(args.repeats),
     }.items():

@@ -54,6 +54,11 @@ class Activities:
             return (self.folder / f"{pid}.ending").read_text()
         return None
 
+    def open(self) -> None:
+        """Done again and again, so that nothing which clears old temporary files stops the work."""
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        self.folder.touch()
+
     def close(self) -> None:
         """Let no process take up another run."""
         with suppress(FileNotFoundError):

@@ -196,6 +196,7 @@ def supervise(settings: Settings, activities: Activities, pipe: list[int]) -> No
             (reconciler.reconcile, settings.sweep_interval_s),
             (caller.call_due, settings.sweep_interval_s),
             (reconciler.remove_expired, 60.0),
+            (activities.open, 60.0),
         )
     ]
     for thread in threads:

@@ -1,7 +1,8 @@
 """Puts the intervals together into the result document. It needs no solver."""
 
+from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -52,26 +53,35 @@ def failed_interval(
 def assemble(
     feeder: Feeder,
     request: ProcurementRequest,
-    intervals: list[IntervalResult],
+    intervals: Sequence[IntervalResult],
     plan: Plan | None = None,
 ) -> Result:
     hours = request.horizon.hours
-    bought = [award for interval in intervals for award in interval.dispatch if award.selected]
-    statuses = [interval.status for interval in intervals]
+    # Only the figures are kept: `intervals` may be read one at a time, and be too large to hold.
+    payments, curtailments_kw, reactives_kvar = array("d"), array("d"), array("d")
+    costs, statuses = [], []
+    for interval in intervals:
+        bought = [award for award in interval.dispatch if award.selected]
+        payments.extend(award.payment for award in bought)
+        curtailments_kw.extend(award.bought_curtailment_kw for award in bought)
+        reactives_kvar.extend(abs(award.reactive_kvar) for award in bought)
+        costs.append(interval.cost or 0.0)
+        statuses.append(interval.status)
     totals = Totals(
-        cost=fsum(interval.cost or 0.0 for interval in intervals),
-        payments=fsum(award.payment for award in bought),
-        curtailment_kwh=hours * fsum(award.bought_curtailment_kw for award in bought),
-        reactive_kvarh=hours * fsum(abs(award.reactive_kvar) for award in bought),
-        selections=len(bought),
+        cost=fsum(costs),
+        payments=fsum(payments),
+        curtailment_kwh=hours * fsum(curtailments_kw),
+        reactive_kvarh=hours * fsum(reactives_kvar),
+        selections=len(payments),
         infeasible_intervals=statuses.count("infeasible"),
         failed_intervals=statuses.count("failed"),
     )
     warnings = [*(plan.warnings if plan else ()), *_warnings(request, intervals)]
-    return Result(totals=totals, warnings=warnings, versions=versions(), intervals=intervals)
+    result = Result(totals=totals, warnings=warnings, versions=versions(), intervals=[])
+    return result.model_copy(update={"intervals": intervals})
 
 
-def _warnings(request: ProcurementRequest, intervals: list[IntervalResult]) -> Iterator[str]:
+def _warnings(request: ProcurementRequest, intervals: Sequence[IntervalResult]) -> Iterator[str]:
     """Say each thing once, with the intervals that it concerns."""
     concerns: dict[str, list[int]] = defaultdict(list)
     for number, interval in enumerate(intervals):

@@ -43,7 +43,7 @@ class Work(JobWork):
         return failed_interval(self._inputs.feeder, self._inputs.request, k, reason)
 
     def finish(self) -> Result:
-        intervals = [_selected_only(each) for each in self.contents.intervals(IntervalResult)]
+        intervals = self.contents.intervals(IntervalResult)
         result = assemble(self._inputs.feeder, self._inputs.request, intervals, self._plan)
         result.warnings = list(dict.fromkeys([*self.contents.packed("warnings"), *result.warnings]))
         return result
@@ -51,12 +51,6 @@ class Work(JobWork):
     def status(self, interval: BaseModel) -> str:
         assert isinstance(interval, IntervalResult)
         return interval.status
-
-
-def _selected_only(interval: IntervalResult) -> IntervalResult:
-    """The other awards add nothing to the totals, and over a long horizon would fill the memory."""
-    interval.dispatch = [award for award in interval.dispatch if award.selected]
-    return interval
 
 
 def warm_up() -> None:
