@@ -154,7 +154,8 @@ def bodies(site, _):
     row = json.dumps([round(3 * rng.random(), 3) for _ in range(8500)], separators=(",", ":"))
     table = f"[{','.join([row] * intervals)}]"
     pv_kw = ",".join(f'"pv-{n}":{table}' for n in range(1, 21))
-    request = json.dumps(noon(post_feeder(site.http), intervals, risk={"kind": "none"}))
+    terms = noon(post_feeder(site.http), intervals, risk={"kind": "none"})
+    request = json.dumps({name: part for name, part in terms.items() if name != "uncertainty"})
     scenarios = f'{request[:-1]},"uncertainty":{{"kind":"scenarios","pv_kw":{{{pv_kw}}}}}}}'
     headers = {"Idempotency-Key": "large"}
     for body in (scenarios.encode(), b"[" + b"{}," * 39_845_888 + b"{}]"):

@@ -12,6 +12,7 @@ from app.documents.text import decode, marked_encoding, quoted, refusal
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _MOST_FAULTS = 100
+_LONGEST_SHARED, _MOST_SHARED = 8, 300_000
 
 Path = tuple[str | int, ...]
 
@@ -20,6 +21,16 @@ class _Repeating(dict[str, object]):
     """An object in which some keys came twice."""
 
     repeated: list[str]
+
+
+class _Floats(dict[str, float]):
+    """Equal short numbers share one object, which would take five times their text otherwise."""
+
+    def __missing__(self, text: str) -> float:
+        number = float(text)
+        if len(text) <= _LONGEST_SHARED and len(self) < _MOST_SHARED:
+            self[text] = number
+        return number
 
 
 def read_json(data: bytes, max_depth: int = 64, limit_name: str = "the limit") -> object:
@@ -49,7 +60,7 @@ def parse_json(text: str, max_depth: int = 64, limit_name: str = "the limit") ->
         raise refusal("The body is empty. Send a JSON document.")
     too_deep = refusal(f"The JSON is nested more than {max_depth} levels deep ({limit_name}).")
     try:
-        document = json.loads(text, object_pairs_hook=_object)
+        document = json.loads(text, object_pairs_hook=_object, parse_float=_Floats().__getitem__)
     except json.JSONDecodeError as error:
         raise refusal(_syntax_fault(error)) from None
     except RecursionError:
