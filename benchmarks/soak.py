@@ -6,6 +6,7 @@ first with nothing to do and then while both cores are solving.
 """
 
 import argparse
+import math
 import random
 import signal
 import sys
@@ -193,13 +194,21 @@ def soak(site, workers, told, args):
     """Return whether nothing was lost or duplicated."""
     rng, answers, outcomes, finished = random.Random(args.seed), [], [], threading.Event()
     kinds = small_jobs(site)
-    jobs = [(number, *rng.choice(kinds)) for number in range(args.jobs)]
+    planned = [(number, *rng.choice(kinds)) for number in range(args.jobs)]
     earlier, before = stored_ids(Client(site, answers)), metrics(site.http)
+
+    end_s, begun = time.monotonic() + 60 * args.minutes, []
+
+    def in_time(share):
+        for job in share:
+            if time.monotonic() < end_s:
+                begun.append(job)
+                yield job
 
     def all_clients():
         try:
             with ThreadPoolExecutor(args.clients) as pool:
-                shares = [jobs[first :: args.clients] for first in range(args.clients)]
+                shares = [in_time(planned[first :: args.clients]) for first in range(args.clients)]
                 list(pool.map(lambda share: Client(site, answers).procure(share, outcomes), shares))
         finally:
             finished.set()
@@ -211,6 +220,7 @@ def soak(site, workers, told, args):
             finished, outcomes, site, mishaps(site, workers, rng), rng, args.every
         )
         clients.result()
+    jobs = begun
     took_s, load = time.perf_counter() - started, psutil.getloadavg()[2]
     print(f"{len(jobs)} jobs in {took_s:.0f} s, at a load average of {load:.1f}")
     for name, resumed_s in kills.items():
@@ -236,6 +246,7 @@ def soak(site, workers, told, args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=5000, help="0 measures only the latency")
+    parser.add_argument("--minutes", type=float, default=math.inf, help="to submit jobs for")
     parser.add_argument("--clients", type=int, default=20)
     parser.add_argument(
         "--calls", type=int, default=2000, help="status calls for each latency, or 0"

@@ -165,9 +165,7 @@ def bodies(site, _):
                 lambda: site.http.post(PROCUREMENTS, content=own, headers=headers)
             ),
         )
-        print(
-            f"  {len(body) / 2**20:.0f} MiB: {answer.status_code} in {took_s:.1f} s {answer.text:.300}"
-        )
+        print(f"  {len(body) / 2**20:.0f} MiB: {answer.status_code} in {took_s:.1f} s")
         verdict("MB at the peak", peak_mb, at_most=1000)
         if answer.is_success:
             site.http.delete(answer.headers["location"])

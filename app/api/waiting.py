@@ -57,9 +57,9 @@ class Waiters:
     async def _poll(self) -> None:
         while self._waiting:
             shortest_s = time.monotonic() - max(waiter.since for waiter in self._waiting)
-            await asyncio.sleep(
-                min(max(shortest_s * _PAUSE_SHARE, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
-            )
+            # Among many callers one is always new, and the looks would take a good part of a core.
+            least_s = _SHORTEST_PAUSE_S * len(self._waiting)
+            await asyncio.sleep(min(max(shortest_s * _PAUSE_SHARE, least_s), _LONGEST_PAUSE_S))
             waiters = list(self._waiting)
             job_ids = {waiter.job_id for waiter in waiters}
             unfinished = set() if self.dismissed else await self._unfinished(job_ids)
