@@ -230,7 +230,7 @@ def test_what_is_bought_on_a_regulated_feeder_holds_with_opendss_s_controls_acti
     def highest_pu(kw, kvar):
         reference = acting(master)
         reference.run(
-            f"set loadmult={share}", f"edit pvsystem.p irradiance={kw / 2500} kvar={kvar}"
+            f"set loadmult={share}", f"edit pvsystem.p irradiance=1 %pmpp={kw / 25} kvar={kvar}"
         )
         return max(v for (bus, _), v in reference.v_pu().items() if bus != "grid")
 
