@@ -1,5 +1,6 @@
 """The server's way to the workers: it sends their messages, and may run one worker of its own."""
 
+import logging
 import os
 import threading
 from functools import cached_property
@@ -10,6 +11,8 @@ from app.settings import Settings, variable
 from app.store.database import Database
 from app.store.queue import runs, turns, workers
 from workers.brokers import Broker, BrokerDownError, PipeBroker, redis_broker, send_due
+
+log = logging.getLogger(__name__)
 
 
 class Dispatcher:
@@ -60,4 +63,7 @@ class Dispatcher:
     def _keep_sending(self) -> None:
         while self._wanted.wait():
             self._wanted.clear()
-            send_due(self._database, self._broker)
+            try:
+                send_due(self._database, self._broker)
+            except Exception:
+                log.exception("Sending has a fault, so the work waits for a reconciler")
