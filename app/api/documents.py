@@ -10,7 +10,7 @@ from app.forecast.series import Column, OtherQuantity, Quantity, Runs
 from app.formats.series.provenance import ReadAs
 from app.grid.feeder.document import Feeder
 from app.grid.summary import FeederSummary
-from app.procurement.result import Published
+from app.procurement.published import Published
 from app.store.records import FollowUpJob, Job, Stored
 
 ItemId = Annotated[str, Path(alias="id", description="The id that the item was given.")]

@@ -16,7 +16,7 @@ from starlette.routing import compile_path
 from app import logs
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.wording import complaint
-from app.procurement.result import Published
+from app.procurement.published import Published
 from app.store.database import UNAVAILABLE, cause
 from app.store.items import InUseError, NotFoundError
 

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
+from app.dispatch.curves.design import Designer
+from app.dispatch.curves.sampling import HorizonSampler
 from app.dispatch.errors import IntervalFailedError
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.freezing import frozen
@@ -14,12 +16,13 @@ from app.dispatch.optimiser.recovery import recover
 from app.dispatch.optimiser.regimes import optimise_at_rest
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.publish.curves import certified
 from app.dispatch.publish.interval import Answer, publish
 from app.dispatch.relaxation.bound import Bound, lower_bound
 from app.dispatch.risk.cvar import optimise_cvar
 from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.guarantee import guarantee
-from app.dispatch.risk.measure import excess_at, measure
+from app.dispatch.risk.measure import DEFAULT_CONFIDENCE, excess_at, measure
 from app.dispatch.risk.sampling import Sampler
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Samples
@@ -34,8 +37,6 @@ from app.procurement.totals import failed_interval
 
 logger = logging.getLogger(__name__)
 
-# The confidence of the risk's upper bound where no guarantee names one.
-DEFAULT_CONFIDENCE = 0.99
 # The relaxation's dispatch replaces the recovered one if it is cheaper by this share.
 WORTH_ADOPTING_SHARE = 1e-4
 # NumPy, SciPy, cvxpy and the solvers report overflow and singularity in these types.
@@ -55,14 +56,23 @@ class Engine:
     @property
     def needs_plan(self) -> bool:
         """Whether the intervals depend on something that is decided for the whole horizon."""
-        return False
+        return self.request.product == "curves"
 
     def plan(self) -> Plan | None:
         """Run once, if `needs_plan`. An `IntervalFailedError` here fails the whole job."""
-        return None
+        try:
+            return Designer(self.grid, self._horizon_sampler()).plan() if self.needs_plan else None
+        except NUMERICAL_TROUBLE as error:
+            raise IntervalFailedError(_explained(error, 0)) from error
+
+    def _horizon_sampler(self) -> HorizonSampler:
+        return HorizonSampler(self.grid, self.forecaster.outlook)
 
     def solve(self, interval: int, plan: Plan | None = None) -> IntervalResult:
         try:
+            if self.request.product == "curves":
+                assert plan and plan.curves is not None, "Curves are designed by plan()"
+                return certified(self.grid, self._horizon_sampler(), interval, plan.curves)
             return self._solve(interval)
         except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
             return failed_interval(

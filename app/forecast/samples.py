@@ -3,8 +3,8 @@
 Rows follow the feeder's order of inverters, of loads and of sources; columns are samples.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,13 @@ class Samples:
     load_kw: Floats
     load_kvar: Floats
     source_pu: Floats
+    # Those of the user's history, where each interval takes only some.
+    rows: Indices | None = field(default=None, kw_only=True)
+
+    @property
+    def numbers(self) -> Indices:
+        """A number for each outcome, which is the same in every interval that has it."""
+        return np.arange(self.count) if self.rows is None else self.rows
 
     @property
     def count(self) -> int:
@@ -35,6 +42,14 @@ class Samples:
             return values[:, columns] if values.shape[1] == self.count else values
 
         return Samples(*map(pick, _parts(self)))
+
+    @staticmethod
+    def joined(blocks: Sequence["Samples"]) -> "Samples":
+        def side_by_side(*parts: Floats) -> Floats:
+            pairs = zip(parts, blocks, strict=True)
+            return np.hstack([np.broadcast_to(p, (len(p), block.count)) for p, block in pairs])
+
+        return Samples(*map(side_by_side, *map(_parts, blocks)))
 
     def mean(self) -> "Samples":
         return Samples(*(part.mean(axis=1, keepdims=True, dtype=float) for part in _parts(self)))

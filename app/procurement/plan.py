@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from app.procurement.result import Published
+from app.procurement.curves import InverterCurves, Stability
+from app.procurement.published import Published
 
 
 class Plan(Published):
@@ -10,3 +11,7 @@ class Plan(Published):
 
     warnings: list[str] = Field(default_factory=list)
     """What the result should say about it."""
+    curves: list[InverterCurves] | None = None
+    """The curves that are bought, in the feeder's order."""
+    stability: Stability | None = None
+    """Their loop gain."""

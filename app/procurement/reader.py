@@ -128,11 +128,23 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     check_source(review, ("source_forecast",), request.source_forecast)
     _check_uncertainty(review, request, unforecast)
     review.check_ids(("offers",), request.offers, "inverter")
+    _check_product(review, request)
     if request.limits is not None:
         _check_limits(review, request.limits)
         _check_source_limits(review, request.limits)
     if review.feeder is not None and request.solver and request.solver.relaxation == "socp":
         _check_cone_form(review, review.feeder)
+
+
+def _check_product(review: Review, request: ProcurementRequest) -> None:
+    if request.product == "curves" and isinstance(request.risk, CvarRisk):
+        review.fault(
+            ("risk", "kind"),
+            "risk.kind cvar prices the surplus over a presumed power, and curves presume none. "
+            "Use guarantee, or product setpoints.",
+        )
+    if request.product == "setpoints" and request.curves and review.was_read("product"):
+        review.fault(("curves",), "curves has no effect on setpoints. Set product to curves.")
 
 
 def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: list[str]) -> None:

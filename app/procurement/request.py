@@ -11,6 +11,7 @@ from app.forecast.point.document import MOST_DEVICES, LoadForecast, PvForecast
 from app.forecast.point.source import SourceForecast
 from app.forecast.uncertainty.none import NoUncertainty
 from app.forecast.uncertainty.union import Uncertainty
+from app.procurement.curves import CurveOptions, Product
 from app.procurement.terms import (
     GuaranteeRisk,
     Limits,
@@ -44,6 +45,10 @@ def _default_risk(fields: dict[str, Any]) -> GuaranteeRisk | NoRisk:
     return GuaranteeRisk(kind="guarantee") if _is_uncertain(fields) else NoRisk(kind="none")
 
 
+def _default_curves(fields: dict[str, Any]) -> CurveOptions | None:
+    return CurveOptions() if fields.get("product") == "curves" else None
+
+
 class ProcurementRequest(Document):
     """What to procure for: a horizon, its forecasts and their uncertainty, and the terms."""
 
@@ -71,6 +76,10 @@ class ProcurementRequest(Document):
     """How the uncertainty is covered. Default: `guarantee` where there is any, else `none`."""
     services: Services = "both"
     """What may be bought: curtailment, reactive power, or both."""
+    product: Product = "setpoints"
+    """A cap and a reactive power for each interval, or one set of curves for the horizon."""
+    curves: CurveOptions | None = Field(default_factory=_default_curves)
+    """What the curves must keep to. Only with `product: curves`."""
     limits: Limits = Field(default_factory=Limits)
     """Voltage and loading limits, in place of the feeder's."""
     solver: SolverOptions = Field(default_factory=SolverOptions)

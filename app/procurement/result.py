@@ -2,15 +2,14 @@
 
 from typing import Literal
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict
+from pydantic import AwareDatetime, Field
 
-
-class Published(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+from app.procurement.curves import CurveUse, InverterCurves, Stability
+from app.procurement.published import Published
 
 
 class Award(Published):
-    """What is bought from one inverter in one interval."""
+    """What is bought from one inverter in one interval. Under curves, the expected values."""
 
     inverter: str
     """The inverter's id."""
@@ -27,7 +26,7 @@ class Award(Published):
     standing_reactive_kvar: float = 0.0
     """What its own control would give there, in kvar. It is paid for the change from this."""
     output_cap_kw: float | None
-    """The cap on its output in kW. Null if it is not selected, or only reactive power is bought."""
+    """The cap on its output in kW. Null under curves, and where no curtailment is bought."""
     payment: float
     """What it is paid for the interval, as bid, in the prices' currency. Use is paid apart."""
     price_per_kwh: float | None
@@ -89,7 +88,7 @@ class MeasuredRisk(Published):
     """The mean of the priced losses, the payments for what is really used, and the fees."""
     hunting_probability: float = 0.0
     """The share (0 to 1) of samples in which controls never rest. Each counts at its worst."""
-    hunting_controls: list[str] = []
+    hunting_controls: list[str] = Field(default=[])
     """The ids of those controls."""
 
 
@@ -170,16 +169,18 @@ class IntervalResult(Published):
     """The share (0 to 1) of the curtailment whose use `cost` pays for. Null if use is free."""
     risk: MeasuredRisk | None = None
     """The risk that remains. Null with no uncertainty."""
-    violations: list[Violation] = []
+    violations: list[Violation] = Field(default=[])
     """The limits that are not held, worst first."""
-    warnings: list[str] = []
+    warnings: list[str] = Field(default=[])
     """What else a reader should know about this interval."""
     dispatch: list[Award]
     """Every inverter, in the feeder's order."""
-    controls: list[ControlPosition] = []
+    controls: list[ControlPosition] = Field(default=[])
     """Every regulator, switched shunt and compensator, in the feeder's order."""
-    presumed_loads: list[PresumedLoad] = []
+    presumed_loads: list[PresumedLoad] = Field(default=[])
     """The loads that are planned for at other than their forecast."""
+    curve_use: list[CurveUse] = Field(default=[])
+    """Under curves, where on them each selected inverter is."""
 
 
 class Totals(Published):
@@ -210,6 +211,10 @@ class Result(Published):
     """What a reader should know before acting on it."""
     versions: dict[str, str]
     """The version of each package that made it."""
+    curves: list[InverterCurves] | None = None
+    """The curves of each selected inverter, for the whole horizon. Null under setpoints."""
+    stability: Stability | None = None
+    """The loop gain of those curves. Null under setpoints."""
     intervals: list[IntervalResult]
     """The intervals, in order."""
 

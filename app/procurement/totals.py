@@ -76,8 +76,15 @@ def assemble(
         infeasible_intervals=statuses.count("infeasible"),
         failed_intervals=statuses.count("failed"),
     )
-    warnings = [*(plan.warnings if plan else ()), *_warnings(request, intervals)]
-    result = Result(totals=totals, warnings=warnings, versions=versions(), intervals=[])
+    plan = plan or Plan()
+    result = Result(
+        totals=totals,
+        warnings=[*plan.warnings, *_warnings(request, intervals)],
+        versions=versions(),
+        curves=plan.curves,
+        stability=plan.stability,
+        intervals=[],
+    )
     return result.model_copy(update={"intervals": intervals})
 
 

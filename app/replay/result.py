@@ -5,7 +5,8 @@ from typing import Literal
 
 from pydantic import AwareDatetime, Field
 
-from app.procurement.result import Published, Violation
+from app.procurement.published import Published
+from app.procurement.result import Violation
 
 Finding = Literal["too_narrow", "too_wide", "consistent", "inconclusive", "no_stated_risk"]
 

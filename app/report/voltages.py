@@ -78,7 +78,7 @@ class _SpooledStates(Sequence[State]):
 def read_voltages(
     feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
 ) -> Voltages:
-    inspector = Inspector(feeder, request, series)
+    inspector = Inspector(feeder, request, series, result.curves)
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
     phases = voltage_names(feeder)
     shape = 2, len(index), len(phases) or 1

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime
 
-from app.procurement.result import Published
+from app.procurement.published import Published
 
 Reading = Literal["output_kw", "reactive_kvar", "available_kw"]
 

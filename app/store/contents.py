@@ -115,10 +115,13 @@ class Contents:
         )
         return Inputs(unpack_as(Feeder, feeder), unpack_as(ProcurementRequest, request), series)
 
+    def result_head(self) -> Result:
+        """Return a procurement's result without its intervals."""
+        return Result(**json.loads(unpack(self.packed("result_head"))), intervals=[])
+
     def result(self) -> Result:
         """Return a procurement's result. If it is large, `intervals` parses each on access."""
-        head = Result(**json.loads(unpack(self.packed("result_head"))), intervals=[])
-        return head.model_copy(update={"intervals": self.intervals(IntervalResult)})
+        return self.result_head().model_copy(update={"intervals": self.intervals(IntervalResult)})
 
     def interval(self, model: type[Model], k: int) -> Model:
         query = select(intervals.c.body).join(jobs).where(intervals.c.k == k)

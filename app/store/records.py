@@ -6,7 +6,8 @@ from typing import Any, Self
 from pydantic import AwareDatetime
 from sqlalchemy import select
 
-from app.procurement.result import Published, Totals
+from app.procurement.published import Published
+from app.procurement.result import Totals
 from app.store.items import Query, Record
 from app.store.tables import PROCUREMENT, State, feeders, jobs
 

@@ -7,7 +7,7 @@ from fastapi.responses import PlainTextResponse
 
 from app.api.problems import ProblemError, problems
 from app.api.service import Service, Services
-from app.procurement.result import Published
+from app.procurement.published import Published
 from app.store.database import UNAVAILABLE
 from app.store.schema import schema_revision
 from app.store.tables import SCHEMA_REVISION

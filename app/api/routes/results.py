@@ -68,7 +68,7 @@ def _interval(k: int, _: Call, contents: Contents) -> Reply:
     total = given.request.horizon.intervals
     if not 0 <= k < total:
         raise ProblemError(404, f"This procurement has the intervals 0 to {total - 1}.")
-    inspector = Inspector(given.feeder, given.request, given.series)
+    inspector = Inspector(given.feeder, given.request, given.series, contents.result_head().curves)
     return json_reply(inspector.detail(k, contents.interval(IntervalResult, k)))
 
 

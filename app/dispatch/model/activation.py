@@ -2,7 +2,8 @@
 
 Rows are inverters and columns are samples. An inverter that is not selected, or does not obey,
 keeps to its standing control. One that does keeps its Volt-Watt curve, takes the cap, and holds the
-setpoint in place of its own reactive control, unless only curtailment is bought.
+setpoint in place of its own reactive control, unless only curtailment is bought. Bought curves
+give the cap and the setpoint at the voltage that it senses.
 """
 
 from dataclasses import dataclass, replace
@@ -10,22 +11,27 @@ from functools import cached_property
 
 import numpy as np
 
+from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.fleet import Fleet, Setpoints
 from app.grid.arrays import Complexes, Floats, Indices, Mask, of_samples
 
 # Stands for the voltages where no inverter follows them.
 ANY_VOLTAGE_PU = np.ones((1, 1))
 
+Orders = Setpoints | BoughtCurves
+
 
 @dataclass(frozen=True)
 class Activation:
     fleet: Fleet
-    setpoints: Setpoints
+    orders: Orders
     available_kw: Floats
     obeys: Mask | None = None  # None where every inverter does
 
     @property
     def follows_voltage(self) -> bool:
+        if isinstance(self.orders, BoughtCurves) and len(self._selected):
+            return True
         return self.fleet.standing is not None and self.fleet.standing.follow_voltage
 
     def take(self, columns: Indices) -> "Activation":
@@ -34,7 +40,7 @@ class Activation:
 
     @cached_property
     def _selected(self) -> Indices:
-        return np.flatnonzero(self.setpoints.selected)
+        return np.flatnonzero(self.orders.selected)
 
     def _allowed_kw(self, v_pu: Floats) -> Floats:
         standing = self.fleet.standing
@@ -50,12 +56,14 @@ class Activation:
         """Return what each would inject at these voltages if nothing were bought from it."""
         return self._by_itself(self._allowed_kw(v_pu), v_pu)
 
-    def _capped_kw(self, allowed_kw: Floats) -> Floats:
+    def _capped_kw(self, allowed_kw: Floats, cap_kw: Floats) -> Floats:
         """Return the output of the selected inverters, given what they could give."""
         if self.fleet.services == "reactive":
             return allowed_kw
         fleet, at = self.fleet, self._selected
-        capped_kw = np.minimum(allowed_kw, fleet.cap_kw(self.setpoints)[at, None])
+        capped_kw = np.minimum(allowed_kw, cap_kw)
+        if (least_kw := fleet.capability.min_output_kw[at, None]).any():
+            capped_kw = np.maximum(capped_kw, np.minimum(allowed_kw, least_kw))
         if np.isinf(fleet.max_curtailment_kw).all():
             return capped_kw
         return np.maximum(capped_kw, allowed_kw - fleet.max_curtailment_kw[at, None])
@@ -72,15 +80,25 @@ class Activation:
         return self._ruled(ANY_VOLTAGE_PU)
 
     def _ruled(self, v_pu: Floats) -> Complexes:
+        orders, at = self.orders, self._selected
+        if isinstance(orders, Setpoints):
+            return self.ordered(v_pu, orders.output_kw[at, None], orders.total_kvar[at, None])
+        rating_kva = self.fleet.rating_kva[at, None].astype(v_pu.dtype)
+        sensed_pu = v_pu[at] if len(v_pu) > 1 else v_pu
+        shares = orders.volt_watt.at(sensed_pu), orders.volt_var.at(sensed_pu)
+        return self.ordered(v_pu, rating_kva * shares[0], rating_kva * shares[1])
+
+    def ordered(self, v_pu: Floats, cap_kw: Floats, kvar: Floats) -> Complexes:
+        """Return what each injects, given the selected ones' caps and reactive setpoints."""
         allowed_kw, at = self._allowed_kw(v_pu), self._selected
-        output_kw = self._capped_kw(allowed_kw[at])
+        output_kw = self._capped_kw(allowed_kw[at], cap_kw)
         if self.fleet.services == "curtailment":
             cut_kw = allowed_kw.copy()
             cut_kw[at] = self._where_obeyed(output_kw, allowed_kw[at])
             return self._by_itself(cut_kw, v_pu)
         injected = self._by_itself(allowed_kw, v_pu)
         least_kvar, most_kvar = self.fleet.kvar_range(output_kw, at)
-        kvar = np.minimum(np.maximum(self.setpoints.total_kvar[at, None], least_kvar), most_kvar)
+        kvar = np.minimum(np.maximum(kvar, least_kvar), most_kvar)
         injected.real[at] = self._where_obeyed(output_kw, injected.real[at])
         injected.imag[at] = self._where_obeyed(kvar, injected.imag[at])
         return injected
@@ -90,19 +108,23 @@ class Activation:
 
         That is the change from what each would have done at the same voltage.
         """
-        change = self.at(v_pu)[self._selected] - self.standing_kva(v_pu)[self._selected]
+        return self.change(self.at(v_pu), v_pu)
+
+    def change(self, injected_kva: Complexes, v_pu: Floats) -> tuple[Floats, Floats]:
+        change = injected_kva[self._selected] - self.standing_kva(v_pu)[self._selected]
         return np.maximum(-change.real, 0.0), change.imag * (self.fleet.services != "curtailment")
 
     def rebased(self, v_pu: Floats) -> Setpoints:
         """Return one sample's setpoints, with the standing values that its voltages give."""
+        assert isinstance(self.orders, Setpoints)
         injected = self.at(v_pu)[:, 0]
         curtailment_kw, reactive_kvar = used = np.zeros((2, len(injected)))
         used[:, self._selected] = np.array(self.used(v_pu))[:, :, 0]
-        curtailment_kw *= self.setpoints.curtailment_kw > 0
+        curtailment_kw *= self.orders.curtailment_kw > 0
         return replace(
-            self.setpoints,
+            self.orders,
             curtailment_kw=curtailment_kw,
             reactive_kvar=reactive_kvar + 0.0,
-            standing_cut_kw=self.setpoints.presumed_kw - injected.real - curtailment_kw,
+            standing_cut_kw=self.orders.presumed_kw - injected.real - curtailment_kw,
             standing_kvar=injected.imag - reactive_kvar,
         )

@@ -116,6 +116,11 @@ class Fleet:
         return self.services != "reactive" and bool(self.utilisation_price[self.available].any())
 
     @property
+    def use_price(self) -> Floats:
+        """What a kWh costs that is paid for only as it is cut."""
+        return self.availability_price + self.utilisation_price
+
+    @property
     def curtailment_price(self) -> Floats:
         """What a kWh that is reserved is expected to cost."""
         return self.availability_price + self.expected_use * self.utilisation_price

@@ -1,11 +1,12 @@
-"""The state of every bus and branch in an interval, from the published setpoints alone."""
+"""The state of every bus and branch in an interval, from the published setpoints or curves."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
+from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation, Orders
+from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.forecast.outlook import Forecaster
@@ -13,6 +14,7 @@ from app.forecast.samples import Outlook
 from app.forecast.series import Series
 from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder
+from app.procurement.curves import InverterCurves
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import (
     BranchLoading,
@@ -36,8 +38,14 @@ class Observation:
 
 class Inspector:
     def __init__(
-        self, feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series]
+        self,
+        feeder: Feeder,
+        request: ProcurementRequest,
+        series: Mapping[str, Series],
+        curves: Sequence[InverterCurves] | None = None,
     ) -> None:
+        """`curves` are the result's, where it has any."""
+        self._curves = None if curves is None else BoughtCurves.of(feeder, curves)
         self._grid = GridModel(feeder, request)
         self._load_position = {load.id: at for at, load in enumerate(feeder.loads)}
         self._forecaster = Forecaster(feeder, request, series)
@@ -54,7 +62,7 @@ class Inspector:
         outlook = self._forecaster.outlook(interval)
         forecast = Setpoints.at_forecast(outlook)
         failed = result.status == "failed"
-        dispatched = None if failed else self._grid.state(self._published(result, forecast))
+        dispatched = None if failed else self._planned_state(result, forecast)
         states, meters = (dispatched, self._grid.state(forecast)), self._grid.network.meters
         voltages = [_read(meters.v_pu, state, len(meters.buses)) for state in states]
         loadings = [_read(meters.loading_percent, state, len(meters.branches)) for state in states]
@@ -73,15 +81,23 @@ class Inspector:
         ]
         return IntervalDetail(**dict(result), buses=buses, branches=branches)
 
+    def _planned_state(self, result: IntervalResult, forecast: Setpoints) -> Complexes | None:
+        grid, orders = self._grid, self._published(result, forecast)
+        if isinstance(orders, Setpoints):
+            return grid.state(orders)
+        sample = grid.presumed(forecast)
+        flow = grid.settled(grid.case(Activation(grid.fleet, orders, sample.pv_kw), sample))
+        return flow.state if flow else None
+
     def observe(self, result: IntervalResult, actual: Outlook) -> tuple[Observation, Observation]:
         """Return the network at an outcome: with the activation rule, and with nothing bought."""
         idle = Setpoints.at_forecast(actual)
         published, without = self._published(result, idle), self._observed(idle, actual)
         return self._observed(published, actual) if published.selected.any() else without, without
 
-    def _observed(self, setpoints: Setpoints, actual: Outlook) -> Observation:
+    def _observed(self, orders: Orders, actual: Outlook) -> Observation:
         grid, sample = self._grid, actual.as_sample()
-        activation = Activation(grid.fleet, setpoints, sample.pv_kw)
+        activation = Activation(grid.fleet, orders, sample.pv_kw)
         if (flow := grid.settled(grid.case(activation, sample))) is None:
             return Observation(float(activation.at(ANY_VOLTAGE_PU).real.sum()))
         state = flow.state
@@ -90,7 +106,10 @@ class Inspector:
         v_min_pu, v_max_pu = grid.limits.v_range_pu(state)
         return Observation(output_kw, grid.limits.violations(state), v_min_pu, v_max_pu, loading)
 
-    def _published(self, result: IntervalResult, forecast: Setpoints) -> Setpoints:
+    def _published(self, result: IntervalResult, forecast: Setpoints) -> Orders:
+        if self._grid.request.product == "curves":
+            assert self._curves, "An interval alone does not say what its curves are"
+            return self._curves
         load_kw, load_kvar = forecast.load_kw.copy(), forecast.load_kvar.copy()
         for load in result.presumed_loads:
             at = self._load_position[load.load]

@@ -43,7 +43,7 @@ def publish(
 ) -> IntervalResult:
     problem, point = answer.problem, answer.point
     grid, hours = problem.grid, request.horizon.hours
-    violations = [*grid.limits.violations(point.state), *_missed_guarantee(request, answer.risk)]
+    violations = [*grid.limits.violations(point.state), *missed_guarantee(request, answer.risk)]
     met = point.feasible and not violations
     floor = None if not met or bound.value is None else min(bound.value, point.cost)
     negligible = point.cost <= rounding_cost(problem)
@@ -51,7 +51,7 @@ def publish(
     v_without_dispatch_pu = grid.limits.v_range_pu(grid.state(forecast))
     loading_percent = grid.network.meters.loading_percent(point.state)
     tail_kw = problem.surplus.var_and_cvar_kw(point.setpoints) if problem.surplus else (None, None)
-    positions = _positions(grid, point.flow)
+    positions = positions_in(grid, point.flow)
     notes = bound.warnings if met or violations else [UNPRICED]
     return IntervalResult(
         start=request.horizon.start_of(interval),
@@ -72,14 +72,14 @@ def publish(
         expected_use=grid.fleet.expected_use if grid.fleet.pays_for_use else None,
         risk=answer.risk,
         violations=violations,
-        warnings=[*notes, *_hunting(positions, answer.risk)],
+        warnings=[*notes, *hunting_notes(positions, answer.risk)],
         controls=positions,
         dispatch=_awards(grid, point, hours, priced=met),
         presumed_loads=_presumed_loads(grid, point.setpoints, forecast),
     )
 
 
-def _missed_guarantee(request: ProcurementRequest, risk: MeasuredRisk | None) -> list[Violation]:
+def missed_guarantee(request: ProcurementRequest, risk: MeasuredRisk | None) -> list[Violation]:
     if risk is None or not isinstance(request.risk, GuaranteeRisk):
         return []
     target = request.risk.max_violation_probability
@@ -120,7 +120,7 @@ def _presumed_loads(grid: GridModel, planned: Setpoints, forecast: Setpoints) ->
     ]
 
 
-def _positions(grid: GridModel, flow: Flow) -> list[ControlPosition]:
+def positions_in(grid: GridModel, flow: Flow) -> list[ControlPosition]:
     controls, positions = grid.network.controls, flow.positions[:, 0].tolist()
     if not controls.count:
         return []
@@ -151,7 +151,7 @@ def _positions(grid: GridModel, flow: Flow) -> list[ControlPosition]:
     ]
 
 
-def _hunting(positions: list[ControlPosition], risk: MeasuredRisk | None) -> list[str]:
+def hunting_notes(positions: list[ControlPosition], risk: MeasuredRisk | None) -> list[str]:
     advice = "Each is judged at its worst position. Widen their bands."
     notes = []
     if names := [position.control for position in positions if position.hunting]:

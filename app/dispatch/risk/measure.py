@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
+from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation, Orders
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU, Envelope
@@ -20,6 +20,8 @@ from app.grid.flow.settling import Regime
 from app.procurement.certificate import upper_bound
 from app.procurement.result import MeasuredRisk
 
+# The confidence of the risk's upper bound where no guarantee names one.
+DEFAULT_CONFIDENCE = 0.99
 # Samples are first solved to within this, and in full if they are then too near a limit to call.
 ESTIMATE_PU = 2e-5
 TOO_NEAR_PU = 2 * ESTIMATE_PU
@@ -42,8 +44,8 @@ class Part:
 class SampledFlows:
     """The power flows of one dispatch, about the mean of the first samples that it is given."""
 
-    def __init__(self, grid: GridModel, setpoints: Setpoints) -> None:
-        self.grid, self._setpoints = grid, setpoints
+    def __init__(self, grid: GridModel, orders: Orders) -> None:
+        self.grid, self._orders = grid, orders
         self._anchored: Anchored | None = None
         envelope = grid.limits.envelope
         few = len(envelope.high) <= MOST_UNSCREENED_LIMITS
@@ -79,7 +81,7 @@ class SampledFlows:
         self, outcomes: Outcomes, precision: type[np.floating] = np.float64
     ) -> Activation:
         available_kw = outcomes.samples.pv_kw.astype(precision)
-        return Activation(self.grid.fleet, self._setpoints, available_kw, outcomes.obeys)
+        return Activation(self.grid.fleet, self._orders, available_kw, outcomes.obeys)
 
     def _about(self, samples: Samples) -> Anchored:
         if self._anchored is None:
@@ -119,12 +121,14 @@ class SampledFlows:
         """Return which samples violate a limit, or diverge, in their exact power flows."""
         if outcomes.count > 1 and outcomes.all_alike:
             return np.repeat(self.violated(outcomes.take(slice(1)), usage), outcomes.count)
-        excess = self._worst_excess(outcomes, ESTIMATE_PU, usage)
+        excess = self.worst_excess(outcomes, ESTIMATE_PU, usage)
         if len(near := np.flatnonzero(abs(excess - TOLERANCE_PU) < TOO_NEAR_PU)):
-            excess[near] = self._worst_excess(outcomes.take(near), batch_flow.TOLERANCE_PU, None)
+            excess[near] = self.worst_excess(outcomes.take(near), batch_flow.TOLERANCE_PU, None)
         return ~(excess <= TOLERANCE_PU)
 
-    def _worst_excess(self, outcomes: Outcomes, within_pu: float, usage: "Usage | None") -> Floats:
+    def worst_excess(
+        self, outcomes: Outcomes, within_pu: float = ESTIMATE_PU, usage: "Usage | None" = None
+    ) -> Floats:
         excess = np.full(outcomes.count, -np.inf)
         for part in self.parts(outcomes, within_pu):
             if usage is not None:
@@ -144,6 +148,21 @@ def excess_at(
     return envelope.excess_at(flow.state) if flow else np.ones(2 * len(envelope.high))
 
 
+@dataclass(frozen=True)
+class Used:
+    """What the selected inverters (rows) are paid for in some samples."""
+
+    activation: Activation
+    v_pu: Floats  # of every inverter
+    cut_kw: Floats
+    kvar: Floats
+    counted: Mask  # per sample
+
+    @cached_property
+    def service_kva(self) -> Floats:
+        return np.asarray(np.sqrt(self.cut_kw**2 + self.kvar**2))
+
+
 class Usage:
     """Sums, over samples, of what is lost and what is used."""
 
@@ -155,7 +174,7 @@ class Usage:
 
     def add(self, part: Part, first_seen: Mask) -> None:
         """Count each sample at the first of its flows."""
-        fleet, solved = self._grid.fleet, part.solved
+        solved = part.solved
         self.hunting |= solved.hunting.any(axis=1)
         self.hunting_samples += int((solved.hunting.any(axis=0) & first_seen).sum())
         converged = first_seen & solved.converged
@@ -163,18 +182,18 @@ class Usage:
         self.converged += int(converged.sum())
         self.losses_kw += float(solved.losses_kw() @ converged)
         activation = part.activation
-        if not activation.setpoints.selected.any():
+        if not activation.orders.selected.any():
             return
         if len(solved.columns) < activation.available_kw.shape[1]:
             activation = activation.take(solved.columns)
-        at = activation.setpoints.selected
         v_pu = solved.inverter_v_pu() if activation.follows_voltage else ANY_VOLTAGE_PU
-        cut_kw, kvar = activation.used(v_pu)
-        service_kva = np.sqrt(cut_kw**2 + kvar**2)
-        self.curtailment_kw += float(cut_kw.sum(axis=0) @ first_seen)
-        cut_price = fleet.availability_price + fleet.utilisation_price
-        paid = cut_price[at] @ cut_kw + fleet.service_price[at] @ service_kva
-        self.payments_per_hour += float(paid @ first_seen)
+        self.count(Used(activation, v_pu, *activation.used(v_pu), first_seen))
+
+    def count(self, used: Used) -> None:
+        fleet, at = self._grid.fleet, used.activation.orders.selected
+        self.curtailment_kw += float(used.cut_kw.sum(axis=0) @ used.counted)
+        paid = fleet.use_price[at] @ used.cut_kw + fleet.service_price[at] @ used.service_kva
+        self.payments_per_hour += float(paid @ used.counted)
 
 
 @dataclass(frozen=True)
@@ -205,10 +224,14 @@ class Tally:
 
 
 def measure(
-    grid: GridModel, setpoints: Setpoints, blocks: Iterable[Outcomes], solvers: Solvers
+    grid: GridModel,
+    orders: Orders,
+    blocks: Iterable[Outcomes],
+    solvers: Solvers,
+    usage: Usage | None = None,
 ) -> Tally:
-    bought, usage = bool(setpoints.selected.any()), Usage(grid)
-    flows, idle = SampledFlows(grid, setpoints), SampledFlows(grid, setpoints.unbought())
+    bought, usage = bool(orders.selected.any()), usage or Usage(grid)
+    flows, idle = SampledFlows(grid, orders), SampledFlows(grid, orders.unbought())
     count, violations, without_dispatch = 0, 0, 0
     for outcomes in blocks:
         solvers.seconds_left()
@@ -216,7 +239,7 @@ def measure(
         found = int(flows.violated(outcomes, usage).sum())
         violations += found
         without_dispatch += int(idle.violated(outcomes).sum()) if bought else found
-    fees = float(grid.fleet.activation_fee @ setpoints.selected)
+    fees = float(grid.fleet.activation_fee @ orders.selected)
     lost = grid.request.prices.losses * usage.losses_kw / max(usage.converged, 1)
     return Tally(
         count,

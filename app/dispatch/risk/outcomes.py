@@ -1,5 +1,6 @@
 """Samples with what else is left to chance: who obeys, and where in their bands controls rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,16 @@ class Outcomes:
         obeys = None if self.obeys is None else self.obeys[:, columns]
         rests = None if self.rests is None else self.rests[:, columns]
         return Outcomes(self.samples.take(columns), obeys, rests)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        obeys = [part.obeys for part in parts if part.obeys is not None]
+        rests = [part.rests for part in parts if part.rests is not None]
+        return cls(
+            Samples.joined([part.samples for part in parts]),
+            np.hstack(obeys) if obeys else None,
+            np.hstack(rests) if rests else None,
+        )
 
     @classmethod
     def drawn(cls, grid: GridModel, samples: Samples, seed: list[int]) -> "Outcomes":

@@ -215,7 +215,7 @@ class History:
             load_kvar = following_kvar(self._feeder, forecast, load_kw)
         if self._source_pu.any():
             source_pu = source_pu + self._source_pu[:, rows]
-        return Samples(pv_kw, load_kw, load_kvar, source_pu)
+        return Samples(pv_kw, load_kw, load_kvar, source_pu, rows=rows)
 
 
 def _history_records(history: HistoryUncertainty) -> dict[Path, list[float]]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from app.procurement.result import Published, Result
+from app.procurement.published import Published
+from app.procurement.result import Result
 
 
 class MarketExport(Published):

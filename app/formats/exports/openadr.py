@@ -21,8 +21,9 @@ from app.forecast.series import Series
 from app.formats.exports.messages import MarketExport, some_of, status_warnings, unsolved
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder
+from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, IntervalResult, Published, Result
+from app.procurement.result import Award, IntervalResult, Result
 
 PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT"]
 UNITS: dict[PayloadType, Literal["KW", "KVAR"]] = {
@@ -165,8 +166,11 @@ def openadr_events(
     options: OpenAdrOptions,
 ) -> OpenAdrExport:
     """Return the events, or raise `InputError` with every fault in `options`."""
+    if request.product == "curves":
+        detail = "OpenADR has no place for curves. They are in the result's `curves`."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
     sites = _sites(feeder)
-    instructions = _instructions(sites, Inspector(feeder, request, series), result)
+    instructions = _instructions(sites, Inspector(feeder, request, series, result.curves), result)
     selected = [site for site in sites if site.bus in instructions]
     if faults := _option_faults(options, feeder, selected):
         raise InputError(faults)

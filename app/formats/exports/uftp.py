@@ -28,8 +28,9 @@ from app.formats.exports.uftp_options import (
     option_faults,
 )
 from app.grid.feeder.document import Feeder
+from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, Published, Result
+from app.procurement.result import Award, Result
 from app.procurement.terms import Offer
 
 __all__ = ["UftpExport", "UftpOptions", "uftp_requests"]
@@ -140,6 +141,9 @@ def uftp_requests(
     `created_at` is their TimeStamp, by default now. The same one gives the same bytes and ids.
     `now`, by default the same, decides which of them are warned of as expired.
     """
+    if request.product == "curves":
+        detail = "UFTP has no place for curves. They are in the result's `curves`."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
     awards = (award for interval in result.intervals for award in interval.dispatch)
     curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))
     faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)

@@ -1,0 +1,208 @@
+"""Designs the horizon's curves: survey in AC, descend on the linear model, and survey again."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from app.dispatch.curves.calibration import Calibration
+from app.dispatch.curves.descent import LOOP, Descent, Task, Trial
+from app.dispatch.curves.first_guess import first_ramps
+from app.dispatch.curves.loop_gain import Loop, steepest
+from app.dispatch.curves.pool import Pool
+from app.dispatch.curves.ramps import CUT, OUTWARD, RANGES, VOLTAGE_DIGITS, Ramps
+from app.dispatch.curves.sampling import HorizonSampler
+from app.dispatch.curves.selection import without_dear, without_idle
+from app.dispatch.curves.sensitivities import loop_at
+from app.dispatch.curves.survey import OVERLOAD, Kept, Scouted, Surveyor
+from app.dispatch.curves.tails import risk_to_aim_at
+from app.dispatch.model.bought_curves import BoughtCurves
+from app.dispatch.model.fleet import Fleet, Setpoints
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.problem import Problem
+from app.dispatch.optimiser.solvers import Solvers
+from app.grid.arrays import Floats, Indices
+from app.procurement.curves import CurveOptions, InverterCurves, Stability
+from app.procurement.plan import Plan
+
+# Each round's pace at its first and last step.
+PACES = (1.0, 1.0), (1.0, 0.8), (0.8, 0.6), (0.6, 0.4), (0.4, 0.2), (0.2, 0.1), (0.1, 0.04)
+STEPS = 50
+THINNING_ROUNDS, CHOOSING_ROUND = range(1, 4), 4
+# Inverters × samples in a pool, and the fewest and the most samples.
+POOL_ENTRIES, POOL_SAMPLES = 120_000, (500, 1500)
+MOST_SCOUTED = 24  # intervals in a round, beyond the first
+BINDING_SHARE = 0.03  # of the highest multiplier
+CALIBRATING_SAMPLES = 20_000
+MOST_BINDING_INTERVALS = 6
+# A shift lowers a top that is in use by this share of the rating per pu.
+TOP_PER_PU = 10.0
+
+
+class Designer:
+    def __init__(self, grid: GridModel, sampler: HorizonSampler) -> None:
+        request = grid.request
+        self._grid, self._sampler, self._intervals = grid, sampler, request.horizon.intervals
+        self._options = request.curves or CurveOptions()
+        self._ranges = RANGES[self._options.ranges].selling(request.services)
+        time_limit_s = request.solver.time_limit_s * self._intervals
+        self._clock = Solvers(request.solver.model_copy(update={"time_limit_s": time_limit_s}))
+        self._aim = self._risk_to_aim_at()
+        self._surveyor = Surveyor(grid, sampler, self._aim)
+        self._overloaded = False
+
+    def _risk_to_aim_at(self) -> float:
+        if (risk := self._sampler.guarantee) is None:
+            return 0.01  # of a single outcome, so any share will do
+        batches = map(self._sampler.for_check, range(self._intervals))
+        certifying = min((batch.count for batch in batches if batch), default=risk.check_samples)
+        binding = min(self._intervals, MOST_BINDING_INTERVALS)
+        return risk_to_aim_at(risk, certifying, CALIBRATING_SAMPLES, binding)
+
+    def plan(self) -> Plan:
+        fleet, nothing = self._grid.fleet, BoughtCurves.of(self._grid.feeder, [])
+        chosen: Indices = np.flatnonzero(fleet.available & (fleet.response_probability > 0))
+        limited = len(chosen) and len(self._grid.limits.envelope.high)
+        kept = self._survey(nothing, 0, {}, len(chosen)) if limited else []
+        if not any((each.excess_at_aim or 0) > 0 for each in kept):
+            return Plan(curves=[], stability=self._stability(kept, chosen[:0], None)[0])
+        trial, curves = None, nothing
+        for number, paces in enumerate(PACES):
+            if trial:
+                curves = self._bought(chosen, trial.ramps)
+                kept = self._survey(curves, number, trial.multipliers, len(chosen)) or kept
+            task = self._task(curves, kept, chosen)
+            trial = self._round(task, trial, chosen, number, np.geomspace(*paces, STEPS))
+            chosen = task.pool.inverters[trial.selected]
+        assert trial
+        return self._finished(kept, chosen, trial)
+
+    def _survey(
+        self, curves: BoughtCurves, draw: int, multipliers: dict[int, float], inverters: int
+    ) -> list[Kept]:
+        """Return no samples at all if no interval is critical."""
+        prices = {key: price for key, price in multipliers.items() if key != LOOP}
+        binding = {k for k, price in prices.items() if price > BINDING_SHARE * max(prices.values())}
+        stride = math.ceil(self._intervals / MOST_SCOUTED) if draw else 1
+        scouted = []
+        for interval in sorted({*prices, *range(draw % stride, self._intervals, stride)}):
+            self._clock.seconds_left()
+            if found := self._surveyor.scout(curves, interval, draw):
+                scouted.append(found)
+        critical = self._surveyor.critical(scouted, binding)
+        self._overloaded |= any(each.kind == OVERLOAD and each.is_near for each in critical)
+        samples = int(np.clip(POOL_ENTRIES // inverters, *POOL_SAMPLES))
+        kept = self._surveyor.kept(scouted, critical, samples, draw)
+        return kept if any(each.excess_at_aim is not None for each in kept) else []
+
+    def _task(self, curves: BoughtCurves, kept: list[Kept], chosen: Indices) -> Task:
+        grid, request = self._grid, self._grid.request
+        rows = np.union1d(chosen, np.flatnonzero(self._standing_slopes().any(axis=0)))
+        pool = Pool(grid, curves, kept, rows)
+        own = grid.feeder.model_copy(update={"inverters": [grid.feeder.inverters[i] for i in rows]})
+        fleet, loop = Fleet.of(own, request), self._loop(kept, rows)
+        forecast = Setpoints.at_forecast(self._sampler.outlook(0))
+        typical = Problem.certain(grid, request.prices, forecast)
+        relief = abs(pool.limits.excess(0 * pool.powers[:, : pool.critical_count])[1]).max()
+        busy = sum(each.weight for each in kept if each.scouted.is_near) or 1
+        return Task(
+            pool,
+            fleet,
+            loop,
+            # Elsewhere a lower top only does what a slope does better.
+            self._ranges if self._overloaded else replace(self._ranges, lowest_top=1.0),
+            request.prices,
+            self._aim,
+            self._options.max_loop_gain,
+            loop.gain_of(*self._standing_slopes()[:, rows]),
+            busy * typical.unit_price * typical.unit_kw / max(float(relief), 1e-9),
+            len(grid.feeder.inverters),
+            self._intervals,
+        )
+
+    def _round(
+        self, task: Task, last: Trial | None, chosen: Indices, number: int, paces: Floats
+    ) -> Trial:
+        selected, fees = np.isin(task.pool.inverters, chosen), task.fleet.activation_fee
+        if last is None:
+            ramps = task.ranges.nearest(first_ramps(task.pool, task.fleet, selected))
+            ramps = task.loop.take(selected).flattened(ramps, task.ranges, task.most_gain)
+            last = Trial(selected, ramps)
+        descent, trial = Descent(task), replace(last, selected=selected)
+        if fees.any() and number == CHOOSING_ROUND:
+            trial = without_dear(descent, trial, fees)
+        trial = descent.run(trial, paces, thinning=number in THINNING_ROUNDS and bool(fees.any()))
+        return without_idle(trial) if 0 < number < len(PACES) - 1 else trial
+
+    def _standing_slopes(self) -> Floats:
+        """Return the steepest of each inverter's own Volt-Watt curve, and of its Volt-VAr curve."""
+        if (own := self._grid.fleet.standing) is None:
+            return np.zeros((2, len(self._grid.feeder.inverters)))
+        curves = own.volt_watt, own.volt_var
+        return np.array([abs(curve.slopes[:, :, 0]).max(axis=0, initial=0.0) for curve in curves])
+
+    def _loop(self, kept: list[Kept], inverters: Indices) -> Loop:
+        """A kW moves the voltage most where that is lowest."""
+
+        def mean_v_pu(scouted: Scouted) -> float:
+            return float(self._grid.inverter_v_pu(scouted.flow.state)[inverters].mean())
+
+        lowest = min((each.scouted for each in kept), key=mean_v_pu)
+        return loop_at(self._grid, lowest.case, lowest.flow, inverters)
+
+    def _stability(
+        self, kept: list[Kept], chosen: Indices, ramps: Ramps | None
+    ) -> tuple[Stability | None, list[str]]:
+        slopes, bought = self._standing_slopes(), np.zeros((2, len(self._grid.feeder.inverters)))
+        if ramps:
+            bought[:, chosen] = steepest(ramps)
+            slopes[1, chosen] *= self._grid.fleet.services == "curtailment"
+        slopes = np.maximum(slopes, bought)
+        if not len(rows := np.union1d(chosen, np.flatnonzero(slopes.any(axis=0)))):
+            return Stability(loop_gain=0.0, loop_gain_with_standing=0.0), []
+        if not kept:
+            return None, []
+        loop, most = self._loop(kept, rows), self._options.max_loop_gain
+        own, together = (loop.gain_of(*each[:, rows]) for each in (bought, slopes))
+        warning = (
+            f"With the standing curves that stay on, the loop gain is {together:.2f}, above "
+            f"curves.max_loop_gain ({most:g}), which binds only the bought ones. Check that the "
+            "inverters respond slowly enough to settle."
+        )
+        stability = Stability(loop_gain=own, loop_gain_with_standing=together)
+        return stability, [warning] if together > most else []
+
+    def _published(self, chosen: Indices, ramps: Ramps) -> list[InverterCurves]:
+        ids = [self._grid.feeder.inverters[at].id for at in chosen]
+        return ramps.published(ids, self._grid.fleet.services)
+
+    def _bought(self, chosen: Indices, ramps: Ramps) -> BoughtCurves:
+        return BoughtCurves.of(self._grid.feeder, self._published(chosen, ramps))
+
+    def _finished(self, kept: list[Kept], chosen: Indices, trial: Trial) -> Plan:
+        loop, most_gain = self._loop(kept, chosen), 0.999 * self._options.max_loop_gain
+        designed = loop.flattened(trial.ramps, self._ranges, most_gain)
+
+        @cache
+        def shifted(shift: int) -> Ramps:
+            shift_pu = shift / 10**VOLTAGE_DIGITS
+            top = designed.top - TOP_PER_PU * shift_pu * (designed.top < 1)
+            moved = replace(designed, start_pu=designed.start_pu - OUTWARD * shift_pu, top=top)
+            moved = self._ranges.nearest(moved)
+            # A higher top, or a ramp that is pressed against its range, must get no steeper.
+            steeper = np.maximum(moved.slopes[CUT] / np.maximum(designed.slopes[CUT], 1e-12), 1)
+            moved.depth[CUT] /= steeper
+            return moved.rounded()
+
+        @cache
+        def bought(shift: int) -> BoughtCurves:
+            self._clock.seconds_left()
+            return self._bought(chosen, shifted(shift))
+
+        dearest_first = sorted(trial.multipliers, key=lambda key: -trial.multipliers[key])
+        calibration = Calibration(self._grid, self._sampler, bought, self._aim, CALIBRATING_SAMPLES)
+        shift = calibration.shift([key for key in dearest_first if key != LOOP])
+        stability, warnings = self._stability(kept, chosen, shifted(shift))
+        curves = self._published(chosen, shifted(shift))
+        return Plan(curves=curves, stability=stability, warnings=warnings)

@@ -1,0 +1,76 @@
+"""Which samples design the curves, and which certify them.
+
+Curves serve every interval, so an outcome of the user's own that certifies any interval may not
+shape them through another. Such outcomes are dealt once for the whole horizon.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.sampling import SPLIT_STREAM, Batch, Sampler
+from app.forecast.samples import Outlook, Samples
+from app.grid.arrays import Indices
+from app.procurement.certificate import scenarios_held_out
+from app.procurement.terms import GuaranteeRisk
+
+# Beyond the streams of the setpoints' search and of the certificates.
+FIRST_DESIGN_STREAM = 1000
+
+
+class HorizonSampler:
+    def __init__(self, grid: GridModel, outlook: Callable[[int], Outlook]) -> None:
+        self._grid, self.outlook = grid, outlook
+        risk = grid.request.risk
+        guaranteed = isinstance(risk, GuaranteeRisk) and grid.request.uncertain
+        self.guarantee = risk if isinstance(risk, GuaranteeRisk) and guaranteed else None
+
+    def _sampler(self, interval: int) -> Sampler | None:
+        outlook = self.outlook(interval)
+        uncertain = outlook.spread or (self._grid.fleet.response_probability < 1).any()
+        return Sampler(self._grid, outlook, interval) if uncertain else None
+
+    def _held_out(self, scenarios: Samples, seed: int) -> Indices:
+        """Return the columns that certify. An outcome has the same lot in every interval."""
+        assert self.guarantee
+        origins = scenarios.numbers
+        lots = np.random.default_rng([seed, SPLIT_STREAM]).random(origins.max() + 1)[origins]
+        return np.argsort(lots)[: scenarios_held_out(self.guarantee, scenarios.count)]
+
+    @cached_property
+    def _certifying(self) -> Indices:
+        """The numbers of the user's outcomes that certify some interval."""
+        found = np.zeros(0, dtype=int)
+        for sampler in map(self._sampler, range(self._grid.request.horizon.intervals)):
+            if sampler and isinstance(scenarios := sampler.spread, Samples):
+                held_out = self._held_out(scenarios, sampler.outlook.seed)
+                found = np.union1d(found, scenarios.numbers[held_out])
+        return found
+
+    def for_check(self, interval: int) -> Batch | None:
+        if (sampler := self._sampler(interval)) is None:
+            return None
+        batch = sampler.for_check(self._grid.request.risk.check_samples)
+        if self.guarantee and isinstance(batch.source, Samples):
+            held_out = batch.source.take(self._held_out(batch.source, sampler.outlook.seed))
+            return replace(batch, source=held_out, count=held_out.count)
+        return batch
+
+    def for_design(self, interval: int, count: int, *draw: int) -> Batch | list[Outcomes]:
+        """Return about `count` outcomes, or the forecast alone if no guarantee is asked for.
+
+        Intervals that are given the same `draw` have the same luck, so that they can be ranked.
+        """
+        sampler = self._sampler(interval) if self.guarantee else None
+        if sampler is None:
+            return [Outcomes(self.outlook(interval).as_sample())]
+        spread, key = sampler.spread, (sampler.outlook.seed, 0, FIRST_DESIGN_STREAM, *draw)
+        if not isinstance(spread, Samples):
+            return Batch(self._grid, spread, count, key)
+        if not len(free := np.flatnonzero(~np.isin(spread.numbers, self._certifying))):
+            return [Outcomes(sampler.outlook.as_sample())]
+        return Batch(self._grid, spread.take(free), len(free), key)

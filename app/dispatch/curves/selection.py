@@ -1,0 +1,59 @@
+"""Which inverters keep their curves."""
+
+import numpy as np
+
+from app.dispatch.curves.descent import EXCESS_SCALE_PU, GAIN_SCALE, LOOP, Descent, Trial
+from app.grid.arrays import Floats
+
+# Of what the busiest inverter does under stress.
+IDLE_SHARE = 0.004
+# An inverter that gives back less than this share of its payments is better left as it was.
+LEAST_WORTH_SHARE = 0.3
+MOST_REFUSALS = 4
+MOST_TRIALS = 14
+TRIAL_PACES = np.geomspace(0.8, 0.15, 50)
+
+
+def without_idle(trial: Trial) -> Trial:
+    busy = trial.stressed_kva > IDLE_SHARE * trial.stressed_kva.max()
+    kept = (busy | (trial.worth > 2 * trial.paid) & (trial.paid > 0)) & (
+        trial.worth >= LEAST_WORTH_SHARE * trial.paid
+    )
+    return trial.keeping(kept) if kept.any() else trial
+
+
+def without_dear(descent: Descent, trial: Trial, fees: Floats) -> Trial:
+    """Drop the inverters that do least for their fee, while the others can make up for them."""
+    best, spared = descent.run(trial, TRIAL_PACES), np.asarray(fees == 0)
+    at_once, refusals = max(len(best.paid) // 4, 1), 0
+    for _ in range(MOST_TRIALS):
+        rows = np.flatnonzero(best.selected)
+        open_to = np.flatnonzero(~spared[rows])
+        if len(rows) == 1 or not len(open_to) or refusals == MOST_REFUSALS:
+            break
+        order = np.argsort(best.stressed_kva[open_to] / fees[rows[open_to]])
+        dropped = open_to[order[: min(at_once, len(rows) - 1)]]
+        other = descent.run(best.keeping(~np.isin(np.arange(len(rows)), dropped)), TRIAL_PACES)
+        if _merit(other) < _merit(best) and _holds_as_well(other, best):
+            best = other
+        elif at_once > 1:
+            at_once //= 2
+        else:
+            spared[rows[dropped]], refusals = True, refusals + 1
+    return best
+
+
+def _merit(trial: Trial) -> float:
+    """Return the cost, corrected for what is left of the constraints."""
+    left = {key: max(over, -_scale(key)) for key, over in trial.excess.items()}
+    return trial.cost + sum(trial.multipliers[key] * over for key, over in left.items())
+
+
+def _holds_as_well(trial: Trial, other: Trial) -> bool:
+    return all(
+        over < max(other.excess[key], 0) + 0.2 * _scale(key) for key, over in trial.excess.items()
+    )
+
+
+def _scale(key: int) -> float:
+    return GAIN_SCALE if key == LOOP else EXCESS_SCALE_PU

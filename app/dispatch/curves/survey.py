@@ -1,0 +1,159 @@
+"""Runs trial curves through the AC power flow over the horizon, and keeps a few samples of each.
+
+Every interval counts toward the cost. Only the *critical* ones, which come nearest to each kind of
+limit, are sampled deeply and constrain the curves.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.dispatch.curves.sampling import HorizonSampler
+from app.dispatch.curves.tails import DIVERGED_PU, Ranked, flows_under, gathered
+from app.dispatch.model.activation import Activation
+from app.dispatch.model.bought_curves import BoughtCurves
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.risk.measure import ESTIMATE_PU, SampledFlows
+from app.dispatch.risk.outcomes import Outcomes
+from app.grid.arrays import Complexes, Floats
+from app.grid.flow.equations import Case
+from app.grid.flow.power_flow import Flow
+
+SCOUTING_SAMPLES = 200
+DEEP_SAMPLES = 6000
+SCOUTED_TAIL_SHARE = 0.05
+CRITICAL_PER_KIND = 3
+NEAR_PU = 0.002
+CRITICAL_SHARE = 0.6  # of the samples that are kept
+OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD = range(3)
+
+
+@dataclass(frozen=True)
+class Scouted:
+    """A first look at an interval."""
+
+    interval: int
+    flows: SampledFlows
+    blocks: Iterable[Outcomes]
+    ranked: Ranked
+    # At the forecast.
+    activation: Activation
+    case: Case
+    flow: Flow
+    kind: int  # of the limit that its worst sample is nearest to
+
+    @property
+    def tail_pu(self) -> float:
+        excess = self.ranked.excess
+        return float(excess[: max(int(SCOUTED_TAIL_SHARE * len(excess)), 1)].mean())
+
+    @property
+    def is_near(self) -> bool:
+        return 2 * self.tail_pu - float(np.median(self.ranked.excess)) > -NEAR_PU
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A stratified sample of an interval's power flows."""
+
+    scouted: Scouted
+    outcomes: Outcomes
+    shares: Floats  # of the interval's outcomes, that each stands for
+    weight: float  # the number of intervals that it stands for
+    v_pu: Floats  # that the inverters sense
+    values: Complexes  # of the envelope's rows
+    excess_at_aim: float | None  # None unless it is critical
+
+
+class Surveyor:
+    def __init__(self, grid: GridModel, sampler: HorizonSampler, aim: float) -> None:
+        self._grid, self._sampler, self._aim = grid, sampler, aim
+
+    def scout(self, curves: BoughtCurves, interval: int, draw: int) -> Scouted | None:
+        """Return None if the interval's forecast has no power flow."""
+        grid, forecast = self._grid, self._sampler.outlook(interval).as_sample()
+        activation = Activation(grid.fleet, curves, forecast.pv_kw)
+        case = grid.case(activation, forecast)
+        if not (found := grid.flow.solve(case, within_pu=ESTIMATE_PU)):
+            return None
+        flows = flows_under(grid, curves)
+        blocks = list(self._sampler.for_design(interval, SCOUTING_SAMPLES, draw))
+        ranked = Ranked.of(flows, blocks)
+        worst = gathered(blocks, ranked.columns[:1])
+        envelope, part = grid.limits.envelope, next(flows.parts(worst, ESTIMATE_PU))
+        side = int(
+            np.nan_to_num(envelope.excess(envelope.readings(part.solved.values(None)))).argmax()
+        )
+        lower, limit = divmod(side, len(envelope.high))
+        kind = lower if envelope.is_voltage[limit] else OVERLOAD
+        return Scouted(interval, flows, blocks, ranked, activation, case, found[0], kind)
+
+    def critical(self, scouted: list[Scouted], binding: Collection[int]) -> list[Scouted]:
+        worst_first = sorted(filter(self._can_act, scouted), key=lambda each: -each.tail_pu)
+        chosen = {*binding, *(each.interval for each in worst_first[:1])}
+        for kind in (OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD):
+            near = [each.interval for each in worst_first if each.kind == kind and each.is_near]
+            chosen.update(near[: CRITICAL_PER_KIND if self._sampler.guarantee else None])
+        return [each for each in scouted if each.interval in chosen]
+
+    def _can_act(self, scouted: Scouted) -> bool:
+        """In the dark there is nothing to cut, and a power-factor limit allows no kvar."""
+        fleet = self._grid.fleet
+        sunny = self._sampler.outlook(scouted.interval).pv_kw > 0
+        at_night = fleet.sells_reactive & ~fleet.capability.power_factor_limited
+        return bool((sunny & fleet.available | at_night).any())
+
+    def kept(
+        self, scouted: list[Scouted], critical: list[Scouted], samples: int, draw: int
+    ) -> list[Kept]:
+        """Return about this many samples in all, those of the critical intervals first."""
+        deep = {each.interval for each in critical}
+        others = [each for each in scouted if each.interval not in deep]
+        each_deep = int(samples * (CRITICAL_SHARE if others else 1) / max(len(deep), 1))
+        each_other = max(int(samples * (1 - CRITICAL_SHARE) / max(len(others), 1)), 2)
+        weight = (self._grid.request.horizon.intervals - len(deep)) / max(len(others), 1)
+        generator, found = np.random.default_rng(draw), []
+        for each in critical:
+            blocks = self._sampler.for_design(each.interval, DEEP_SAMPLES, draw, each.interval)
+            ranked = Ranked.of(each.flows, blocks)
+            dense = max(self._aim * ranked.count, 1)
+            edges = np.geomspace(dense, dense + ranked.count, max(each_deep, 2) + 1) - dense
+            picked = _picked(blocks, ranked, edges, generator)
+            found.append(self._solved(each, *picked, 1.0, ranked.at_risk(self._aim)))
+        for each in others:
+            edges = np.linspace(0, each.ranked.count, each_other + 1)
+            picked = _picked(each.blocks, each.ranked, edges, generator)
+            found.append(self._solved(each, *picked, weight, None))
+        return [each for each in found if each.outcomes.count]
+
+    def _solved(
+        self,
+        scouted: Scouted,
+        outcomes: Outcomes,
+        shares: Floats,
+        weight: float,
+        excess_at_aim: float | None,
+    ) -> Kept:
+        grid, count = self._grid, outcomes.count
+        v_pu = np.empty((len(grid.fleet.available), count), dtype=np.float32)
+        values = np.empty((grid.limits.envelope.rows.shape[0], count), dtype=np.complex64)
+        for part in scouted.flows.parts(outcomes, ESTIMATE_PU):
+            v_pu[:, part.columns] = part.solved.inverter_v_pu()
+            values[:, part.columns] = part.solved.values(None)
+        at = np.flatnonzero(np.isfinite(values).all(axis=0))
+        if excess_at_aim is not None:
+            excess_at_aim = min(excess_at_aim, DIVERGED_PU / 10)
+        found = outcomes.take(at), shares[at], weight, v_pu[:, at], values[:, at], excess_at_aim
+        return Kept(scouted, *found)
+
+
+def _picked(
+    blocks: Iterable[Outcomes], ranked: Ranked, edges: Floats, generator: np.random.Generator
+) -> tuple[Outcomes, Floats]:
+    """Return one sample from between each two ranks, and the share that it stands for."""
+    alike = ranked.excess[0] == ranked.excess[-1]
+    ranks = np.array([0, ranked.count]) if alike else np.unique(edges.round().astype(int))
+    columns = ranked.columns[generator.integers(ranks[:-1], ranks[1:])]
+    order = np.argsort(columns)
+    return gathered(blocks, columns[order]), np.diff(ranks)[order] / ranked.count

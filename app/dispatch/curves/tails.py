@@ -1,0 +1,75 @@
+"""The worst of an interval's AC power flows, and the risk to aim at."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.dispatch.model.bought_curves import BoughtCurves
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.risk.measure import SampledFlows
+from app.dispatch.risk.outcomes import Outcomes
+from app.grid.arrays import Floats, Indices
+from app.procurement.certificate import risk_that_passes, violations_allowed
+from app.procurement.terms import GuaranteeRisk
+
+# The chance that sound curves fail the certificate of an interval in which the risk binds.
+FAILING_CHANCE = 0.003
+DIVERGED_PU = 1.0
+# With fewer samples than this beyond a quantile, it is extrapolated from the worst few.
+FEWEST_RANKED = 8
+WORST_FEW = 12
+
+
+def risk_to_aim_at(risk: GuaranteeRisk, certifying: int, steering: int, intervals: int) -> float:
+    """Return the risk to show on `steering` samples, so that this many certificates all pass."""
+    allowed = violations_allowed(certifying, risk.max_violation_probability, 1 - risk.confidence)
+    passes = risk_that_passes(max(allowed, 0), certifying, 1 - FAILING_CHANCE / intervals)
+    # The steering samples can be lucky too.
+    return max(passes - math.sqrt(passes / steering), passes / 2)
+
+
+def flows_under(grid: GridModel, curves: BoughtCurves) -> SampledFlows:
+    """Every voltage is read, so that even samples far within the limits have an order."""
+    flows = SampledFlows(grid, curves)
+    flows.watch(np.tile(grid.limits.envelope.is_voltage, 2))
+    return flows
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """How far each sample is past its worst limit, worst first."""
+
+    excess: Floats
+    columns: Indices  # where each is among the outcomes
+    count: int  # of all the samples, of which these may be only the worst
+
+    @classmethod
+    def of(cls, flows: SampledFlows, blocks: Iterable[Outcomes], count: int = 0) -> "Ranked":
+        found = []
+        for outcomes in blocks:
+            distinct = outcomes.take(slice(1)) if outcomes.all_alike else outcomes
+            excess = np.nan_to_num(flows.worst_excess(distinct), nan=DIVERGED_PU)
+            found.append(np.broadcast_to(excess, outcomes.count))
+        excess = np.concatenate(found)
+        order = np.argsort(-excess, kind="stable")
+        return cls(excess[order], order, count or len(excess))
+
+    def at_risk(self, risk: float) -> float:
+        """Return the excess that only this share of outcomes passes. Its tail is exponential."""
+        beyond = risk * self.count
+        if beyond >= FEWEST_RANKED or self.excess[0] == DIVERGED_PU:
+            return float(self.excess[min(int(beyond), len(self.excess) - 1)])
+        worst = self.excess[: WORST_FEW + 1]
+        return float(worst[-1] + np.mean(worst - worst[-1]) * math.log(len(worst) / beyond))
+
+
+def gathered(blocks: Iterable[Outcomes], columns: Indices) -> Outcomes:
+    """Return these columns, which must rise, of all the blocks."""
+    parts, start = [], 0
+    for block in blocks:
+        if len(own := columns[(columns >= start) & (columns < start + block.count)]):
+            parts.append(block.take(own - start))
+        start += block.count
+    return Outcomes.joined(parts)

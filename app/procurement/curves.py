@@ -1,0 +1,56 @@
+"""Curves as the product: what a request may ask of them, and what the result publishes."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from app.documents.document import Document
+from app.procurement.published import Published
+
+Product = Literal["setpoints", "curves"]
+RangesName = Literal["free", "ieee1547"]
+Points = list[Annotated[list[float], Field(min_length=2, max_length=2)]]
+
+
+class CurveOptions(Document):
+    """What the curves must keep to."""
+
+    ranges: RangesName = "free"
+    """The settings that the inverters accept: any, or those of a grid code."""
+    max_loop_gain: Annotated[float, Field(strict=True, ge=0.01, le=50)] = 4.0
+    """The highest loop gain of the bought curves. Steeper ones cost less, and settle less well."""
+
+
+class InverterCurves(Published):
+    """The curves of one inverter. Each is linear between its points, and level beyond them."""
+
+    inverter: str
+    """The inverter's id."""
+    volt_var: Points | None
+    """(Voltage in pu, reactive power as a share of `rating_kva`). Null if none is bought."""
+    volt_watt: Points | None
+    """(Voltage in pu, cap on the output as a share of `rating_kva`). Null if none is bought."""
+
+
+class Stability(Published):
+    """Inverters that move a share α of the way each step settle while α·(1 + gain) < 2."""
+
+    loop_gain: float
+    """The loop gain with every selected inverter on the steepest part of its bought curves."""
+    loop_gain_with_standing: float
+    """The same with the standing curves that stay on, of all inverters, at their steepest too."""
+
+
+class CurveUse(Published):
+    """Where on its curves an inverter is, in one interval.
+
+    A curve has a share (0 to 1) of the samples below its first point, one between each two points,
+    and one above its last.
+    """
+
+    inverter: str
+    """The inverter's id."""
+    volt_var: list[float] | None
+    """The shares along its Volt-VAr curve. Null if it has none."""
+    volt_watt: list[float] | None
+    """The shares along its Volt-Watt curve. Null if it has none."""
