@@ -36,7 +36,7 @@ class Replayer:
             stated_risk=procured.risk.violation_probability if procured.risk else None,
             risk_samples=procured.risk.samples if procured.risk else None,
             pv_forecast_kw=float(forecast.pv_kw.sum()),
-            reserved_kw=sum(award.curtailment_kw for award in procured.dispatch),
+            reserved_kw=sum(award.bought_curtailment_kw for award in procured.dispatch),
         )
         if (actual := self._actuals.at(k, forecast)) is None:
             return interval
