@@ -73,7 +73,7 @@ def read_inputs(
             used |= set(replay_references(raw).values())
             if feeder is not None and request is not None:
                 with without_echoes(replay_references(raw), series, paths):
-                    replay = read_replay(raw, feeder, request.horizon, series)
+                    replay = read_replay(raw, feeder, request, series)
     elif replay_report_path is not None:
         faults.append("--replay-report: There is no --replay to report on.")
     warnings += [f"The request does not use series {name}." for name in paths if name not in used]

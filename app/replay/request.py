@@ -20,6 +20,7 @@ from app.forecast.samples import Outlook
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.reader import references_in, without_nulls
+from app.procurement.request import ProcurementRequest
 
 
 class ReplayRequest(Document):
@@ -44,9 +45,10 @@ def replay_references(raw: object) -> dict[str, str]:
 
 
 def read_replay(
-    raw: object, feeder: Feeder, horizon: Horizon, series: Mapping[str, Series]
+    raw: object, feeder: Feeder, procured: ProcurementRequest, series: Mapping[str, Series]
 ) -> tuple[ReplayRequest, list[str]]:
     """Return the request and its warnings, or raise InputError with every fault."""
+    horizon = procured.horizon
     reading = salvage(ReplayRequest, without_nulls(ReplayRequest, raw))
     if (replay := reading.value) is None or len(reading.faults) >= MOST_FAULTS:
         raise InputError(reading.faults)
@@ -67,7 +69,26 @@ def read_replay(
     values = Actuals(feeder, horizon, replay, series).values
     review.warnings += pv_size_warnings(values, ("pv_actual",), replay.pv_actual)
     review.warnings += load_size_warnings(values, ("load_actual",), replay.load_actual)
-    return replay, review.warnings
+    return replay, review.warnings + _untested(procured, values)
+
+
+def _untested(procured: ProcurementRequest, actuals: PointForecasts) -> list[str]:
+    """Name what the stated risks allow for, and the replay does not put to the test."""
+    offered = (offer.response_probability for offer in procured.offers.values())
+    causes = {
+        "an error of the source's voltage, but source_actual does not give it": (
+            procured.uncertainty.source_uncertain and not actuals.source.given.all()
+        ),
+        "inverters that do not respond, but in a replay all obey": any(
+            chance is not None and chance < 1
+            for chance in (procured.response_probability, *offered)
+        ),
+    }
+    return [
+        f"The stated risks allow for {cause}. Expect fewer violations than they predict."
+        for cause, applies in causes.items()
+        if applies
+    ]
 
 
 class Actuals:

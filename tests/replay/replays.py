@@ -21,7 +21,7 @@ class Procured:
 
     def replay(self, raw, **more):
         series, horizon = self.series | more, self.request.horizon
-        replay, warnings = read_replay(raw, self.feeder, horizon, series)
+        replay, warnings = read_replay(raw, self.feeder, self.request, series)
         replayer = Replayer(self.feeder, self.request, replay, series)
         replayed = [replayer.replay(k, interval) for k, interval in enumerate(self.intervals)]
         return conclude(horizon, replayed, warnings)

@@ -25,6 +25,15 @@ def test_the_source_is_as_it_was_or_else_as_forecast(actual, source_pu):
     assert result.totals.violations == truth["violated"].sum() == bool(actual)
 
 
+def test_what_the_risks_allow_for_and_the_replay_leaves_out_is_named():
+    wander = {"kind": "none", "source_voltage_std_pu": 0.005}
+    terms = {"uncertainty": wander, "response_probability": 0.9, "risk": {"check_samples": 500}}
+    procured, sun = Procured(FISHBONE, request(0.1, **terms)), {"pv_actual": {"profile": [0.1]}}
+    source, response = procured.replay(sun).warnings
+    assert "source_actual does not give it" in source and "all obey" in response
+    assert procured.replay(sun | {"source_actual": {"voltage_pu": 1.02}}).warnings == [response]
+
+
 def test_standing_curves_act_and_what_they_cut_is_not_the_dispatchs():
     curve = [[1.03, 1], [1.06, 0.2]]
     procured = Procured(FISHBONE | {"inverter_control": {"volt_watt": curve}}, request(0.2))

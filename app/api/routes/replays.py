@@ -28,7 +28,7 @@ _KIND = "replay"
 def _read(
     raw: object, given: Inputs, series: Mapping[str, Series]
 ) -> tuple[ReplayRequest, list[str]]:
-    return read_replay(raw, given.feeder, given.request.horizon, series)
+    return read_replay(raw, given.feeder, given.request, series)
 
 
 router = follow_up_router(
