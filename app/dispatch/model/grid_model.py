@@ -62,13 +62,19 @@ class GridModel:
         parts = setpoints.presumed_kw, setpoints.load_kw, setpoints.load_kvar, source_pu
         return Samples(*(part[:, None] for part in parts))
 
-    def case(self, activation: Activation, samples: Samples) -> Case:
-        """Return the power flows of these samples, under an activation for their sun."""
-        follows, loads = activation.follows_voltage, (samples.load_kw, samples.load_kvar)
+    def case(
+        self, activation: Activation, samples: Samples, loads: PortPower | None = None
+    ) -> Case:
+        """Return the power flows of these samples, under an activation for their sun.
+
+        `loads` is their loads' power, for a caller who has it already.
+        """
+        follows, ports = activation.follows_voltage, self.network.ports
+        loads = loads or ports.load_power(samples.load_kw, samples.load_kvar)
         fixed_kva = (
             np.zeros_like(activation.available_kw) if follows else activation.at(ANY_VOLTAGE_PU)
         )
-        power = self.network.ports.power(fixed_kva + 0j if follows else fixed_kva, *loads)
+        power = ports.with_inverters(loads, fixed_kva)
         scale = samples.source_pu / self.source_pu[:, None]
         return Case(power, scale, activation if follows else None)
 

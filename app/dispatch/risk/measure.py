@@ -92,12 +92,15 @@ class SampledFlows:
 
     def parts(self, outcomes: Outcomes, within_pu: float) -> Iterator[Part]:
         grid, anchored = self.grid, self._about(outcomes.samples)
+        samples, loads = outcomes.samples, None
+        if samples.load_kw.shape[1] == samples.load_kvar.shape[1] == 1:
+            loads = grid.network.ports.load_power(samples.load_kw, samples.load_kvar)
         for columns in grid.batch.chunks(outcomes.count):
             chunk = outcomes.take(columns)
             activation = self._activation(
                 chunk, np.float32 if within_pu >= ROUGH_PU else np.float64
             )
-            case = grid.case(activation, chunk.samples)
+            case = grid.case(activation, chunk.samples, loads)
             for solved in anchored.solve(case, within_pu, chunk.rests):
                 if not self._watched.all():
                     self._screen(solved)

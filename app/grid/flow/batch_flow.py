@@ -28,7 +28,7 @@ MOST_STEPS = 30
 PATIENT_STEPS = 6
 MOST_CAREFUL_STEPS = 100
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
-CHUNK_ENTRIES = 30_000
+CHUNK_ENTRIES = 50_000
 FEWEST_CHUNK_SAMPLES = 64
 REACH_TO_SPARE = 1.5
 
@@ -195,9 +195,7 @@ class Anchored:
 
         def losses_kw() -> Floats:
             at_anchor, gradient = self._losses
-            # In single precision many of these products would be subnormal, which is very slow.
-            products = np.multiply(response.loss_form @ latent, latent, dtype=float)
-            curvature = np.ones(len(latent)) @ products
+            curvature = np.einsum("ij,ij->j", response.loss_form @ latent, latent)
             return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)
 
         def inverter_v_pu() -> Floats:

@@ -110,11 +110,6 @@ class Equations:
         self.ports = slice(ports.count)
         self.couplings = slice(ports.count, self.size - self.source_count)
         self.sensors = slice(self.size, None)
-        # Exact in single precision but for thirds, and so kept in both.
-        self._shares = {
-            np.dtype(real): (shares := ports.inverter_shares.astype(real), shares.T.tocsr())
-            for real in (np.float32, np.float64)
-        }
 
     @cached_property
     def real_inject(self) -> Sparse:
@@ -126,8 +121,7 @@ class Equations:
         return real_form(self.probe[: self.size])
 
     def inverter_v_pu(self, port_v_pu: Floats) -> Floats:
-        """Return the voltage that each inverter senses: the mean of its ports'."""
-        return np.asarray(self._shares[port_v_pu.dtype][1] @ port_v_pu)
+        return self.network.ports.inverter_v_pu(port_v_pu)
 
     def injections(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
         """Return f(y). A port's is conj(s)·u/|u|², because NumPy is slow to divide by u.
@@ -139,7 +133,7 @@ class Equations:
         power = case.power.at(scale)
         if case.output is not None:
             injected_kva = case.output.at(self.inverter_v_pu(scale)).astype(y.dtype, copy=False)
-            power = power + self._shares[scale.dtype][0] @ injected_kva
+            power = power + self.network.ports.spread(injected_kva)
         j = np.empty((self.size, max(y.shape[1], case.count)), dtype=y.dtype)
         per_kva = u * np.reciprocal(np.square(scale, out=scale), out=scale)
         np.multiply(np.conjugate(power), per_kva, out=j[self.ports])

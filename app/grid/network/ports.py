@@ -7,6 +7,7 @@ are no such polynomial add `shaped`, times the shares that the port's law gives 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,26 +93,43 @@ class Ports:
         return bool(self.active_zip[1:].any() or self.reactive_zip[1:].any())
 
     def power(self, inverter_kva: Complexes, load_kw: Floats, load_kvar: Floats) -> PortPower:
-        """Return the ports' power. Each argument has a column per sample, or one for all."""
+        """Return the ports' power. Each argument has a column per sample, or the loads one."""
+        return self.with_inverters(self.load_power(load_kw, load_kvar), inverter_kva)
 
+    def load_power(self, load_kw: Floats, load_kvar: Floats) -> PortPower:
         def drawn(exponent: int) -> Complexes:
             active = self.load_shares @ (self.active_zip[exponent, :, None] * load_kw)
             reactive = self.load_shares @ (self.reactive_zip[exponent, :, None] * load_kvar)
             return np.asarray(active + 1j * reactive)
 
-        precision = np.result_type(inverter_kva, np.complex64)
-        shares = self.inverter_shares.astype(np.finfo(precision).dtype, copy=False)
-        # The shares are real, so they act on both parts at once.
-        parts = np.ascontiguousarray(inverter_kva, dtype=precision).view(shares.dtype)
-        constant = np.asarray(shares @ parts).view(precision)
-        constant -= drawn(0).astype(precision, copy=False)
-        power = PortPower(constant)
+        power = PortPower(-drawn(0))
         if self.voltage_dependent:
-            power = PortPower(constant, -drawn(1), -drawn(2))
+            power = PortPower(power.constant, -drawn(1), -drawn(2))
         if self.law is None:
             return power
         shaped = self.load_shares @ (-self.shaped_loads[:, None] * (load_kw + 1j * load_kvar))
         return replace(power, shaped=shaped, law=self.law)
+
+    def with_inverters(self, loads: PortPower, inverter_kva: Complexes) -> PortPower:
+        constant = self.spread(inverter_kva)
+        constant += loads.constant.astype(constant.dtype, copy=False)
+        return replace(loads, constant=constant)
+
+    @cached_property
+    def _shares_by_precision(self) -> dict[int, tuple[Sparse, Sparse]]:
+        both = (self.inverter_shares.astype(real) for real in (np.float32, np.float64))
+        return {shares.dtype.itemsize: (shares, shares.T.tocsr()) for shares in both}
+
+    def spread(self, inverter_kva: Complexes) -> Complexes:
+        """Return what the inverters inject at each port, in their own precision."""
+        kva = np.ascontiguousarray(inverter_kva, dtype=np.result_type(inverter_kva, np.complex64))
+        shares = self._shares_by_precision[kva.real.itemsize][0]
+        # The shares are real, so they act on both parts at once.
+        return np.asarray(shares @ kva.view(shares.dtype)).view(kva.dtype)
+
+    def inverter_v_pu(self, port_v_pu: Floats) -> Floats:
+        """Return the voltage that each inverter senses: the mean of its ports'."""
+        return np.asarray(self._shares_by_precision[port_v_pu.itemsize][1] @ port_v_pu)
 
     def load_draw(self, port_v_pu: Floats) -> tuple[Sparse, Sparse]:
         """Return what each port (rows) draws per kW, and per kvar, of each load (columns)."""
