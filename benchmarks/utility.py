@@ -92,7 +92,7 @@ def _compiled(master):
 def _our_guarantee(study, master):
     with threadpool_limits(1):
         started = time.perf_counter()
-        feeder, _ = read_opendss_path(master)
+        feeder, _ = read_opendss_path(master, controls=study.controls)
         interval = Engine(feeder, read_request(study.request(), feeder, {}), {}).solve(0)
         taken_s = time.perf_counter() - started
     return taken_s, interval, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

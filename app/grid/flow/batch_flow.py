@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
+from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse, of_samples
 from app.grid.flow.equations import Case, stacked, unstacked
 from app.grid.flow.holding import Hold, voltage_slopes
 from app.grid.flow.iteration import Iterate, Stop, converge
@@ -27,9 +27,14 @@ CURVES_OVER_PU = 0.01
 MOST_STEPS = 30
 PATIENT_STEPS = 6
 MOST_CAREFUL_STEPS = 100
+PLAIN_STEPS = 15
+# A slow sample that is this far from the anchor starts again from it.
+LOST_PU = 0.2
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
 CHUNK_ENTRIES = 50_000
 FEWEST_CHUNK_SAMPLES = 64
+# Controls settle in this many chunks at once, since the last rounds have few samples left.
+SETTLED_TOGETHER = 8
 REACH_TO_SPARE = 1.5
 
 
@@ -41,10 +46,13 @@ class Solved:
     values: Callable[[Indices | None], Complexes]  # these rows @ state, or all; NaN if it diverged
     reach: Callable[[], Floats]  # per row, a proved bound on its distance from `Anchored.values`
     converged: Mask
-    positions: Floats
     hunting: Mask  # per row of the positions, and sample
     losses_kw: Callable[[], Floats]
     inverter_v_pu: Callable[[], Floats]
+
+
+def _runs(count: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 
 class BatchFlow:
@@ -52,12 +60,12 @@ class BatchFlow:
 
     def __init__(self, flow: PowerFlow, rows: Sparse) -> None:
         self.flow, self.rows, self.responses = flow, rows, Responses(flow, rows)
-        self._chunk_samples = max(FEWEST_CHUNK_SAMPLES, CHUNK_ENTRIES // flow.equations.size)
+        self.chunk_samples = max(FEWEST_CHUNK_SAMPLES, CHUNK_ENTRIES // flow.equations.size)
 
-    def chunks(self, samples: int) -> Iterator[slice]:
-        """Split samples into the runs that are solved quickest."""
-        for start in range(0, samples, self._chunk_samples):
-            yield slice(start, min(start + self._chunk_samples, samples))
+    def chunks(self, samples: int) -> list[slice]:
+        """Split samples into the runs that are best given to one `solve`."""
+        together = SETTLED_TOGETHER if self.flow.network.controls.count else 1
+        return _runs(samples, together * self.chunk_samples)
 
     def about(self, typical: Case) -> "Anchored":
         return Anchored(self, typical)
@@ -68,7 +76,7 @@ class Anchored:
 
     def __init__(self, batch: BatchFlow, typical: Case) -> None:
         self._flow, self._equations = flow, equations = batch.flow, batch.flow.equations
-        controls = flow.network.controls
+        self._chunk_samples, controls = batch.chunk_samples, flow.network.controls
         if found := flow.solve(typical, within_pu=ANCHOR_WITHIN_PU):
             self._anchor = anchor = found[0]
             slopes = equations.slopes(typical, anchor.positions, anchor.y, CURVES_OVER_PU)
@@ -110,34 +118,44 @@ class Anchored:
         rough = within_pu >= ROUGH_PU
         response, precision = (self._single, np.complex64) if rough else (self._double, complex)
         cast = case.astype(np.complex64) if rough else case
+        positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
         y = self._y.astype(precision)
 
-        def solved(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
+        def chunk_flows(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
             part = cast if len(columns) == count else cast.take(columns)
-            stop = Stop(within_pu, MOST_STEPS, PATIENT_STEPS)
+            stop = Stop(within_pu, MOST_STEPS, PATIENT_STEPS, _plain_steps(case))
             found = self._converge(response, part, positions, y, stop)
             if len(slow := np.flatnonzero(~found.converged)):
                 self._finish(case.take(columns[slow]), positions[:, slow], found, slow, within_pu)
             return found
 
-        positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
+        def flows(
+            columns: Indices, positions: Floats, y: Complexes
+        ) -> Iterate[list[Iterate[Floats]]]:
+            found = [
+                chunk_flows(columns[run], positions[:, run], of_samples(y, run))
+                for run in _runs(len(columns), self._chunk_samples)
+            ]
+            converged = np.concatenate([each.converged for each in found])
+            return Iterate(np.hstack([each.y for each in found]), found, converged)
+
         if not controls.count:
             every = np.arange(count)
-            yield self._read(response, every, positions, solved(every, positions, y), positions > 0)
+            yield self._read(response, chunk_flows(every, positions, y), every, positions > 0)
             return
         if rests is not None:
-            y, _ = self._step(response, cast, self._anchor.positions, y)
+            parts = (cast.take(np.arange(count)[run]) for run in _runs(count, self._chunk_samples))
+            y = np.hstack([self._step(response, p, self._anchor.positions, y)[0] for p in parts])
             positions, y = self._drawn_start(y, rests)
         conduct = Conduct.under(
             self._flow.rules, regime, lambda *_: self._voltage_slopes, within_pu
         )
-        for visit in settle(conduct, solved, positions, y, self._equations.sensors):
-            at, found = visit.final, visit.solution
-            if not at.all():
-                found = Iterate(found.y[:, at], found.latent[:, at], found.converged[at])
-            yield self._read(
-                response, visit.columns[at], visit.positions[:, at], found, visit.hunting[:, at]
-            )
+        for visit in settle(conduct, flows, positions, y, self._equations.sensors):
+            runs = _runs(len(visit.columns), self._chunk_samples)
+            for run, found in zip(runs, visit.solution.latent, strict=True):
+                if (final := visit.final[run]).any():
+                    columns, hunting = visit.columns[run], visit.hunting[:, run]
+                    yield self._read(response, found, columns, hunting, final)
 
     def _step(
         self, response: Response, case: Case, positions: Floats, y: Complexes
@@ -163,9 +181,11 @@ class Anchored:
     def _finish(
         self, case: Case, positions: Floats, found: Iterate[Floats], slow: Indices, within_pu: float
     ) -> None:
-        """Solve the slow samples anew in double precision, and put them into `found`."""
-        stop = Stop(min(within_pu, TOLERANCE_PU), MOST_CAREFUL_STEPS)
-        careful = self._converge(self._double, case, positions, self._y, stop)
+        """Go on with the slow samples in double precision, and put them into `found`."""
+        stop = Stop(within_pu / 4, MOST_CAREFUL_STEPS, plain_steps=_plain_steps(case))
+        y = found.y[:, slow].astype(complex)
+        lost = ~(abs(y - self._y)[: self._equations.size].max(axis=0) < LOST_PU)
+        careful = self._converge(self._double, case, positions, np.where(lost, self._y, y), stop)
         kept = careful.converged
         found.y[:, slow] = np.where(kept, careful.y, self._y)
         found.latent[:, slow] = np.where(kept, careful.latent, 0.0)
@@ -174,10 +194,10 @@ class Anchored:
     def _read(
         self,
         response: Response,
-        columns: Indices,
-        positions: Floats,
         found: Iterate[Floats],
+        columns: Indices,
         hunting: Mask,
+        kept: Mask | slice = slice(None),
     ) -> Solved:
         latent = found.latent
 
@@ -188,7 +208,7 @@ class Anchored:
                 both = np.append(rows, rows + len(self.values))
                 read = _shifted(response.rows[both] @ latent, self.values[rows])
             read[:, ~found.converged] = np.nan
-            return read
+            return read[:, kept]
 
         def reach() -> Floats:
             return self._reach.covering(latent)
@@ -196,13 +216,14 @@ class Anchored:
         def losses_kw() -> Floats:
             at_anchor, gradient = self._losses
             curvature = np.einsum("ij,ij->j", response.loss_form @ latent, latent)
-            return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)
+            return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)[kept]
 
         def inverter_v_pu() -> Floats:
-            return self._equations.inverter_v_pu(abs(found.y[self._equations.ports]))
+            return self._equations.inverter_v_pu(abs(found.y[self._equations.ports, kept]))
 
+        converged = found.converged[kept]
         return Solved(
-            columns, values, reach, found.converged, positions, hunting, losses_kw, inverter_v_pu
+            columns[kept], values, reach, converged, hunting[:, kept], losses_kw, inverter_v_pu
         )
 
     @cached_property
@@ -267,6 +288,11 @@ class Anchored:
         return positions, y + by_position @ moves
 
 
+def _plain_steps(case: Case) -> int:
+    """With no curves, what is slow is mostly loads that jump at a band's edge. Mixing hurts."""
+    return 1 if case.output else PLAIN_STEPS
+
+
 class _Reach:
     """Bounds |rows @ w| by |rows| @ (a bound on each |w|), over every w that it is shown."""
 
@@ -278,7 +304,7 @@ class _Reach:
     def covering(self, latent: Floats) -> Floats:
         # Finding the few entries that pass their bounds is much quicker than a maximum by row.
         passed = np.flatnonzero(abs(latent) > self._largest)
-        if len(at := np.unique(passed // latent.shape[1])):
+        if len(at := np.flatnonzero(np.bincount(passed // latent.shape[1]))):
             self._largest[at, 0] = REACH_TO_SPARE * abs(latent[at]).max(axis=1)
             self._bound = np.hypot(*np.split(self._sizes @ self._largest[:, 0], 2))
         return self._bound

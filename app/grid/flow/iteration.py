@@ -35,6 +35,7 @@ class Stop:
     most_steps: int
     # A slow column holds up the rest: past this many steps, a few are left for the caller.
     patient_steps: int = 10**6
+    plain_steps: int = 1  # before any are mixed
 
 
 def converge(
@@ -65,7 +66,7 @@ def converge(
                 break
             # With no curves, steps that grow lead away from a solution that is not stable.
             slow = going & (shrink > SLOW_SHRINK) & (has_kinks | (shrink < 1))
-            if mixer is None and count > 1 and slow.any():
+            if mixer is None and count > stop.plain_steps and slow.any():
                 mixer = _Mixer()
             y, last_size = mixer.next(moved, residual) if mixer else moved, size
     return Iterate(moved, latent, near)

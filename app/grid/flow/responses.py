@@ -79,6 +79,12 @@ class Responses:
             impedance, *maps = self._by_injection
             feedback = np.linalg.inv(np.eye(len(impedance)) - slopes @ impedance)
             return Response(_Dense(feedback, drive), *maps)
-        solver = Substitution.of(self._flow.jacobian(slopes), equations.real_inject @ drive)
+        # With currents counted in the whole load, the pivots fall as in a backward and forward
+        # sweep. Others would pass huge currents through short lines, and lose digits.
+        circuit = self._flow.network.circuit
+        is_balance = np.append(circuit.free_nodes, np.zeros(circuit.conductor_count, dtype=bool))
+        scale = sp.diags_array(np.where(np.tile(is_balance, 2), 1 / (1 + abs(slopes).sum()), 1.0))
+        jacobian, inputs = self._flow.jacobian(slopes), equations.real_inject @ drive
+        solver = Substitution.of(scale @ jacobian, scale @ inputs)
         probe, rows, loss_form = (matrix @ solver.expand for matrix in self._maps)
         return Response(solver, probe, rows, solver.expand, (solver.expand.T @ loss_form).tocsr())

@@ -35,7 +35,7 @@ class Substitution:
 
     @classmethod
     def of(cls, matrix: Sparse, inputs: Sparse) -> "Substitution":
-        factors, size = splu(matrix.tocsc(), diag_pivot_thresh=0.1), matrix.shape[0]
+        factors, size = splu(matrix.tocsc(), diag_pivot_thresh=1.0), matrix.shape[0]
         pivots = factors.U.diagonal()
         # L·U = L·U₁·diag(pivots) where U₁ has a unit diagonal, and the pivots go into `expand`.
         upper = sp.triu(factors.U @ sp.diags_array(1 / pivots), 1, format="csr")
