@@ -71,9 +71,7 @@ class GridModel:
         """
         follows, ports = activation.follows_voltage, self.network.ports
         loads = loads or ports.load_power(samples.load_kw, samples.load_kvar)
-        fixed_kva = (
-            np.zeros_like(activation.available_kw) if follows else activation.at(ANY_VOLTAGE_PU)
-        )
+        fixed_kva = 0j * activation.available_kw if follows else activation.at(ANY_VOLTAGE_PU)
         power = ports.with_inverters(loads, fixed_kva)
         scale = samples.source_pu / self.source_pu[:, None]
         return Case(power, scale, activation if follows else None)

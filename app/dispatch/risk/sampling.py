@@ -102,5 +102,6 @@ class Sampler:
             steering = self._split(self.spread, risk)[1]
             return list(Batch(self._grid, steering, steering.count, (*self._key, SEARCH_STREAM)))
         batch = self._fresh(SEARCH_STREAM, max(risk.check_samples, BLOCK_SAMPLES))
-        values = batch.count * (len(self.outlook.pv_kw) + 2 * len(self.outlook.load_kw))
+        loads = len(self.outlook.load_kw) * bool(self.load_room_kw.any())
+        values = batch.count * (len(self.outlook.pv_kw) + 2 * loads)
         return list(batch) if values <= MOST_KEPT_VALUES else batch

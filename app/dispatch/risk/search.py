@@ -22,6 +22,7 @@ from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.risk.hedging import hedge_for
 from app.dispatch.risk.measure import SampledFlows, excess_at
 from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.screening import Screen
 from app.dispatch.risk.stress import Stress, measure_stress
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Mask
@@ -112,6 +113,8 @@ class Search:
             regime = held_at(problem.grid, first_flow(problem), mid_band=True)
             problem = replace(problem, regime=regime)
         self.problem, self.grid, self.solvers, self.blocks = problem, problem.grid, solvers, blocks
+        # Samples that are too many to keep are not screened.
+        self._screen = Screen(blocks) if isinstance(blocks, list) else None
 
     def at_forecast(self) -> Plan:
         no_margins = np.zeros(2 * len(self.problem.envelope.high))
@@ -163,7 +166,7 @@ class Search:
             if not pilot.stress.is_safe:
                 unsafe, plan = pilot, self.following(pilot, free=True)
         for round_number in range(1, MOST_ROUNDS + 1):
-            trial, free = self.tried(plan, aim, self.blocks), round_number < FREE_ROUNDS
+            trial, free = self.tried(plan, aim), round_number < FREE_ROUNDS
             if trial.stress.is_safe and plan.holds_limits:
                 safe = trial if safe is None or trial.cost < safe.cost else safe
                 if trial.stress.is_tight or plan.problem is self.problem:
@@ -180,10 +183,15 @@ class Search:
                 break
         return safe.plan if safe else plan
 
-    def tried(self, plan: Plan, aim: float, blocks: Iterable[Outcomes]) -> _Trial:
+    def tried(self, plan: Plan, aim: float, blocks: list[Outcomes] | None = None) -> _Trial:
+        """Try a plan on these blocks, or else on all."""
         self.solvers.seconds_left()
         flows = SampledFlows(self.grid, plan.point.setpoints)
-        return _Trial(plan, measure_stress(flows, blocks, aim, plan.binding, plan.stuck), flows)
+        if blocks is None and self._screen:
+            return _Trial(plan, self._screen.stress(flows, aim, plan.binding, plan.stuck), flows)
+        return _Trial(
+            plan, measure_stress(flows, blocks or self.blocks, aim, plan.binding, plan.stuck), flows
+        )
 
     def is_unchanged(self, previous: Plan, plan: Plan) -> bool:
         old, new = previous.point.setpoints, plan.point.setpoints

@@ -32,8 +32,14 @@ class Stress:
     excess: Floats  # by how much each side is passed at the depth that must be covered
     # How many scales the worst side that can be helped is passed by. The risk goes as e to this.
     shortfall: float
-    violations: int
     allowed: float  # the violations that these samples would show at the risk aimed for
+    # Per sample.
+    violated: Mask
+    depths: Floats
+
+    @property
+    def violations(self) -> int:
+        return int(self.violated.sum())
 
     @property
     def is_safe(self) -> bool:
@@ -104,16 +110,22 @@ def _tails(excess: Floats) -> tuple[Floats, Floats]:
 
 
 def measure_stress(
-    flows: SampledFlows, blocks: Iterable[Outcomes], risk: float, binding: Mask, stuck: Mask
+    flows: SampledFlows,
+    blocks: Iterable[Outcomes],
+    risk: float,
+    binding: Mask,
+    stuck: Mask,
+    skipped: int = 0,
 ) -> Stress:
     """Return the stress that all but the share `risk` of the samples stay within.
 
     A `binding` side will move to that stress, so it matters in every sample; any other matters
     where it is violated. A sample that diverges, or violates a `stuck` side, is lost anyway.
+    `skipped` more samples are taken to be far within every limit.
     """
     flows.watch(binding)
     depths, exposed = list[Floats](), list[Floats]()
-    highest, violations = np.full(len(binding), -np.inf), 0
+    highest, violating = np.full(len(binding), -np.inf), list[Mask]()
     onset, scale = np.full(len(binding), np.nan), np.full(len(binding), SMALLEST_SCALE_PU)
     for outcomes in blocks:
         block = _Block(flows, outcomes)
@@ -129,20 +141,22 @@ def measure_stress(
         violated = excess > TOLERANCE_PU
         diverged = np.isnan(block.worst_excess)
         lost = diverged | violated[stuck[sides]].any(axis=0)
-        violations += int((diverged | violated.any(axis=0)).sum())
+        violating.append(diverged | violated.any(axis=0))
         highest = np.fmax(highest, worst)
         for found, always in ((depths, binding), (exposed, binding | at_risk)):
             counted = (violated | always[sides, None]) & ~stuck[sides, None]
             deepest = depth.max(axis=0, where=counted, initial=NEGLIGIBLE_DEPTH)
             found.append(np.where(lost, np.inf, deepest))
-    allowed = risk * sum(map(len, depths))
+    allowed = risk * (skipped + sum(map(len, depths)))
     covered = _depth_to_cover(np.concatenate(depths), np.concatenate(exposed), allowed)
     # A side with a thin body and rare outliers can make the depth huge. No other need follow it
     # beyond where its own tail leads.
     reach = highest + scale * math.log(max(1 / allowed, 1))
     stressed = np.fmin(onset + covered * scale, reach)
     shortfall = (stressed / np.maximum(scale, 3 * TOLERANCE_PU))[~stuck].max(initial=-np.inf)
-    return Stress(stressed, float(shortfall), violations, allowed)
+    return Stress(
+        stressed, float(shortfall), allowed, np.concatenate(violating), np.concatenate(exposed)
+    )
 
 
 def _depth_to_cover(depths: Floats, exposed: Floats, allowed: float) -> float:
