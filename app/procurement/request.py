@@ -27,7 +27,12 @@ EXAMPLE: dict[str, Any] = {
     "feeder_id": "the id that POST /v1/feeders returned",
     "horizon": {"start": "2026-07-15T12:00:00-05:00", "interval_minutes": 60, "intervals": 2},
     "pv_forecast": {"profile": [0.8, 0.85]},
-    "uncertainty": {"kind": "truncated_gaussian", "relative_std": 0.1, "correlation_length_m": 300},
+    "uncertainty": {
+        "kind": "truncated_gaussian",
+        "relative_std": 0.1,
+        "correlation_length_m": 300,
+        "source_voltage_std_pu": 0.003,
+    },
     "risk": {"kind": "guarantee", "max_violation_probability": 0.01},
     "prices": {"losses": 1.0, "curtailment": 0.5, "service": 0.9},
 }
