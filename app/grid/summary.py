@@ -84,6 +84,8 @@ def _flow_warnings(state: FeederState | None) -> Iterator[str]:
     if state is None:
         yield f"{conditions}, the power flow does not converge. {advice}"
         return
+    if state.hunting:
+        yield f"{conditions}, controls hunt: {listed(state.hunting)}. Widen their bands."
     (bus, _), v_pu = max(state.v_pu.items(), key=lambda item: abs(item[1] - 1))
     if not PLAUSIBLE_V_PU[0] < v_pu < PLAUSIBLE_V_PU[1]:
         yield f"{conditions}, bus {bus} is at {v_pu:.2f} pu. {advice}"

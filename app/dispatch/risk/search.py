@@ -160,7 +160,7 @@ class Search:
         if not len(self.problem.envelope.high) or all(b.all_alike for b in self.blocks):
             return plan
         safe, unsafe = None, None
-        if plan.problem is self.problem and plan.binding.any():
+        if plan.problem is self.problem and (plan.binding.any() or self.grid.has_steps):
             # The first move is a long one, and a few samples tell its direction.
             pilot = self.tried(plan, aim, first_block)
             if not pilot.stress.is_safe:
