@@ -24,7 +24,6 @@ from standardwebhooks import Webhook
 
 from app.api.examples import FEEDER
 from app.settings import Settings
-from app.store import jobs as stored_jobs
 from app.store import tables, webhooks
 from tests.calls import (
     PROCUREMENTS,
@@ -121,17 +120,22 @@ def mishaps(site, workers, rng):
     }
 
 
-def time_to_resume_s(site, mishap):
-    """Return how long it is from a mishap until every job that it could have hit has ended."""
-    unfinished = select(tables.jobs.c.id).where(tables.jobs.c.state.in_(tables.UNFINISHED))
+def time_to_resume_s(site, mishap, ended_jobs, finished):
+    """Return the time until no run is held from before a mishap, and a client then has a result."""
+
+    def held():
+        query = select(tables.runs.c.number).where(tables.runs.c.holder.is_not(None))
+        with site.database.reading() as connection:
+            return set(connection.scalars(query))
+
     started = time.monotonic()
     mishap()
-    with site.database.reading() as connection:
-        hit = connection.scalars(unfinished).all()
-    while stored_jobs.still_unfinished(site.database, hit):
+    hit = held()
+    while hit & held():
         time.sleep(0.2)
-    if mishap == site.api.restart:
-        site.api.ready()
+    count = len(ended_jobs)
+    while len(ended_jobs) == count and not finished.wait(0.2):
+        pass
     return time.monotonic() - started
 
 
@@ -147,7 +151,7 @@ def disturb_until(finished, ended_jobs, site, actions, rng, jobs_between):
             while len(ended_jobs) < due:
                 if finished.wait(rng.uniform(0, 0.3)):
                     return resumed_s
-            resumed_s[name].append(time_to_resume_s(site, actions[name]))
+            resumed_s[name].append(time_to_resume_s(site, actions[name], ended_jobs, finished))
             print(
                 f"  after {len(ended_jobs)} jobs, {name}: {resumed_s[name][-1]:.1f} s", flush=True
             )
