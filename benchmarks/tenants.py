@@ -47,7 +47,7 @@ def with_peak_mb(site, work):
             for process in [psutil.Process(site.api.popen.pid), *site.api.descendants()]:
                 with suppress(psutil.Error):
                     peak_bytes = max(peak_bytes, process.memory_info().rss)
-            time.sleep(0.05)
+            time.sleep(0.2)
     return peak_bytes / 1e6, working.result()
 
 
@@ -136,7 +136,7 @@ def _stretched(site, inverters, awards):
 def outputs(site, args):
     """Fetch each output of the largest result that is allowed."""
     http, path = _stretched(site, args.inverters, args.awards)
-    idle_mb, _ = with_peak_mb(site, lambda: time.sleep(0.2))
+    idle_mb, _ = with_peak_mb(site, lambda: time.sleep(0.5))
 
     def size_mb(output):
         with http.stream("GET", f"{path}/{output}") as answer:
