@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from app.dispatch.curves.design import Designer
 from app.dispatch.curves.sampling import HorizonSampler
@@ -18,20 +19,24 @@ from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.publish.curves import certified
 from app.dispatch.publish.interval import Answer, publish
+from app.dispatch.publish.storage import restate_without_dispatch, with_storage
 from app.dispatch.relaxation.bound import Bound, lower_bound
 from app.dispatch.risk.cvar import optimise_cvar
 from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.guarantee import guarantee
 from app.dispatch.risk.measure import DEFAULT_CONFIDENCE, excess_at, measure
 from app.dispatch.risk.sampling import Sampler
-from app.forecast.outlook import Forecaster
-from app.forecast.samples import Samples
+from app.dispatch.storage.planner import schedule
+from app.dispatch.storage.slot import Slot
+from app.forecast.outlook import Forecaster, point_forecasts
+from app.forecast.samples import Outlook, Samples
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.plan import Plan
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import IntervalResult, RelaxationReport
+from app.procurement.storage.stores import Stores
 from app.procurement.terms import CvarRisk, GuaranteeRisk
 from app.procurement.totals import failed_interval
 
@@ -52,40 +57,67 @@ class Engine:
         self.request = request
         self.grid = GridModel(feeder, request)
         self.forecaster = Forecaster(feeder, request, series)
+        offers = request.storage_offers
+        self._stores = (
+            Stores.of(offers, point_forecasts(feeder, request, series)) if offers else None
+        )
 
     @property
     def needs_plan(self) -> bool:
         """Whether the intervals depend on something that is decided for the whole horizon."""
-        return self.request.product == "curves"
+        return self.request.product == "curves" or self._stores is not None
 
     def plan(self) -> Plan | None:
         """Run once, if `needs_plan`. An `IntervalFailedError` here fails the whole job."""
         try:
-            return Designer(self.grid, self._horizon_sampler()).plan() if self.needs_plan else None
+            plan = Plan()
+            if self._stores:
+                plan.storage = schedule(self.grid, self._stores, self._horizon_sampler(None))
+            if self.request.product == "curves":
+                designed = Designer(self.grid, self._horizon_sampler(plan)).plan()
+                plan = designed.model_copy(update={"storage": plan.storage})
+            return plan if self.needs_plan else None
         except NUMERICAL_TROUBLE as error:
             raise IntervalFailedError(_explained(error, 0)) from error
 
-    def _horizon_sampler(self) -> HorizonSampler:
-        return HorizonSampler(self.grid, self.forecaster.outlook)
+    def _slot(self, plan: Plan | None, interval: int) -> Slot | None:
+        return (
+            Slot(self._stores, plan.storage, interval)
+            if self._stores and plan and plan.storage
+            else None
+        )
+
+    def _outlook(self, plan: Plan | None, interval: int) -> Outlook:
+        """Return an interval's outlook, with the plan's schedule in its loads."""
+        outlook, slot = self.forecaster.outlook(interval), self._slot(plan, interval)
+        return slot.shifted(outlook) if slot else outlook
+
+    def _horizon_sampler(self, plan: Plan | None) -> HorizonSampler:
+        return HorizonSampler(self.grid, partial(self._outlook, plan))
 
     def solve(self, interval: int, plan: Plan | None = None) -> IntervalResult:
+        assert plan or not self.needs_plan, "This request's intervals follow plan()"
+        slot = self._slot(plan, interval)
         try:
-            if self.request.product == "curves":
-                assert plan and plan.curves is not None, "Curves are designed by plan()"
-                return certified(self.grid, self._horizon_sampler(), interval, plan.curves)
-            return self._solve(interval)
+            if plan and plan.curves is not None:
+                result = certified(self.grid, self._horizon_sampler(plan), interval, plan.curves)
+            else:
+                result = self._solve(interval, self._outlook(plan, interval), slot)
+            if slot and slot.shift_kw.any():
+                restate_without_dispatch(result, self.grid, interval, self._horizon_sampler(None))
         except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
-            return failed_interval(
-                self.grid.feeder, self.request, interval, _explained(error, interval)
-            )
+            return self.failed(interval, _explained(error, interval), plan)
+        return with_storage(result, slot) if slot else result
 
-    def _solve(self, interval: int) -> IntervalResult:
+    def failed(self, interval: int, reason: str, plan: Plan | None) -> IntervalResult:
+        result = failed_interval(self.grid.feeder, self.request, interval, reason)
+        return with_storage(result, slot) if (slot := self._slot(plan, interval)) else result
+
+    def _solve(self, interval: int, outlook: Outlook, slot: Slot | None) -> IntervalResult:
         solvers, risk = Solvers(self.request.solver), self.request.risk
-        outlook = self.forecaster.outlook(interval)
         forecast = Setpoints.at_forecast(outlook)
         problem = Problem.certain(self.grid, self.request.prices, forecast)
-        uncertain = outlook.spread or (self.grid.fleet.response_probability < 1).any()
-        sampler = Sampler(self.grid, outlook, interval) if uncertain else None
+        sampler = Sampler.if_uncertain(self.grid, outlook, interval)
         problem, tail = with_expected_use(problem, sampler, solvers), None
         if sampler and isinstance(risk, GuaranteeRisk):
             chosen, measured = guarantee(problem, risk, sampler, solvers)
@@ -98,7 +130,7 @@ class Engine:
             answer = self._checked(problem, point, sampler, solvers)
         try:
             still, incumbent = frozen(answer.problem, answer.point)
-            bound = lower_bound(still, solvers, tail, incumbent)
+            bound = (slot.lower_bound if slot else lower_bound)(still, solvers, tail, incumbent)
             bound.report.controls_frozen = self.grid.has_controls
             # A certificate is for one very dispatch, and the relaxation's knows of no controls.
             kept = self.grid.has_controls or (sampler and isinstance(risk, GuaranteeRisk))

@@ -6,11 +6,20 @@ from app.procurement.curves import InverterCurves, Stability
 from app.procurement.published import Published
 
 
+class StorageSchedule(Published):
+    """Each has a row per interval, and a column per load on offer."""
+
+    power_kw: list[list[float]]
+    energy_kwh: list[list[float]]
+    energy_prices: list[list[float]]
+
+
 class Plan(Published):
     """It is stored as JSON while its job runs, so a field that is added needs a default."""
 
     warnings: list[str] = Field(default_factory=list)
     """What the result should say about it."""
+    storage: StorageSchedule | None = None
     curves: list[InverterCurves] | None = None
     """The curves that are bought, in the feeder's order."""
     stability: Stability | None = None

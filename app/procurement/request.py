@@ -12,6 +12,7 @@ from app.forecast.point.source import SourceForecast
 from app.forecast.uncertainty.none import NoUncertainty
 from app.forecast.uncertainty.union import Uncertainty
 from app.procurement.curves import CurveOptions, Product
+from app.procurement.storage.offer import StorageOffer
 from app.procurement.terms import (
     GuaranteeRisk,
     Limits,
@@ -75,6 +76,8 @@ class ProcurementRequest(Document):
     """What the operator pays."""
     offers: dict[Id, Offer] = Field(default_factory=dict, max_length=MOST_DEVICES)
     """Per inverter id, its own terms in place of `prices`."""
+    storage_offers: dict[Id, StorageOffer] = Field(default_factory=dict, max_length=MOST_DEVICES)
+    """Per id of a load with `storage`, the terms on which it may be scheduled."""
     response_probability: Share = 1.0
     """The chance (0 to 1) that a selected inverter obeys, each by itself."""
     risk: Risk = Field(default_factory=_default_risk)

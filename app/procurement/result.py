@@ -39,6 +39,21 @@ class Award(Published):
         return max(self.curtailment_kw - self.standing_curtailment_kw, 0.0)
 
 
+class StorageAward(Published):
+    """What one load on offer is scheduled to do in one interval."""
+
+    load: str
+    """The load's id."""
+    power_kw: float
+    """All that it draws, in kW. Charging is positive."""
+    shift_kw: float
+    """That power less its own schedule, in kW."""
+    energy_kwh: float
+    """What it holds at the end of the interval, in kWh."""
+    payment: float
+    """What it is paid for the interval, as bid, in the prices' currency."""
+
+
 class PresumedLoad(Published):
     """The demand that the procurement plans for, at a load that is uncertain."""
 
@@ -144,7 +159,8 @@ class IntervalResult(Published):
     cost: float | None = None
     """The objective over the interval, in the prices' currency."""
     lower_bound: float | None = None
-    """A cost that a relaxation proves no dispatch can beat, in the prices' currency, or null."""
+    """A cost that no dispatch can beat, in the prices' currency, or null. With storage on offer,
+    the interval's share of `totals.lower_bound`."""
     gap: float | None = None
     """(cost − lower_bound) / cost, from 0 to 1."""
     relaxation: RelaxationReport
@@ -175,6 +191,8 @@ class IntervalResult(Published):
     """What else a reader should know about this interval."""
     dispatch: list[Award]
     """Every inverter, in the feeder's order."""
+    storage: list[StorageAward] = Field(default=[])
+    """Every load on offer, in the feeder's order."""
     controls: list[ControlPosition] = Field(default=[])
     """Every regulator, switched shunt and compensator, in the feeder's order."""
     presumed_loads: list[PresumedLoad] = Field(default=[])
@@ -189,7 +207,14 @@ class Totals(Published):
     cost: float
     """The objective, in the prices' currency."""
     payments: float
-    """What the inverters are paid, in the prices' currency."""
+    """What the inverters and the storage are paid, in the prices' currency."""
+    lower_bound: float | None = None
+    """A cost that nothing can beat over the horizon, in the prices' currency. Null unless every
+    interval has one."""
+    gap: float | None = None
+    """(cost − lower_bound) / cost, from 0 to 1."""
+    shifted_kwh: float = 0.0
+    """The energy by which storage is moved from its own schedules, either way, in kWh."""
     curtailment_kwh: float
     """Curtailment reserved, in kWh."""
     reactive_kvarh: float

@@ -80,6 +80,8 @@ def read_settlement(
     if review.faults:
         raise InputError(capped(review.faults))
     review.warn_of_unused_columns()
+    if procured.storage_offers:
+        review.warnings.append("Storage is not settled: its payments are left out.")
     return request, review.warnings
 
 

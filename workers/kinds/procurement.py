@@ -11,7 +11,7 @@ from app.grid.feeder.document import Feeder
 from app.procurement.plan import Plan
 from app.procurement.reader import read_request
 from app.procurement.result import IntervalResult, Result
-from app.procurement.totals import assemble, failed_interval, versions
+from app.procurement.totals import assemble, versions
 from app.store.contents import Contents
 from app.store.packing import unpack
 from workers.work import JobWork
@@ -40,7 +40,7 @@ class Work(JobWork):
         return self._engine.solve(k, self._plan)
 
     def give_up(self, k: int, reason: str) -> IntervalResult:
-        return failed_interval(self._inputs.feeder, self._inputs.request, k, reason)
+        return self._engine.failed(k, reason, self._plan)
 
     def finish(self) -> Result:
         intervals = self.contents.intervals(IntervalResult)

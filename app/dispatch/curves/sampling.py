@@ -12,7 +12,7 @@ import numpy as np
 
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.risk.outcomes import Outcomes
-from app.dispatch.risk.sampling import SPLIT_STREAM, Batch, Sampler
+from app.dispatch.risk.sampling import Batch, Sampler, dealt_for_horizon
 from app.forecast.samples import Outlook, Samples
 from app.grid.arrays import Indices
 from app.procurement.certificate import scenarios_held_out
@@ -30,16 +30,14 @@ class HorizonSampler:
         self.guarantee = risk if isinstance(risk, GuaranteeRisk) and guaranteed else None
 
     def _sampler(self, interval: int) -> Sampler | None:
-        outlook = self.outlook(interval)
-        uncertain = outlook.spread or (self._grid.fleet.response_probability < 1).any()
-        return Sampler(self._grid, outlook, interval) if uncertain else None
+        return Sampler.if_uncertain(self._grid, self.outlook(interval), interval)
 
     def _held_out(self, scenarios: Samples, seed: int) -> Indices:
         """Return the columns that certify. An outcome has the same lot in every interval."""
         assert self.guarantee
-        origins = scenarios.numbers
-        lots = np.random.default_rng([seed, SPLIT_STREAM]).random(origins.max() + 1)[origins]
-        return np.argsort(lots)[: scenarios_held_out(self.guarantee, scenarios.count)]
+        return dealt_for_horizon(scenarios, seed)[
+            : scenarios_held_out(self.guarantee, scenarios.count)
+        ]
 
     @cached_property
     def _certifying(self) -> Indices:

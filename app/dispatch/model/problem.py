@@ -12,6 +12,7 @@ from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.hedge import Hedge
 from app.dispatch.model.limits import Envelope
+from app.dispatch.model.shifting import Shifting
 from app.dispatch.model.surplus import Surplus
 from app.grid.arrays import Complexes, Floats, Mask
 from app.grid.flow.power_flow import Flow
@@ -70,6 +71,7 @@ class Problem:
     regime: Regime | None = None  # None lets the controls settle by themselves
     hedge: Hedge | None = None
     contracted: Mask | None = None  # the inverters whose standing reactive control is off already
+    shifting: Shifting | None = None
 
     @classmethod
     def certain(cls, grid: GridModel, prices: Prices, base: Setpoints) -> "Problem":
@@ -126,7 +128,10 @@ class Problem:
     def load_kvar_per_kw(self) -> Floats:
         """A presumed load keeps its forecast's power factor."""
         kw, kvar = self.base.load_kw, self.base.load_kvar
-        return np.divide(kvar, kw, out=np.zeros(len(kw)), where=abs(kw) > 1e-9)
+        ratios = np.divide(kvar, kw, out=np.zeros(len(kw)), where=abs(kw) > 1e-9)
+        if self.shifting:
+            ratios[self.shifting.loads] = 0.0
+        return ratios
 
     @cached_property
     def unit_kw(self) -> float:
@@ -178,6 +183,8 @@ class Problem:
             cost += self.prices.fairness * np.linalg.norm(curtailment_kw - curtailment_kw.mean())
         if self.surplus:
             cost += self.surplus.price * self.surplus.var_and_cvar_kw(setpoints)[1]
+        if self.shifting:
+            cost += self.shifting.cost(self.base.load_kw - setpoints.load_kw).sum()
         return float(cost + (self.hedge.cost(setpoints) if self.hedge else 0.0))
 
     def evaluate(self, setpoints: Setpoints) -> Point | None:

@@ -105,7 +105,8 @@ class Decisions:
 
     def add_costs(self, service_price: Floats) -> None:
         """Add every term of the objective but the losses and the activation fees."""
-        for term in (self._bids(service_price), self._unfairness(), self._risk(), self._hedge()):
+        others = self._unfairness, self._risk, self._hedge, self._shifting
+        for term in (self._bids(service_price), *(other() for other in others)):
             self.program.add_cost(term * (1 / self.problem.unit_price))
 
     def _bids(self, service_price: Floats) -> Affine:
@@ -137,6 +138,17 @@ class Decisions:
                 unit * self.program.norm(terms[self._used & ((per_kw != 0) | (per_kvar != 0))])
             )
         return stack(*costs)
+
+    def _shifting(self) -> Affine:
+        """Each store's cost, as the highest of its pieces."""
+        problem, shifting = self.problem, self.problem.shifting
+        if shifting is None or not shifting.costs.any():
+            return Affine.of(0.0)
+        cost, less = self.program.variables(len(shifting.loads)), self.less_load[shifting.loads]
+        slopes, offsets = (part.T / problem.unit_price for part in shifting.lines)
+        for slope, offset in zip(slopes, offsets, strict=True):
+            self.program.require(cost >= less * slope + offset / problem.unit_kw)
+        return problem.unit_price * cost
 
     def _risk(self) -> Affine:
         """c_R·CVaR_β(r)."""

@@ -6,8 +6,8 @@ linearisation may have more unknowns than the stacked state, and as many more eq
 last, and are in per unit of voltage.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,8 +16,10 @@ import scipy.sparse as sp
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
-from app.dispatch.optimiser.conic.affine import Affine, stack
-from app.dispatch.optimiser.conic.condensation import Condensation
+from app.dispatch.optimiser.conic.affine import Affine, Constraint, stack
+from app.dispatch.optimiser.conic.backends import Outcome
+from app.dispatch.optimiser.conic.condensation import Condensation, Optimum
+from app.dispatch.optimiser.conic.program import StandardForm
 from app.dispatch.optimiser.decisions import Decisions
 from app.dispatch.optimiser.partition import kept_state
 from app.dispatch.optimiser.solvers import Solvers
@@ -69,6 +71,20 @@ class Step:
         )
 
 
+@dataclass(frozen=True)
+class Stated:
+    """A linearised problem as a solver takes it, and how to read the solver's outcome."""
+
+    form: StandardForm
+    decisions: Decisions
+    step: Callable[[Outcome], Step]
+
+    def in_form(self, vector: Affine, first: int) -> Affine:
+        """Return a vector of decisions in the form's variables, if those start at `first`."""
+        taken_out = self.decisions.program.size - len(self.form.gradient)
+        return replace(vector, columns=vector.columns - taken_out + first)
+
+
 class LinearModel:
     def __init__(self, problem: Problem, point: Point, watched: Mask) -> None:
         """Linearise at `point`. Only the `watched` sides of the envelope are constrained."""
@@ -100,6 +116,12 @@ class LinearModel:
         self, problem: Problem, solvers: Solvers, tail: TailModel | None, terms: Terms
     ) -> Step | None:
         """Return the optimum, or None if the limits are held and cannot be met."""
+        stated = self.stated(problem, tail, terms)
+        # Limits that can barely be met trouble every solver: the penalty is the fallback there.
+        outcome = solvers.solve_form(stated.form, fall_back=terms.penalty is not None)
+        return None if outcome is None else stated.step(outcome)
+
+    def stated(self, problem: Problem, tail: TailModel | None, terms: Terms) -> Stated:
         problem, program = problem.about(self.point), self._network.program()[0]
         decisions = Decisions(program, problem, tail, segment_ends_kw=terms.segment_ends_kw)
         program.require(self._inputs.equals(self._input_change(decisions)))
@@ -109,10 +131,13 @@ class LinearModel:
         program.add_cost(self._linear_losses())
         if terms.damping:
             decisions.add_damping(terms.damping, self.point.setpoints)
-        # Limits that can barely be met trouble every solver: the penalty is the fallback there.
-        solver = partial(solvers.solve_form, fall_back=terms.penalty is not None)
-        if (optimum := self._network.solve(program, solver)) is None:
-            return None
+        form, optimum_of = self._network.condensed(program)
+        return Stated(
+            form, decisions, lambda found: self._step(decisions, limits, optimum_of(found))
+        )
+
+    def _step(self, decisions: Decisions, limits: tuple[Constraint, ...], optimum: Optimum) -> Step:
+        problem = decisions.problem
         unit_cost, size = problem.unit_kw * problem.unit_price, len(self.point.state)
         change = self.change.at(optimum.variables)
         state = self.point.state + change[:size] + 1j * change[size : 2 * size]

@@ -75,7 +75,7 @@ def _iterate(
             terms = replace(terms, penalty=None)
         terms = replace(terms, segment_ends_kw=ends_kw)
         step, terms = _solve(LinearModel(problem, point, watched), problem, solvers, tail, terms)
-        point = _move(problem, point, step)
+        point = moved(problem, point, step)
         held_kw, ends_kw = ends_kw, next_segments(problem, ends_kw, step.setpoints)
         same_segments = np.array_equal(held_kw, ends_kw, equal_nan=True)
         if same_segments and _settled(problem, point, step, watched):
@@ -138,7 +138,7 @@ def _solve(
     raise SolverFailedError("a program that always has a solution was called infeasible")
 
 
-def _move(problem: Problem, point: Point, step: Step) -> Point:
+def moved(problem: Problem, point: Point, step: Step) -> Point:
     """Run the power flow of a step, shortening it for as long as that diverges."""
     setpoints = step.setpoints
     for _ in range(20):

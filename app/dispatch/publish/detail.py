@@ -9,6 +9,7 @@ from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation, Orders
 from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
+from app.dispatch.storage.shifts import shifted
 from app.forecast.outlook import Forecaster
 from app.forecast.samples import Outlook
 from app.forecast.series import Series
@@ -53,16 +54,21 @@ class Inspector:
     def forecast(self, interval: int) -> Outlook:
         return self._forecaster.outlook(interval)
 
-    def loads_kw(self, interval: int) -> dict[str, float]:
-        """Return each load's forecast."""
-        load_kw = self._forecaster.outlook(interval).load_kw
+    def loads_kw(self, interval: int, result: IntervalResult) -> dict[str, float]:
+        """Return each load's forecast, with its shift."""
+        load_kw = self._scheduled(self._forecaster.outlook(interval), result).load_kw
         return dict(zip(self._load_position, load_kw.tolist(), strict=True))
+
+    def _scheduled(self, outlook: Outlook, result: IntervalResult) -> Outlook:
+        loads = np.array([self._load_position[award.load] for award in result.storage], dtype=int)
+        return shifted(outlook, loads, np.array([award.shift_kw for award in result.storage]))
 
     def detail(self, interval: int, result: IntervalResult) -> IntervalDetail:
         outlook = self._forecaster.outlook(interval)
         forecast = Setpoints.at_forecast(outlook)
         failed = result.status == "failed"
-        dispatched = None if failed else self._planned_state(result, forecast)
+        scheduled = Setpoints.at_forecast(self._scheduled(outlook, result))
+        dispatched = None if failed else self._planned_state(result, scheduled)
         states, meters = (dispatched, self._grid.state(forecast)), self._grid.network.meters
         voltages = [_read(meters.v_pu, state, len(meters.buses)) for state in states]
         loadings = [_read(meters.loading_percent, state, len(meters.branches)) for state in states]
@@ -93,7 +99,9 @@ class Inspector:
         """Return the network at an outcome: with the activation rule, and with nothing bought."""
         idle = Setpoints.at_forecast(actual)
         published, without = self._published(result, idle), self._observed(idle, actual)
-        return self._observed(published, actual) if published.selected.any() else without, without
+        scheduled = self._scheduled(actual, result)
+        bought = published.selected.any() or scheduled is not actual
+        return self._observed(published, scheduled) if bought else without, without
 
     def _observed(self, orders: Orders, actual: Outlook) -> Observation:
         grid, sample = self._grid, actual.as_sample()

@@ -12,7 +12,7 @@ import numpy as np
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.risk.outcomes import Outcomes
 from app.forecast.samples import Distribution, Outlook, Samples
-from app.grid.arrays import Floats
+from app.grid.arrays import Floats, Indices
 from app.procurement.certificate import scenarios_held_out
 from app.procurement.terms import GuaranteeRisk
 
@@ -49,11 +49,24 @@ def _without_false_scarcity(
     return Distribution.certain(outlook) if certain else spread
 
 
+def dealt_for_horizon(scenarios: Samples, seed: int) -> Indices:
+    """Return the columns in a random order, in which an outcome has one lot in every interval."""
+    origins = scenarios.numbers
+    return np.argsort(
+        np.random.default_rng([seed, SPLIT_STREAM]).random(origins.max() + 1)[origins]
+    )
+
+
 class Sampler:
     def __init__(self, grid: GridModel, outlook: Outlook, interval: int) -> None:
         self._grid, spread = grid, outlook.spread or Distribution.certain(outlook)
         self.outlook, self.spread = outlook, _without_false_scarcity(outlook, spread)
         self._key = (outlook.seed, interval)
+
+    @classmethod
+    def if_uncertain(cls, grid: GridModel, outlook: Outlook, interval: int) -> "Sampler | None":
+        uncertain = outlook.spread or (grid.fleet.response_probability < 1).any()
+        return cls(grid, outlook, interval) if uncertain else None
 
     @cached_property
     def sun_room_kw(self) -> Floats:
@@ -87,7 +100,11 @@ class Sampler:
 
     def _split(self, scenarios: Samples, risk: GuaranteeRisk) -> list[Samples]:
         """Deal the user's scenarios at random into those that certify and those that search."""
-        order = np.random.default_rng([*self._key, SPLIT_STREAM]).permutation(scenarios.count)
+        generator = np.random.default_rng([*self._key, SPLIT_STREAM])
+        order: Indices = generator.permutation(scenarios.count)
+        if self._grid.request.storage_offers:
+            # What steers the schedule in one interval must not certify it in another.
+            order = dealt_for_horizon(scenarios, self.outlook.seed)
         parts = np.split(order, [scenarios_held_out(risk, scenarios.count)])
         return [scenarios.take(part) for part in parts]
 

@@ -19,6 +19,8 @@ AWARD_COLUMNS = (
     "price_per_kvarh",
 )
 COLUMNS = ("interval", "start", "end", "status", "inverter", *AWARD_COLUMNS)
+# These follow only where storage is on offer.
+STORAGE_COLUMNS = ("load", "power_kw", "shift_kw", "energy_kwh")
 
 
 def as_text(cell: str) -> str:
@@ -33,13 +35,13 @@ def as_text(cell: str) -> str:
 
 
 def awards_csv(request: ProcurementRequest, result: Result) -> Iterator[bytes]:
-    """Yield one row for each inverter in each interval in which it is selected."""
+    """Yield one row for each inverter in each interval that selects it, and for each store."""
     # Excel needs the mark to read UTF-8; plain CSV readers are better off without it.
-    if not _all_ascii(result):
+    if not (_all_ascii(result) and all(map(str.isascii, request.storage_offers))):
         yield codecs.BOM_UTF8
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(COLUMNS)
+    writer, more = csv.writer(text), STORAGE_COLUMNS if request.storage_offers else ()
+    writer.writerow(COLUMNS + more)
     for k, interval in enumerate(result.intervals):
         when = (k, interval.start.isoformat(), request.horizon.start_of(k + 1).isoformat())
         writer.writerows(
@@ -48,10 +50,15 @@ def awards_csv(request: ProcurementRequest, result: Result) -> Iterator[bytes]:
                 interval.status,
                 as_text(award.inverter),
                 *(getattr(award, column) for column in AWARD_COLUMNS),
+                *(None for _ in more),
             )
             for award in interval.dispatch
             if award.selected
         )
+        for store in interval.storage:
+            paid = (store.payment if column == "payment" else None for column in AWARD_COLUMNS)
+            schedule = (getattr(store, column) for column in STORAGE_COLUMNS[1:])
+            writer.writerow((*when, interval.status, None, *paid, as_text(store.load), *schedule))
         yield text.getvalue().encode()
         text.seek(0)
         text.truncate()

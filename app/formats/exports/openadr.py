@@ -166,6 +166,9 @@ def openadr_events(
     options: OpenAdrOptions,
 ) -> OpenAdrExport:
     """Return the events, or raise `InputError` with every fault in `options`."""
+    if request.storage_offers:
+        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
     if request.product == "curves":
         detail = "OpenADR has no place for curves. They are in the result's `curves`."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
@@ -220,7 +223,9 @@ def _instructions(
 
 
 def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) -> dict[str, float]:
-    return inspector.loads_kw(k) | {load.load: load.p_kw for load in interval.presumed_loads}
+    return inspector.loads_kw(k, interval) | {
+        load.load: load.p_kw for load in interval.presumed_loads
+    }
 
 
 def _instruction(awards: list[Award], load_kw: float) -> tuple[float, float]:

@@ -141,6 +141,9 @@ def uftp_requests(
     `created_at` is their TimeStamp, by default now. The same one gives the same bytes and ids.
     `now`, by default the same, decides which of them are warned of as expired.
     """
+    if request.storage_offers:
+        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
     if request.product == "curves":
         detail = "UFTP has no place for curves. They are in the result's `curves`."
         raise InputError([Fault(pointer=pointer(), detail=detail)])

@@ -23,6 +23,7 @@ from app.documents.document import (
 )
 from app.grid.feeder.controls import Compensator, InverterControl, Regulator, ShuntControl
 from app.grid.feeder.element import Element
+from app.grid.feeder.storage import Storage
 from app.grid.feeder.terminals import MOST_CONDUCTORS, Pairs, Terminal, Terminals, voltage_name
 from app.grid.feeder.terminals import PHASES as PHASES
 from app.grid.feeder.terminals import Phase as Phase
@@ -294,6 +295,8 @@ class Load(Device):
     """The voltage, per unit, at which a voltage-dependent load draws `p_kw` and `q_kvar`."""
     fixed: Flag = False
     """True for storage and the like: no `profile`, `total_column` or relative error scales it."""
+    storage: Storage | None = None
+    """Its ratings, if it stores energy. A request can then offer to schedule it."""
 
 
 class PvArray(Document):

@@ -8,6 +8,7 @@ which one factorisation and a few dozen right-hand sides give for all the pieces
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -115,6 +116,11 @@ class Condensation:
         self, program: Program, solver: Callable[[StandardForm], Outcome | None]
     ) -> Optimum | None:
         """Solve a program that began as `self.program()`. Return None if it is infeasible."""
+        form, optimum_of = self.condensed(program)
+        return None if (outcome := solver(form)) is None else optimum_of(outcome)
+
+    def condensed(self, program: Program) -> tuple[StandardForm, Callable[[Outcome], Optimum]]:
+        """Return what a solver sees of such a program, and how to read its outcome."""
         slacks, gradient = program.slacks(), program.gradient()
         matrix, squares = -slacks.matrix(program.size), program.curvature()
         expansion = _with_diagonal(self._expansion, np.ones(program.size - self._width))
@@ -122,10 +128,13 @@ class Condensation:
         form = StandardForm(
             curvature, gradient @ expansion, matrix @ expansion, slacks.constant, *program.cones()
         )
-        if (outcome := solver(form)) is None:
-            return None
-        variables = expansion @ outcome.variables
-        rise = squares * variables
+        return form, partial(self._optimum, program, matrix, expansion)
+
+    def _optimum(
+        self, program: Program, matrix: Sparse, expansion: Sparse, outcome: Outcome
+    ) -> Optimum:
+        variables, gradient = expansion @ outcome.variables, program.gradient()
+        rise = program.curvature() * variables
         rise[: self._count] = self._curvature @ variables[: self._count]
         cost = program.objective.constant[0] + (gradient + rise / 2) @ variables
         # What is left of the Lagrangian's gradient is borne by the equations that were taken out.

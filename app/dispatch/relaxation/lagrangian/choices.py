@@ -24,6 +24,15 @@ class Choices:
             [active, reactive @ sp.diags_array(problem.load_kvar_per_kw)], "csr"
         )
         self.loads = np.flatnonzero(problem.load_room_kw > 0)
+        # A load's cost is linear between corners, so any price finds its least at one of them.
+        shifting = problem.shifting
+        shares = np.linspace(0, 1, shifting.less_kw.shape[1] if shifting else 2)
+        self._corners_kw = np.outer(problem.load_room_kw, shares)
+        self._corner_costs, self._shifting_cost = np.zeros_like(self._corners_kw), 0.0
+        if shifting:
+            self._corners_kw[shifting.loads] = shifting.less_kw
+            self._corner_costs[shifting.loads] = shifting.costs
+            self._shifting_cost = float(shifting.cost(self._less_kw).sum())
 
     def _fairness_prices(self) -> Floats:
         """A norm is above its tangent."""
@@ -46,7 +55,8 @@ class Choices:
         least = (least + by_sun[:, None] * self._polygons.suns_kw).min(axis=1)
         paid = problem.grid.fleet.payments_per_hour(now) + by_sun * self._sun_kw
         paid += bought.real * now.curtailment_kw + bought.imag * now.reactive_kvar
-        least_load = np.minimum(by_load * problem.load_room_kw, 0)
+        least_load = (by_load[:, None] * self._corners_kw + self._corner_costs).min(axis=1)
+        shortfall += self._shifting_cost
         shortfall += (paid - least).sum() + (by_load * self._less_kw - least_load).sum()
         rates, axes = ladder(self._top_rate), self._axes(bought)
         directions = axes[:, None] * DIRECTIONS
@@ -84,13 +94,10 @@ class Choices:
         return np.reshape(-least.min(axis=1) - held, (count, -1, RATES))
 
     def _load_gains(self, by_load: Floats, rates: Floats) -> Floats:
-        prices, now_kw, room_kw = (
-            values[self.loads, None, None]
-            for values in (by_load, self._less_kw, self._problem.load_room_kw)
-        )
-        pull = np.outer(DIRECTIONS.real, rates)
-        most = np.maximum((pull - prices) * room_kw, 0) - pull * now_kw
-        return np.asarray(most + np.minimum(prices * room_kw, 0))
+        costs = (by_load[:, None] * self._corners_kw + self._corner_costs)[self.loads]
+        dearer = (costs - costs.min(axis=1, keepdims=True))[:, :, None, None]
+        moves_kw = (self._corners_kw - self._less_kw[:, None])[self.loads, :, None, None]
+        return np.asarray((np.outer(DIRECTIONS.real, rates) * moves_kw - dearer).max(axis=1))
 
     def _most_kva(self, directions: Complexes) -> Floats:
         """Return how far each device can move in each direction, at any price."""

@@ -1,0 +1,1 @@
+"""Schedules storage once for the horizon, and bounds the horizon's cost."""

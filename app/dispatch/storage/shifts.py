@@ -1,0 +1,48 @@
+"""Puts a schedule into an outlook, and the freedom to choose one into a problem."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from app.dispatch.model.problem import Problem
+from app.dispatch.model.shifting import Shifting
+from app.forecast.samples import Distribution, Outlook, Samples
+from app.grid.arrays import Floats, Indices
+
+
+def shifted_samples(samples: Samples, loads: Indices, shift_kw: Floats) -> Samples:
+    more_kw = np.bincount(loads, shift_kw, len(samples.load_kw))
+    return replace(samples, load_kw=samples.load_kw + more_kw[:, None])
+
+
+def shifted(outlook: Outlook, loads: Indices, shift_kw: Floats) -> Outlook:
+    """Return the outlook in which these loads draw so much more, whatever else happens."""
+    if not shift_kw.any():
+        return outlook
+    more_kw, spread = np.bincount(loads, shift_kw, len(outlook.load_kw)), outlook.spread
+    moved = partial(shifted_samples, loads=loads, shift_kw=shift_kw)
+    if isinstance(spread, Distribution):
+        draw, bottom_kw = spread.draw, spread.load_bottom_kw + more_kw
+        spread = replace(spread, draw=lambda *how: moved(draw(*how)), load_bottom_kw=bottom_kw)
+    elif spread is not None:
+        spread = moved(spread)
+    return replace(outlook, load_kw=outlook.load_kw + more_kw, spread=spread)
+
+
+def with_shifting(problem: Problem, shifting: Shifting, headroom_kw: Floats) -> Problem:
+    """Return the problem in which stores may draw `headroom_kw` more, or anything down from it."""
+    loads, load_kw, room_kw = (
+        shifting.loads,
+        problem.base.load_kw.copy(),
+        problem.load_room_kw.copy(),
+    )
+    load_kw[loads] += headroom_kw
+    room_kw[loads] = shifting.less_kw[:, -1]
+    if (surplus := problem.surplus) is not None:
+        # A schedule is no presumption: it leaves the surplus as it is.
+        others = sp.diags_array(1.0 - np.isin(np.arange(len(load_kw)), loads))
+        surplus = replace(surplus, load_sites=(surplus.load_sites @ others).tocsr())
+    base = replace(problem.base, load_kw=load_kw)
+    return replace(problem, base=base, load_room_kw=room_kw, shifting=shifting, surplus=surplus)

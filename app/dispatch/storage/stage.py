@@ -1,0 +1,148 @@
+"""One interval of the horizon's program: its problem, and the power flow it is linearised at."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from app.dispatch.curves.sampling import HorizonSampler
+from app.dispatch.errors import NoOperatingPointError
+from app.dispatch.model.fleet import Setpoints
+from app.dispatch.model.grid_model import GridModel
+from app.dispatch.model.problem import Point, Problem
+from app.dispatch.model.shifting import Shifting
+from app.dispatch.optimiser.linear_model import LinearModel, Stated, Step, Terms
+from app.dispatch.optimiser.recovery import full_penalty, moved, near_limits
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.risk.expected_use import with_expected_use
+from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.sampling import Sampler
+from app.dispatch.risk.search import Plan
+from app.dispatch.storage.presumption import aim_for, for_cvar, for_guarantee, samples_needed
+from app.dispatch.storage.shifts import shifted, shifted_samples, with_shifting
+from app.grid.arrays import Floats
+from app.procurement.storage.stores import Stores
+from app.procurement.terms import CvarRisk, GuaranteeRisk
+
+# The plan keeps this far inside the limits, for intervals in which nothing else can be bought.
+MARGIN_PU = 2e-5
+
+
+class Stage:
+    def __init__(
+        self,
+        grid: GridModel,
+        stores: Stores,
+        interval: int,
+        horizon: HorizonSampler,
+        solvers: Solvers,
+    ) -> None:
+        """Raise NoOperatingPointError if no power flow converges."""
+        self._stores, self._interval, self._solvers = stores, interval, solvers
+        self._horizon, self._outlook = horizon, horizon.outlook(interval)
+        self._grid, self._level = grid, 0.0
+        self.own_kw, self.high_kw = stores.own_kw[interval], stores.high_kw[interval]
+        certain, sampler = self._at(self.own_kw)
+        try:
+            self._grid = with_expected_use(certain, sampler, solvers).grid
+        except NoOperatingPointError:
+            self._grid = with_expected_use(certain, None, solvers).grid
+        self._margins: Floats = np.zeros(2 * len(certain.envelope.high))
+        self.problem = self._free(replace(certain, grid=self._grid), self.own_kw)
+        self.point = self._first_point()
+        self._watched = near_limits(self.problem, self.point)
+
+    def _at(self, power_kw: Floats) -> tuple[Problem, Sampler | None]:
+        """Return the interval at its forecast, with the stores at this power."""
+        grid, outlook = (
+            self._grid,
+            shifted(self._outlook, self._stores.loads, power_kw - self.own_kw),
+        )
+        problem = Problem.certain(grid, grid.request.prices, Setpoints.at_forecast(outlook))
+        return problem, Sampler.if_uncertain(grid, outlook, self._interval)
+
+    def _free(self, problem: Problem, power_kw: Floats) -> Problem:
+        """Set the stores free, in a problem that has them at this power. They are priced apart."""
+        room_kw = self.high_kw - self._stores.low_kw[self._interval]
+        corners_kw = np.column_stack([0 * room_kw, room_kw])
+        shifting = Shifting(self._stores.loads, corners_kw, 0 * corners_kw)
+        envelope = problem.envelope.tightened(np.full(len(self._margins), MARGIN_PU))
+        return with_shifting(replace(problem, envelope=envelope), shifting, self.high_kw - power_kw)
+
+    def _drawing(self, setpoints: Setpoints, power_kw: Floats) -> Setpoints:
+        load_kw = self.problem.base.load_kw.copy()
+        load_kw[self._stores.loads] -= self.high_kw - power_kw
+        return replace(setpoints, load_kw=load_kw)
+
+    def _first_point(self) -> Point:
+        problem, low_kw = self.problem, self._stores.low_kw[self._interval]
+        for power_kw in (self.own_kw, 0 * low_kw, low_kw, self.high_kw):
+            for share in (0.0, 0.5, 1.0):
+                wanted = replace(problem.base, curtailment_kw=share * problem.most_curtailment_kw)
+                if point := problem.evaluate(problem.admissible(self._drawing(wanted, power_kw))):
+                    return point
+        raise NoOperatingPointError
+
+    def power_kw(self, setpoints: Setpoints) -> Floats:
+        less_kw = self.problem.base.load_kw - setpoints.load_kw
+        return np.asarray(self.high_kw - less_kw[self._stores.loads])
+
+    def stated(self, elastic: bool, damping: float) -> Stated:
+        """State the interval about its point. An elastic one puts a price on passing the limits."""
+        problem, fleet = self.problem, self.problem.grid.fleet
+        # A fee is spread over all that its inverter can give.
+        reach_kva = np.hypot(problem.most_curtailment_kw, problem.most_reactive_kvar)
+        fee_per_kva = fleet.activation_fee / np.maximum(reach_kva, 0.02 * fleet.rating_kva)
+        dearer = max(float(self._stores.price.max()) / problem.price_range[1], 1.0)
+        penalty = dearer * full_penalty(problem) if elastic else None
+        terms = Terms(fleet.service_price + fee_per_kva, penalty, damping)
+        return LinearModel(problem, self.point, self._watched).stated(problem, None, terms)
+
+    def move(self, step: Step, power_kw: Floats) -> bool:
+        """Run a step's power flow, with the stores at this power. Return whether it is as told."""
+        wanted = replace(step, setpoints=self._drawing(step.setpoints, power_kw))
+        self.point = moved(self.problem, self.point, wanted)
+        predicted = np.maximum(self.problem.envelope.excess_at(step.state), 0) * self._watched
+        self._watched = self._watched | near_limits(self.problem, self.point)
+        return bool(np.all(self.point.excess <= predicted + MARGIN_PU))
+
+    def presume(self) -> None:
+        """Take the powers and margins that the risk mode needs about the present point."""
+        point, risk = self.point, self._grid.request.risk
+        certain, sampler = self._at(power_kw := self.power_kw(point.setpoints))
+        if sampler and isinstance(risk, GuaranteeRisk):
+            aim, blocks = (
+                aim_for(risk, sampler.for_certificate(risk, 0).count),
+                self._blocks(risk, power_kw),
+            )
+            plan = for_guarantee(certain, aim, blocks, self._solvers, self._as_plan(certain))
+        elif sampler and isinstance(risk, CvarRisk):
+            plan = for_cvar(certain, risk, sampler, self._solvers)
+        else:
+            return
+        problem, base, last = (
+            self._free(plan.problem, power_kw),
+            plan.problem.base,
+            plan.point.setpoints,
+        )
+        same_caps_kw = (base.presumed_kw - last.standing_cut_kw - last.output_kw) * last.selected
+        wanted = replace(last, curtailment_kw=same_caps_kw, presumed_kw=base.presumed_kw)
+        if found := problem.evaluate(problem.admissible(replace(wanted, load_kw=base.load_kw))):
+            self.problem, self.point = problem, found
+            self._margins, self._level = plan.margins, plan.level
+            self._watched = self._watched | near_limits(problem, found)
+
+    def _blocks(self, risk: GuaranteeRisk, power_kw: Floats) -> list[Outcomes]:
+        """Return outcomes that certify no interval, with the stores at this power."""
+        shift = self._stores.loads, power_kw - self.own_kw
+        blocks = self._horizon.for_design(self._interval, samples_needed(risk))
+        return [replace(block, samples=shifted_samples(block.samples, *shift)) for block in blocks]
+
+    def _as_plan(self, certain: Problem) -> Plan:
+        """Return the point as the search knows one: on the limits that have a price, past none."""
+        point, prices = self.point, self.point.side_prices
+        excess = np.minimum(point.excess, 0.0)
+        if prices is not None:
+            excess[prices > 1e-3 * max(prices.max(initial=0.0), self.problem.unit_price)] = 0.0
+        envelope = certain.envelope.tightened(self._margins)
+        problem = replace(certain, base=point.setpoints.unbought(), envelope=envelope)
+        return Plan(problem, replace(point, excess=excess), self._margins, self._level)

@@ -1,0 +1,1 @@
+"""What storage offers: the document, its arrays and its checks."""
