@@ -31,7 +31,7 @@ class Sums:
         selected = [award for award in awards if award.selected]
         return cls(
             len(selected),
-            hours * sum(award.curtailment_kw for award in selected),
+            hours * sum(award.bought_curtailment_kw for award in selected),
             hours * sum(abs(award.reactive_kvar) for award in selected),
             sum(award.payment for award in selected),
         )
@@ -64,7 +64,7 @@ def contracts(feeder: Feeder, result: Result, hours: float) -> list[Contract]:
     for interval in result.intervals:
         for h, award in enumerate(interval.dispatch):
             if award.selected:
-                sums[h] += 1, award.curtailment_kw, abs(award.reactive_kvar), award.payment
+                sums[h] += 1, award.bought_curtailment_kw, abs(award.reactive_kvar), award.payment
     return [
         Contract(h, feeder.inverters[h], Sums(int(times), hours * kw, hours * kvar, payment))
         for h, (times, kw, kvar, payment) in enumerate(sums.tolist())
@@ -85,7 +85,7 @@ def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
     ]
     maps, pooled = [], -(-len(rows) * len(result.intervals) // MOST_CELLS)
     for title, quantity, meanings in (
-        ("Curtailment", "curtailment_kw", ("kW", "")),
+        ("Curtailment", "bought_curtailment_kw", ("kW", "")),
         ("Reactive power", "reactive_kvar", ("kvar injected", "kvar absorbed")),
     ):
         values = _strongest(result, rows, quantity, pooled)

@@ -12,7 +12,7 @@ from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 from app.procurement.terms import GuaranteeRisk
 from app.report.voltages import WITH, WITHOUT, Array, Voltages, highest, lowest
-from app.report.wording import chance, day
+from app.report.wording import chance, day, voltage_name
 
 # Every chart and heat map shares this frame, so that an interval is one column down the page.
 WIDTH, LEFT, PLOT_WIDTH = 1040, 104, 840
@@ -98,7 +98,7 @@ def voltage_charts(voltages: Voltages) -> list[Chart]:
     beyond += [Mark(TOP + height - 4, f"limit {max(lows):g} ↓")] * (y(max(lows)) > TOP + height)
     return [
         Chart(
-            f"Phase {phase}, pu" if phase else "",
+            f"{voltage_name(phase).capitalize()}, pu" if phase else "",
             height,
             grid,
             limits,

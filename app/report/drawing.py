@@ -18,6 +18,8 @@ MARGIN = 30
 LARGEST_CELL = 64
 DOT_SIZES = (4, 6, 8, 12)  # each has a class in the style sheet
 MOST_LABELS = 60
+MOST_TRANSFORMERS = 40
+LOW_VOLTAGE_KV = 1
 LABEL_HEIGHT, LETTER_WIDTH = 12, 6.2
 
 
@@ -87,9 +89,20 @@ def draw(feeder: Feeder, branches: list[Branch], layout: Layout, named: list[Inv
         dot_size=dot_size,
         open_wires=open_wires,
         sources=[index[source.bus] for source in feeder.sources],
-        transformers=[i for i, branch in enumerate(branches) if branch.kind == "transformer"],
+        transformers=_marked_transformers(feeder, branches),
         labels=_labels(named, index, points, dots, runs, dot_size, (width, height)),
     )
+
+
+def _marked_transformers(feeder: Feeder, branches: list[Branch]) -> list[int]:
+    """Return all of a few. The symbols of many would hide the map: the service ones go first."""
+    every = [i for i, branch in enumerate(branches) if branch.kind == "transformer"]
+    primary = [
+        i
+        for i in every
+        if all(feeder.buses[end].nominal_kv > LOW_VOLTAGE_KV for end in branches[i].ends)
+    ]
+    return next((marked for marked in (every, primary) if len(marked) <= MOST_TRANSFORMERS), [])
 
 
 def _fitted(layout: Layout) -> tuple[Points, bool, bool]:

@@ -7,8 +7,10 @@ from typing import Any, TypedDict
 import numpy as np
 
 from app.grid.feeder.document import Feeder
-from app.procurement.result import IntervalResult, Result
+from app.procurement.result import IntervalResult, Result, Violation
+from app.report.controls import in_words
 from app.report.layout import Branch
+from app.report.summary import violation_in_words
 from app.report.voltages import (
     LOADING_TOLERANCE_PERCENT,
     VOLTAGE_TOLERANCE_PU,
@@ -20,7 +22,7 @@ from app.report.voltages import (
     highest,
     lowest,
 )
-from app.report.wording import chance, clock_labels, count, number, shortened
+from app.report.wording import chance, clock_labels, count, number, shortened, voltage_name
 
 # A bus's colour is one character: a digit of the ramp, over, under, or none.
 RAMP_STEPS = 7
@@ -44,7 +46,8 @@ class Frame(TypedDict):
     note: str
     panels: list[Panel]
     selected: list[int]
-    awards: list[tuple[int, str, str, str, str, str]]
+    awards: list[tuple[int, *tuple[str, ...]]]
+    controls: list[str]
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,12 @@ class Frames(Sequence[Frame]):
         drawn = {(str(branch.kind), branch.id): i for i, branch in enumerate(branches)}
         self._rated = np.array([drawn[key] for key in voltages.rated], dtype=int)
         self._limit_percent = voltages.max_loading_percent + LOADING_TOLERANCE_PERCENT
+        # Whether the awards need columns for what the inverters would have done unasked.
+        self.standing = any(
+            award.selected and (award.standing_curtailment_kw or award.standing_reactive_kvar)
+            for interval in result.intervals
+            for award in interval.dispatch
+        )
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -90,27 +99,33 @@ class Frames(Sequence[Frame]):
     def __getitem__(self, k: Any) -> Any:
         interval, state = self._result.intervals[k], self._voltages.states[k]
         selected = {self._bus_of[h] for h, award in enumerate(interval.dispatch) if award.selected}
+        exchanges = self._voltages.exchanges[k]
         return Frame(
             label=self._labels[k],
             status=interval.status,
             note=_note(interval),
-            panels=[self._panel(interval, state, side) for side in (WITHOUT, WITH)],
+            panels=[
+                self._panel(interval, state, side, exchanges[side]) for side in (WITHOUT, WITH)
+            ],
             selected=sorted(selected),
-            awards=_awards(interval),
+            awards=_awards(interval, self.standing),
+            controls=[in_words(at) for at in interval.controls],
         )
 
     @property
     def overloaded(self) -> bool:
         return any((s.loading_percent > self._limit_percent).any() for s in self._voltages.states)
 
-    def _panel(self, interval: IntervalResult, state: State, side: int) -> Panel:
+    def _panel(
+        self, interval: IntervalResult, state: State, side: int, exchanges: list[Violation]
+    ) -> Panel:
         voltages, v_pu = self._voltages, state.v_pu[side]
         overloads = self._rated[state.loading_percent[side] > self._limit_percent]
         steps = np.diff(np.rint(np.nan_to_num(v_pu.T.ravel()) * STEPS_PER_PU), prepend=0)
         failed = side == WITH and interval.status == "failed"
         return Panel(
             caption="There is no dispatch." if failed else _extremes(v_pu, self._feeder, voltages),
-            broken=_broken(v_pu, voltages, len(overloads)),
+            broken=_broken(v_pu, voltages, len(overloads), exchanges),
             shades=_shades(v_pu, voltages, self._ramp),
             overloads=overloads.tolist(),
             v_steps=steps.astype(int).tolist(),
@@ -152,17 +167,18 @@ def _extremes(v_pu: Array, feeder: Feeder, voltages: Voltages) -> str:
         return "Every bus is a source."
     bus, phase = np.unravel_index(np.nanargmax(limited), limited.shape)
     where = shortened(feeder.buses[bus].id, 30)
-    where += f", phase {voltages.phases[phase]}" if voltages.phases else ""
+    where += f", {voltage_name(voltages.phases[phase])}" if voltages.phases else ""
     return f"From {lowest(limited):.4f} to {highest(limited):.4f} pu, highest at {where}"
 
 
-def _broken(v_pu: Array, voltages: Voltages, overloads: int) -> str:
+def _broken(v_pu: Array, voltages: Voltages, overloads: int, exchanges: list[Violation]) -> str:
     over = (v_pu > voltages.high_pu[:, None] + VOLTAGE_TOLERANCE_PU).any(axis=1).sum()
     under = (v_pu < voltages.low_pu[:, None] - VOLTAGE_TOLERANCE_PU).any(axis=1).sum()
     parts = [
         (over, f"{count(over, 'bus', 'buses')} too high"),
         (under, f"{count(under, 'bus', 'buses')} too low"),
         (overloads, count(overloads, "overload")),
+        *((1, violation_in_words(violation)) for violation in exchanges),
     ]
     return ", ".join(text for n, text in parts if n)
 
@@ -178,18 +194,21 @@ def _note(interval: IntervalResult) -> str:
     if risk := interval.risk:
         note += f" Risk {chance(risk.without_dispatch)} without the dispatch,"
         note += f" {chance(risk.violation_probability)} with it."
+        if risk.hunting_probability:
+            note += f" Controls hunt in {chance(risk.hunting_probability)} of the samples."
     return note
 
 
-def _awards(interval: IntervalResult) -> list[tuple[int, str, str, str, str, str]]:
+def _awards(interval: IntervalResult, standing: bool) -> list[tuple[int, *tuple[str, ...]]]:
     return [
         (
             h,
             number(award.presumed_kw),
-            number(award.curtailment_kw),
+            number(award.bought_curtailment_kw),
             number(award.output_cap_kw),
             number(award.reactive_kvar),
             number(award.payment),
+            *map(number, (award.standing_curtailment_kw, award.standing_reactive_kvar) * standing),
         )
         for h, award in enumerate(interval.dispatch)
         if award.selected

@@ -13,7 +13,7 @@ from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
-from app.report import awards, charts, frames, summary, wording
+from app.report import awards, charts, controls, frames, summary, wording
 from app.report.drawing import Drawing, draw
 from app.report.layout import branches_of, layouts
 from app.report.voltages import Voltages, read_voltages
@@ -54,6 +54,7 @@ TEMPLATES.filters.update(
     gap=wording.gap,
     number=wording.number,
     utc_offset=wording.utc_offset,
+    voltage_name=wording.voltage_name,
 )
 TEMPLATES.globals.update(
     WIDTH=charts.WIDTH,
@@ -61,6 +62,7 @@ TEMPLATES.globals.update(
     PLOT_WIDTH=charts.PLOT_WIDTH,
     TOP=charts.TOP,
     HEAT_STEPS=awards.HEAT_STEPS,
+    CONTROL_ROW=controls.ROW_HEIGHT,
     summary=summary,
     sums_of=awards.Sums.of,
 )
@@ -84,10 +86,12 @@ def report_chunks(
     few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
     named = feeder.inverters if few else [contract.inverter for contract in contracts]
     drawings = [draw(feeder, branches, layout, named) for layout in layouts(feeder, branches)]
+    courses = controls.courses(result)
+    control_rows = controls.rows(courses)
     return TEMPLATES.get_template("report.html").generate(
         style=STYLE,
         script=_SCRIPT,
-        data=_packed(feeder, voltages, drawings, shown, contracts),
+        data=_packed(feeder, voltages, drawings, shown, contracts, control_rows),
         feeder=feeder,
         request=request,
         result=result,
@@ -101,6 +105,8 @@ def report_chunks(
         voltage_charts=charts.voltage_charts(voltages),
         loading_chart=charts.loading_chart(voltages),
         risk_chart=charts.risk_chart(request, result),
+        courses=courses,
+        control_rows=control_rows,
         contracts=contracts,
         heat_maps=awards.heat_maps(result, contracts),
         listed=_listed(result),
@@ -119,6 +125,7 @@ def _packed(
     drawings: list[Drawing],
     shown: frames.Frames,
     contracts: list[awards.Contract],
+    control_rows: list[controls.Row],
 ) -> Iterator[str]:
     """Yield what the script needs for the other intervals, as deflated JSON in base 64."""
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
@@ -127,8 +134,11 @@ def _packed(
         "stepsPerPu": frames.STEPS_PER_PU,
         "buses": [(bus.id, bus.name) for bus in feeder.buses],
         "inverters": [(i.id, index[i.bus], i.conductors) for i in feeder.inverters],
-        "drawings": [{"points": d.points, "middles": d.middles} for d in drawings],
+        "drawings": [
+            {"points": d.points, "middles": d.middles, "wires": d.wires} for d in drawings
+        ],
         "heatRows": [contract.index for contract in contracts],
+        "controlRows": [row.course.index for row in control_rows],
     }
     packer, rest = zlib.compressobj(), b""
     for text in _json_with_frames(data, shown):

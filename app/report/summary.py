@@ -3,8 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
+from app.documents.wording import listed
 from app.procurement.result import IntervalResult, Result, Violation
-from app.report.wording import amount, chance, clock_labels, count, number
+from app.report.wording import amount, chance, clock_labels, count, number, voltage_name
 
 VIOLATIONS_SHOWN = 3
 
@@ -67,6 +68,35 @@ def cost(result: Result) -> str:
     return f"{text}."
 
 
+def expected_cost(result: Result) -> float | None:
+    """Return the sum over the intervals that have a dispatch, or None if one lacks its own."""
+    risks = (interval.risk for interval in result.intervals if interval.status != "failed")
+    costs = [risk.expected_cost if risk else None for risk in risks]
+    known = [cost for cost in costs if cost is not None]
+    return sum(known) if known and len(known) == len(costs) else None
+
+
+def expectation(result: Result) -> str:
+    if (expected := expected_cost(result)) is None:
+        return ""
+    return f"Counting only what is really used, the expected cost is {number(expected)}."
+
+
+def hunting(result: Result) -> str:
+    names: dict[str, None] = {}
+    intervals = 0
+    for interval in result.intervals:
+        own = [at.control for at in interval.controls if at.hunting]
+        own += interval.risk.hunting_controls if interval.risk else []
+        names |= dict.fromkeys(own)
+        intervals += bool(own)
+    if not names:
+        return ""
+    return (
+        f"Controls may never come to rest in {count(intervals, 'interval')}: {listed(list(names))}."
+    )
+
+
 def worst_risk(result: Result) -> WorstRisk | None:
     risks = [interval.risk for interval in result.intervals if interval.risk]
     if not risks:
@@ -123,15 +153,15 @@ def _runs(ks: list[int], labels: list[str]) -> str:
 
 
 def _violations(interval: IntervalResult) -> str:
-    shown = [_violation(violation) for violation in interval.violations[:VIOLATIONS_SHOWN]]
+    shown = [violation_in_words(violation) for violation in interval.violations[:VIOLATIONS_SHOWN]]
     if more := len(interval.violations) - len(shown):
         shown.append(f"and {more:,} more")
     return "; ".join(shown)
 
 
-def _violation(violation: Violation) -> str:
+def violation_in_words(violation: Violation) -> str:
     value, limit = violation.value, violation.limit
-    where = violation.element + (f" phase {violation.phase}" if violation.phase else "")
+    where = violation.element + (f" {voltage_name(violation.phase)}" if violation.phase else "")
     if violation.kind == "risk":
         return f"risk {chance(value)} (target {chance(limit)})"
     if violation.kind in ("export", "import"):

@@ -1,6 +1,7 @@
 """A result for a terminal of 80 columns."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 
 from rich import box
 from rich.console import Console
@@ -22,7 +23,13 @@ def print_result(result: Result, console: Console) -> None:
     console.print(_intervals(result))
     console.print(Text("Before: with nothing bought. After: with the dispatch.\n", "dim"))
     console.print(Text(summary.purchase(result), "bold"))
-    for line in (_most_paid(result), summary.cost(result), summary.risk(result)):
+    for line in (
+        _most_paid(result),
+        summary.cost(result),
+        summary.expectation(result),
+        summary.risk(result),
+        summary.hunting(result),
+    ):
         if line:
             console.print(Text(printable(line)))
     troubles = summary.troubles(result)
@@ -33,6 +40,29 @@ def print_result(result: Result, console: Console) -> None:
         console.print(Text.assemble(label, printable(trouble.reason + remains)))
     for warning in result.warnings:
         console.print(Text.assemble(("\nWarning: ", "yellow"), printable(warning)))
+
+
+def print_comparison(results: Mapping[str, Result], console: Console) -> None:
+    """Print procurements of one horizon side by side, each under its name."""
+    table = Table("", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in results:
+        table.add_column(name.capitalize(), justify="right")
+    columns = [_key_figures(result) for result in results.values()]
+    for row in columns[0]:
+        table.add_row(row, *(column[row] for column in columns))
+    console.print(table)
+
+
+def _key_figures(result: Result) -> dict[str, str]:
+    totals, worst = result.totals, summary.worst_risk(result)
+    chosen = {a.inverter for i in result.intervals for a in i.dispatch if a.selected}
+    return {
+        "Expected cost": number(summary.expected_cost(result)),
+        "Inverters selected": str(len(chosen)),
+        "Highest risk": chance(worst.with_dispatch if worst else None),
+        "Its upper bound": chance(worst.upper_bound if worst else None),
+        "Intervals not solved": str(totals.infeasible_intervals + totals.failed_intervals),
+    }
 
 
 def _intervals(result: Result) -> Table:
@@ -67,7 +97,7 @@ def _figures(interval: IntervalResult, with_risk: bool) -> list[str]:
         checked = [number(interval.v_min_pu, 4), number(interval.max_loading_percent, 1)]
     return [
         str(len(awards)),
-        amount(sum(award.curtailment_kw for award in awards)),
+        amount(sum(award.bought_curtailment_kw for award in awards)),
         amount(sum(abs(award.reactive_kvar) for award in awards)),
         number(interval.v_max_without_dispatch_pu, 4),
         number(interval.v_max_pu, 4),

@@ -14,10 +14,10 @@ from app.dispatch.model.limits import TOLERANCE_PU, loading_limits_percent, volt
 from app.dispatch.publish.detail import Inspector
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
-from app.grid.feeder.earthing import voltage_names
+from app.grid.feeder.terminals import rank
 from app.grid.feeder.topology import BranchKind
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import IntervalDetail, Result
+from app.procurement.result import IntervalDetail, Result, Violation
 
 Array = NDArray[np.float64]
 WITHOUT, WITH = 0, 1
@@ -49,6 +49,8 @@ class Voltages:
     """By rated branch."""
     states: Sequence[State]
     """By interval."""
+    exchanges: list[tuple[list[Violation], list[Violation]]]
+    """By interval, and WITHOUT or WITH: the sources' limits on export and import that break."""
 
     def limited_pu(self, state: State) -> Array:
         """Return its voltages with NaN at the sources."""
@@ -80,9 +82,9 @@ def read_voltages(
 ) -> Voltages:
     inspector = Inspector(feeder, request, series, result.curves)
     index = {bus.id: i for i, bus in enumerate(feeder.buses)}
-    phases = voltage_names(feeder)
-    shape = 2, len(index), len(phases) or 1
     first = inspector.detail(0, result.intervals[0])
+    phases = tuple(sorted({node.phase for node in first.buses if node.phase}, key=rank))
+    shape = 2, len(index), len(phases) or 1
     buses = [index[node.bus] for node in first.buses]
     columns = [phases.index(node.phase) if node.phase else 0 for node in first.buses]
     rated = [(branch.kind, branch.branch) for branch in first.branches]
@@ -99,9 +101,17 @@ def read_voltages(
     low, high = np.array([limits.get(bus, (np.nan, np.nan)) for bus in index]).T
     by_branch = loading_limits_percent(feeder, request.limits)
     most_percent = np.array([by_branch[branch] for branch in rated])
-    return Voltages(
-        phases, low, high, rated, most_percent, _SpooledStates(shape, map(arrays, details))
-    )
+    states = _SpooledStates(shape, map(arrays, details))
+    limited = np.isfinite([request.limits.source_limits_kw(one) for one in feeder.sources]).any()
+    exchanges = []
+    for k, interval in enumerate(result.intervals):
+        idle = inspector.observe(interval, inspector.forecast(k))[1].violations if limited else None
+        exchanges.append((_at_sources(idle or []), _at_sources(interval.violations)))
+    return Voltages(phases, low, high, rated, most_percent, states, exchanges)
+
+
+def _at_sources(violations: list[Violation]) -> list[Violation]:
+    return [violation for violation in violations if violation.kind in ("export", "import")]
 
 
 def highest(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:

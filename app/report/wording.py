@@ -40,6 +40,11 @@ def count(n: int, noun: str, plural: str | None = None) -> str:
     return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
 
 
+def voltage_name(name: str) -> str:
+    """Put `phase` before a result's name for a voltage, or `leg` for a split phase's."""
+    return f"leg {name}" if name in ("l1", "l2") else f"phase {name}"
+
+
 def day(moment: datetime) -> str:
     return f"{moment.day} {moment:%b}"
 

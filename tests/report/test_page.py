@@ -6,16 +6,24 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from app.dispatch.publish.detail import Inspector
+from app.formats.opendss.reader import read_opendss
 from app.procurement.totals import assemble
 from app.report.page import CONTENT_SECURITY_POLICY, render_report
 from tests.inputs import case
 from tests.report.feeders import hours, inverter, network, procure
 
 MARKUP = '</script><img src=x onerror="alert(1)">{{7*7}}'
+CENTRE_TAP = """New Circuit.Pole basekv=12.47 bus1=main
+New Transformer.Pole phases=1 windings=3 buses=[main.1 drop.1.0 drop.0.2] kvs=[7.2 0.12 0.12]
+~ kvas=[25 25 25] xhl=2 xht=2 xlt=1.4
+New Line.Drop drop.1.2 house.1.2 phases=2 r1=0.6 x1=0.1 r0=1.2 x0=0.3 length=0.03 units=km
+New PVSystem.Roof bus1=house.2 phases=1 kv=0.12 pmpp=3 kva=3.3
+"""
 UNCERTAIN = {"kind": "truncated_gaussian", "relative_std": 0.1, "correlation_length_m": 300}
 
 
@@ -96,6 +104,8 @@ def test_stepping_shows_each_intervals_own_voltages_and_awards(browser, fishbone
             without, with_dispatch = panels(page)
             assert bool(over) == bool(selected) == (k > 0)
             assert without.locator(".dots .vo").count() == over
+            assert without.locator(".breaks .vo").get_attribute("d").count("M") == over
+            assert bool(without.locator(".wires .vo").get_attribute("d")) == bool(over)
             assert with_dispatch.locator(".dots .vo").count() == 0
             assert f"{interval.v_max_pu:.4f}" in with_dispatch.inner_text()
             rings = with_dispatch.locator(".rings.inner").get_attribute("d")
@@ -194,6 +204,51 @@ def test_an_unbalanced_feeder_shows_each_phase(browser):
         assert cells(page, "#payments tbody tr")[0][:2] == ["pv", "1 (b)"]
 
 
+def test_taps_standing_values_and_the_expected_cost_are_shown(browser):
+    terms = {"uncertainty": UNCERTAIN, "risk": {"kind": "none", "check_samples": 200}}
+    raw = case("hillside.feeder")
+    raw["inverter_control"]["volt_watt"] = [[1.05, 1], [1.08, 0.2]]
+    inputs = procure(raw, hours([0.1, 0.95], source_forecast={"voltage_pu": [0.93, 1.03]}, **terms))
+    dull, sunny = inputs[3].intervals
+    sunny.controls[0].hunting = True
+    low, high = sunny.controls[0].tap_steps, dull.controls[0].tap_steps
+    assert low < 0 < high == 4
+    with opened(browser, inputs) as page:
+        assert cells(page, "#regulation tbody tr") == [
+            ["tap-changer", "regulator", f"{low} to +4", str(high - low), "1", "1"]
+        ]
+        page.hover("#regulation .chart", position={"x": 200, "y": 20})
+        expect(page.locator("#tip")).to_contain_text("tap +4 (1.0500 pu)")
+        expect(page.locator("#tip")).to_contain_text("at its end stop")
+        words = page.inner_text("#summary")
+        assert "never come to rest in 1 interval: tap-changer" in words
+        assert f"cost is {dull.risk.expected_cost + sunny.risk.expected_cost:.2f}." in words
+        rows = np.array([row[2:] for row in cells(page, "#current tbody tr")], dtype=float)
+        presumed, bought, cap, _, _, own_kw, own_kvar = rows.T
+        assert own_kw.max() > 0.1 and own_kvar.min() < -0.1
+        assert presumed - own_kw - bought == pytest.approx(cap, abs=0.02)
+        summed = sum(float(row[4]) for row in cells(page, "#payments tbody tr"))
+        assert summed == pytest.approx(inputs[3].totals.curtailment_kwh, abs=0.05)
+
+
+def test_a_sources_broken_limit_is_named_on_the_map(browser):
+    raw = network([(0, 1)], inverters=[inverter("pv", 1, 20)])
+    with opened(browser, procure(raw, hours([1], limits={"max_export_kw": 5}))) as page:
+        without, with_dispatch = (panel.inner_text() for panel in panels(page))
+        assert re.search(r"0 exports 19\.\d\d kW \(limit 5 kW\)", without)
+        assert "exports" not in with_dispatch
+    with opened(browser, procure(raw, hours([0], limits={"max_import_kw": -1}))) as page:
+        for part in (page.locator(".troubles"), *panels(page)):
+            assert "(limit -1 kW)" in part.inner_text()
+
+
+def test_a_split_phase_shows_each_leg(browser):
+    feeder, _ = read_opendss(CENTRE_TAP.encode(), None)
+    with opened(browser, procure(feeder.model_dump(exclude_none=True), hours([1]))) as page:
+        assert page.locator("#phase option").all_inner_texts()[-2:] == ["Leg l1", "Leg l2"]
+        assert "highest at house, leg l2" in panels(page)[0].inner_text()
+
+
 def test_an_overload_is_marked(browser):
     raw = network([(0, 1)], inverters=[inverter("pv", 1, 50)])
     raw["lines"][0]["max_current_a"] = 50
@@ -234,5 +289,5 @@ def test_a_thousand_inverters_over_a_day_make_a_small_page(browser):
     with opened(browser, (feeder, request, series, assemble(feeder, request, intervals))) as page:
         page.press("#interval", "End")
         assert page.locator("#current tbody tr").count() == 333
-        assert page.locator("*").count() < 25_000
+        assert page.locator("*").count() < 10_000
         assert len(page.content()) < 1_500_000

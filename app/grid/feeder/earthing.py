@@ -31,9 +31,8 @@ from app.grid.feeder.terminals import (
     is_live,
     nominal_pu,
     rank,
-    voltage_name,
 )
-from app.grid.feeder.topology import Groups, Link, Point, Topology, build_topology, fed_phases
+from app.grid.feeder.topology import Groups, Link, Point, Topology, fed_phases
 from app.grid.feeder.windings import MultiwindingTransformer
 
 Pair = tuple[str, str]
@@ -229,17 +228,6 @@ class Earthing:
             return [("a", "b"), ("b", "c"), ("c", "a")]
         reference = self.reference(self._topology.junction_of[device.bus])
         return [(phase, reference) for phase in device.phase or PHASES]
-
-
-def voltage_names(feeder: Feeder) -> tuple[str, ...]:
-    """Return the names that results give to voltages on this feeder: none if it is balanced."""
-    if not feeder.unbalanced:
-        return ()
-    topology = build_topology(feeder)
-    earthing = Earthing(feeder, topology)
-    junctions = set(topology.junction_of.values())
-    names = {voltage_name(*pair) for at in junctions for pair in earthing.customer_voltages(at)}
-    return tuple(sorted(names, key=rank))
 
 
 def _two_winding_equations(unit: Transformer, link: Link) -> Iterator[Equation]:

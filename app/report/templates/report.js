@@ -21,6 +21,11 @@
       const shade = "v" + shades[path.dataset.i];
       if (path.getAttribute("class") !== shade) path.setAttribute("class", shade);
     }
+    const busesIn = (path) => [...shades].flatMap((shade, bus) => ("v" + shade === path.getAttribute("class") ? [bus] : []));
+    for (const path of all(".wires path", figure)) {
+      path.setAttribute("d", busesIn(path).map((bus) => shapes().wires[bus]).join(""));
+    }
+    for (const path of all(".breaks path", figure)) path.setAttribute("d", spots(shapes().points, busesIn(path)));
     for (const rings of all(".rings", figure)) rings.setAttribute("d", spots(shapes().points, selected));
     one(".overloads", figure).setAttribute("d", spots(shapes().middles, panel.overloads));
     one(".broken", figure).textContent = panel.broken;
@@ -112,7 +117,8 @@
 
   function aboutAward(inverter, at) {
     const award = at.awards.find(([selected]) => selected === inverter);
-    const terms = award ? `${award[2]} kW curtailed, ${award[4]} kvar, paid ${award[5]}` : "not selected";
+    const own = award?.[6] ? `; unasked ${award[6]} kW and ${award[7]} kvar` : "";
+    const terms = award ? `${award[2]} kW curtailed, ${award[4]} kvar, paid ${award[5]}${own}` : "not selected";
     return `${data.inverters[inverter][0]}: ${terms}`;
   }
 
@@ -135,13 +141,14 @@
     const at = pointIn(chart, event), plot = one(".plot", chart).getBBox();
     const [across, down] = [(at.x - plot.x) / plot.width, (at.y - plot.y) / plot.height];
     if (Math.min(across, down) < 0 || Math.max(across, down) >= 1) return null;
-    return { k: Math.floor(across * (last + 1)), row: Math.floor(down * data.heatRows.length) };
+    return { k: Math.floor(across * (last + 1)), of: (rows) => rows[Math.floor(down * rows.length)] };
   }
 
   function aboutCell(chart, cell) {
     if (!cell) return [];
     const at = data.frames[cell.k];
-    if (chart.closest(".heat")) return [at.label, aboutAward(data.heatRows[cell.row], at)];
+    if (chart.closest(".heat")) return [at.label, aboutAward(cell.of(data.heatRows), at)];
+    if (chart.closest("#regulation")) return [at.label, at.controls[cell.of(data.controlRows)] ?? at.note];
     if (!chart.closest("#voltage")) return [at.label, at.note];
     return [at.label, "Without: " + at.panels[0].caption, "With: " + at.panels[1].caption];
   }
