@@ -46,7 +46,7 @@ class Frame(TypedDict):
     note: str
     panels: list[Panel]
     selected: list[int]
-    awards: list[tuple[int, *tuple[str, ...]]]
+    awards: list[tuple[int | str, ...]]
     controls: list[str]
 
 
@@ -199,7 +199,7 @@ def _note(interval: IntervalResult) -> str:
     return note
 
 
-def _awards(interval: IntervalResult, standing: bool) -> list[tuple[int, *tuple[str, ...]]]:
+def _awards(interval: IntervalResult, standing: bool) -> list[tuple[int | str, ...]]:
     return [
         (
             h,

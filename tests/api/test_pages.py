@@ -1,14 +1,13 @@
 """The list, signing in and /docs, over HTTP and in a real browser."""
 
-import shutil
-
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from sqlalchemy import update
 
 from app.store import keys, tables
+from tests.api.browser import browser_page
 from tests.calls import PROCUREMENTS, noon, post_feeder, problem, submit, uncertain_noon
-from tests.servers import PATIENCE_S, client
+from tests.servers import client
 
 MARKUP = '<img src=x onerror="console.error(1)"> & Co'
 BROWSER = {"Accept": "text/html"}
@@ -21,30 +20,8 @@ def site(sites):
 
 @pytest.fixture
 def page(site):
-    """A page that must log no error, and ask nothing of any other server."""
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    if chromium is None:
-        pytest.skip("needs Chromium")
-    troubles = []
-
-    def only_the_site(route):
-        if route.request.url.startswith(f"{site.server.url}/"):
-            return route.continue_()
-        troubles.append(route.request.url)
-        return route.abort()
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-quic", "--no-proxy-server"]
-        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
-        opened = browser.new_page(base_url=site.server.url)
-        opened.set_default_timeout(PATIENCE_S * 1000)
-        expect.set_options(timeout=PATIENCE_S * 1000)
-        opened.route("**/*", only_the_site)
-        opened.on("console", lambda said: said.type == "error" and troubles.append(said.text))
-        opened.on("pageerror", lambda error: troubles.append(str(error)))
+    with browser_page(site.server.url) as opened:
         yield opened
-        browser.close()
-    assert troubles == []
 
 
 def test_a_person_signs_in_watches_a_job_and_opens_its_report(site, page):

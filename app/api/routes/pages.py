@@ -4,28 +4,22 @@ from urllib.parse import parse_qs
 
 from anyio import to_thread
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import HTMLResponse, RedirectResponse
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from fastapi.responses import RedirectResponse
 
 from app.api.access import COOKIE, Viewer
 from app.api.documents import Paging
 from app.api.inputs import checked, read_at_most
-from app.api.problems import ProblemError
+from app.api.rendering import page, refuse_other_sites
+from app.api.routes import planner
 from app.api.service import Services
 from app.store import items, jobs, keys, tables
 from app.store.records import Job
 
-_POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'{}; img-src 'self' data:; "
-    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-)
 _FORM_BYTES = 4096
 _PAGE_SIZE = 50
 
 router = APIRouter(include_in_schema=False)
-_templates = Environment(
-    loader=PackageLoader("app.api"), autoescape=True, undefined=StrictUndefined
-)
+router.include_router(planner.router)
 
 
 @router.get("/")
@@ -35,7 +29,7 @@ def list_page(service: Services, tenant: Viewer, cursor: str = "") -> Response:
     rows, older = items.page(
         service.database, tables.jobs, tenant, jobs.of_kind(), cursor, _PAGE_SIZE
     )
-    return _page(
+    return page(
         "list.html",
         jobs=[Job.of(row) for row in rows],
         older=older,
@@ -46,26 +40,26 @@ def list_page(service: Services, tenant: Viewer, cursor: str = "") -> Response:
 
 @router.get("/docs")
 async def docs_page() -> Response:
-    return _page("docs.html", more_styles=" 'unsafe-inline'")
+    return page("docs.html", more_styles=" 'unsafe-inline'")
 
 
 @router.get("/sign-in")
 def sign_in_page(service: Services, report: str = "") -> Response:
     if not service.needs_key():
         return RedirectResponse("/", 303)
-    return _page("sign_in.html", report=report, refused=False)
+    return page("sign_in.html", report=report, refused=False)
 
 
 @router.post("/sign-in")
 async def sign_in(request: Request, service: Services) -> Response:
-    _refuse_other_sites(request)
+    refuse_other_sites(request)
     with await read_at_most(request, _FORM_BYTES, "the size of a sign-in form") as body:
         body.seek(0)
         form = parse_qs(body.read().decode(errors="replace"))
     key, report = form.get("key", [""])[0].strip(), form.get("report", [""])[0]
     token = await to_thread.run_sync(keys.sign_in, service.database, key)
     if token is None:
-        return _page("sign_in.html", status=403, report=report, refused=True)
+        return page("sign_in.html", status=403, report=report, refused=True)
     # Only ids are taken from the form, so that it cannot send anyone to another site.
     only_ids = all(map(items.ID.fullmatch, report.split("/replays/", 1)))
     target = f"/v1/procurements/{report}/report" if only_ids else "/"
@@ -77,18 +71,8 @@ async def sign_in(request: Request, service: Services) -> Response:
 
 @router.post("/sign-out")
 def sign_out(request: Request, service: Services) -> Response:
-    _refuse_other_sites(request)
+    refuse_other_sites(request)
     keys.sign_out(service.database, request.cookies.get(COOKIE, ""))
     response = RedirectResponse("/sign-in", 303)
     response.delete_cookie(COOKIE, httponly=True)
     return response
-
-
-def _refuse_other_sites(request: Request) -> None:
-    if request.headers.get("sec-fetch-site") in ("cross-site", "same-site"):
-        raise ProblemError(403, "Sign in and out on this service's own page, /sign-in.")
-
-
-def _page(name: str, status: int = 200, more_styles: str = "", **values: object) -> Response:
-    headers = {"Content-Security-Policy": _POLICY.format(more_styles)}
-    return HTMLResponse(_templates.get_template(name).render(values), status, headers)
