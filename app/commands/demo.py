@@ -9,8 +9,15 @@ from urllib.request import ProxyHandler, Request, build_opener
 from rich.console import Console
 
 from app.procurement.result import Result
-from app.report.table import print_result
+from app.report.table import print_comparison, print_result
 from app.store.tables import UNFINISHED
+
+PRODUCTS = ("setpoints", "curves")
+OPENING = """
+Procuring 15 July on the example feeder, at a risk of at most 1% an hour.
+It has 13 roofs that follow a Volt-VAr curve, and a tap changer.
+The sun errs by 10%, and the source wanders by 0.005 pu.
+"""
 
 
 def _call(url: str, body: bytes | None = None) -> Any:
@@ -21,7 +28,7 @@ def _call(url: str, body: bytes | None = None) -> Any:
 
 
 def procure_example_day(url: str) -> None:
-    print("\nProcuring the example day: 20 houses with PV, 15 July in Minneapolis.", flush=True)
+    print(OPENING, flush=True)
     try:
         _procure(url)
     except OSError as error:
@@ -29,17 +36,24 @@ def procure_example_day(url: str) -> None:
 
 
 def _procure(url: str) -> None:
-    examples = files("app.examples")
-    feeder = _call(f"{url}/v1/feeders", (examples / "fishbone-20.feeder.json").read_bytes())
-    request = json.loads((examples / "day.request.json").read_bytes()) | {"feeder_id": feeder["id"]}
-    job = _call(f"{url}/v1/procurements", json.dumps(request).encode())
-    job_url = f"{url}/v1/procurements/{job['id']}"
-    while job["state"] in UNFINISHED:
-        job = _call(f"{job_url}?wait=60")
-    if job["state"] != "succeeded":
-        print(
-            f"The demo's job is {job['state']}. {job['error'] or ''}", file=sys.stderr, flush=True
-        )
-        return
-    print_result(Result.model_validate(_call(f"{job_url}/result")), Console())
-    print(f"\nReport: {job_url}/report\nAll procurements: {url}/", flush=True)
+    examples, console = files("app.examples"), Console()
+    feeder = _call(f"{url}/v1/feeders", (examples / "hillside.feeder.json").read_bytes())
+    request = json.loads((examples / "hillside.request.json").read_bytes())
+    results, reports = {}, []
+    for product in PRODUCTS:
+        terms = {"feeder_id": feeder["id"], "product": product, "labels": {"product": product}}
+        job = _call(f"{url}/v1/procurements", json.dumps(request | terms).encode())
+        job_url = f"{url}/v1/procurements/{job['id']}"
+        while job["state"] in UNFINISHED:
+            job = _call(f"{job_url}?wait=60")
+        if job["state"] != "succeeded":
+            why = job["error"] or ""
+            print(f"The demo's job is {job['state']}. {why}", file=sys.stderr, flush=True)
+            return
+        results[product] = Result.model_validate(_call(f"{job_url}/result"))
+        reports.append(f"Report of the {product}: {job_url}/report")
+        if product == PRODUCTS[0]:
+            print_result(results[product], console)
+            print("\nNow the same day, with curves in place of setpoints.\n", flush=True)
+    print_comparison(results, console)
+    print("", *reports, f"Procure for a feeder of your own: {url}/new", sep="\n", flush=True)

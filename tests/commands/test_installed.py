@@ -64,11 +64,17 @@ def test_the_demo_procures_the_example_day(source, tmp_path, monkeypatch):
     program = [home / "bin" / "voltreserve"]
     with Server("--demo", "--workers", 1, program=program, cwd=tmp_path) as server:
         server.ready()
-        report = eventually(lambda: re.search(r"Report: (\S+)\n", server.output()), "the demo")[1]
-        assert "13:00" in server.output()
+        eventually(lambda: "13:00" in server.output(), "the setpoints")
+        eventually(lambda: "/new\n" in server.output(), "the curves")
+        reports = re.findall(r"Report of the \w+: (\S+)\n", server.output())
+        setpoints, curves = re.search(r"Expected cost +(\S+) +(\S+)", server.output()).groups()
+        assert 0 < float(curves) < float(setpoints)
         with client(server.url) as http:
-            (job,) = http.get("/v1/procurements").json()["items"]
-            assert job["progress"]["done"] == 15 and job["totals"]["selections"] > 0
-            assert job["totals"]["failed_intervals"] == job["totals"]["infeasible_intervals"] == 0
-            for path in (report, "/", "/docs", "/static/list.js", "/swagger/swagger-ui.css"):
+            jobs = http.get("/v1/procurements").json()["items"]
+            assert len(jobs) == len(reports) == 2
+            for totals in (job["totals"] for job in jobs):
+                assert totals["selections"] > 0
+                assert totals["failed_intervals"] == totals["infeasible_intervals"] == 0
+            pages = ("/", "/new", "/new/example.json", "/docs", "/swagger/swagger-ui.css")
+            for path in (*reports, *pages, "/static/list.js", "/static/planner/planner.js"):
                 assert http.get(path).status_code == 200
