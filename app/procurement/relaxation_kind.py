@@ -11,6 +11,4 @@ def relaxation_kind(radial: bool, unbalanced: bool, options: SolverOptions) -> R
     """Return the form that is tried first."""
     if options.relaxation == "sdp":
         return "sdp"
-    if radial and not unbalanced:
-        return "socp"
-    return "sdp" if options.bound == "tightest" else "lagrangian"
+    return "socp" if radial and not unbalanced else "lagrangian"

@@ -186,7 +186,7 @@ def test_no_value_anywhere_gets_past_as_a_crash(junk):
         {"exponents": {"active": 0.8, "reactive": 3}},
     ],
 )
-def test_a_load_law_s_slope_and_enclosure_agree_with_its_values(model):
+def test_a_load_law_s_slope_agrees_with_its_values(model):
     band = {"v_min_pu": 0.95, "v_max_pu": 1.05, "v_low_pu": 0.5, "above": [1, 1]}
     load = Load(id="x", bus="b", p_kw=1, band=band, rated_voltage_pu=0.96, **model)
     law, u = LoadLaw.of([law_key(load)]), np.linspace(0.3001, 1.2999, 4001)[None]
@@ -194,9 +194,3 @@ def test_a_load_law_s_slope_and_enclosure_agree_with_its_values(model):
         assert share.slope(u) == pytest.approx(
             (share.at(u + 1e-8) - share.at(u - 1e-8)) / 2e-8, abs=1e-5
         )
-        for low, high in ((0.85, 1.1), (0.97, 1.0), (1.02, 1.1)):
-            k, least, most = share.between(np.array([low]), np.array([high]))
-            within = np.linspace(low, high, 5000)[None]
-            rest = share.at(within) - k * within**2
-            assert least - 1e-12 <= rest.min() < least + 1e-3
-            assert most - 1e-3 < rest.max() <= most + 1e-12

@@ -1,7 +1,6 @@
 """A cost that no dispatch of an interval can beat. docs/relaxation.md gives the reasoning."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,6 +18,7 @@ from app.dispatch.relaxation.program import RelaxedProgram
 from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError
 from app.procurement.relaxation_kind import RelaxationKind, relaxation_kind
 from app.procurement.result import RelaxationReport
+from app.procurement.terms import SolverOptions
 
 # Two costs agree within this share.
 AGREEMENT = 1e-4
@@ -27,9 +27,14 @@ PROOF_SHARE = 1e-6
 # SCS's steps × lifted variables. A count of steps, unlike a time, gives the same answer every run.
 SCS_EFFORT = 1e7
 SCS_STEPS = (1_000, 20_000)
-EFFORTS = {"quick": Effort(4, close_enough=2e-3), "tightest": Effort(12, close_enough=2e-5)}
-# Up to this many voltages and currents, a semidefinite program is quick beside a failed search.
+EFFORTS = {
+    "quick": Effort(stages=6, whole_prices_below=0.08, good_enough=0.02, negligible=3e-3),
+    "tightest": Effort(stages=14, whole_prices_below=0.002, good_enough=0.0, negligible=0.0),
+}
+# Up to this many voltages and currents, even a quick bound tries the semidefinite program where
+# there is no dispatch, or where the Lagrangian leaves this gap.
 MOST_QUICK_STATE = 200
+WIDE_GAP = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,22 +49,32 @@ def lower_bound(
     problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
 ) -> Bound:
     """Bound the problem from below, given the best dispatch found, which may be infeasible."""
-    kind, tightest = _kind(problem, solvers), solvers.options.bound == "tightest"
     if not holds_limits(incumbent):
         return _without_a_dispatch(problem, solvers, tail, incumbent)
+    kind = _kind(problem, solvers)
     if (value := _proof_of_optimum(problem, incumbent)) is not None:
         return Bound(value, RelaxationReport(kind=kind, exact=True))
-    forms = [partial(relax, problem, solvers, tail, incumbent)]
-    lagrangian = partial(by_lagrangian, problem, solvers, tail, incumbent)
-    if kind == "lagrangian":
-        forms.insert(0, lagrangian)
-    else:
-        forms.append(lagrangian)
-    first = forms[0]()
-    named = solvers.options.relaxation != "auto"
-    if first.value is not None and (first.report.exact or named or not tightest):
-        return first
-    return _higher(first, forms[1]())
+    first, second = (by_lagrangian, relax) if kind == "lagrangian" else (relax, by_lagrangian)
+    bound = first(problem, solvers, tail, incumbent)
+    if _suffices(bound, problem, solvers.options, incumbent.cost):
+        return bound
+    return _higher(bound, second(problem, solvers, tail, incumbent))
+
+
+def _suffices(bound: Bound, problem: Problem, options: SolverOptions, cost: float) -> bool:
+    """Whether to leave the other form untried."""
+    if bound.value is None:
+        return False
+    if bound.report.exact or options.relaxation != "auto":
+        return True
+    if options.bound == "tightest":
+        return False
+    wide = bound.report.kind == "lagrangian" and bound.value < (1 - WIDE_GAP) * cost
+    return not (wide and _is_small(problem))
+
+
+def _is_small(problem: Problem) -> bool:
+    return problem.grid.network.circuit.state_size <= MOST_QUICK_STATE
 
 
 def _higher(first: Bound, second: Bound) -> Bound:
@@ -76,7 +91,7 @@ def _without_a_dispatch(
     kind = _kind(problem, solvers)
     if not problem.has_choice:
         return _infeasible(kind, None, incumbent)
-    if kind == "lagrangian" and problem.grid.network.circuit.state_size > MOST_QUICK_STATE:
+    if kind == "lagrangian" and solvers.options.bound == "quick" and not _is_small(problem):
         return Bound(None, RelaxationReport(kind=kind, exact=False))
     return relax(problem, solvers, tail, incumbent)
 

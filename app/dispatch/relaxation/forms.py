@@ -9,11 +9,11 @@ import numpy as np
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.model.problem import Point, Problem
-from app.dispatch.relaxation.branch_flow import lift_tree
-from app.dispatch.relaxation.chordal import ChordalLifter, Structure
 from app.dispatch.relaxation.lifting import Lifting
+from app.dispatch.relaxation.radial.branch_flow import lift_tree
+from app.dispatch.relaxation.radial.tree import build_tree
 from app.dispatch.relaxation.reach import Reach
-from app.dispatch.relaxation.tree import build_tree
+from app.dispatch.relaxation.semidefinite.chordal import ChordalLifter, Structure
 from app.procurement.relaxation_kind import RelaxationKind
 
 # The ranges cover every dispatch that costs up to this many times the incumbent's cost.

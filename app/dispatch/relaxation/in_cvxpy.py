@@ -17,11 +17,20 @@ from app.grid.arrays import Floats
 Semidefinite = tuple[int, Affine]
 
 
+def _padded(constraint: Constraint) -> Constraint:
+    """Give a cone of three entries a fourth that is zero, to go with those of the branches."""
+    if constraint.cone_size != 3:
+        return constraint
+    entries = np.arange(constraint.expression.size)
+    padded = constraint.expression.summed_into(entries + entries // 3, len(entries) // 3 * 4)
+    return Constraint(constraint.cone, padded, 4)
+
+
 class InCvxpy:
     def __init__(self, program: Program, semidefinite: Sequence[Semidefinite] = ()) -> None:
         self._program, self._variables = program, cp.Variable(program.size)
         by_cone: dict[tuple[str, int], list[Affine]] = defaultdict(list)
-        for constraint in program.constraints:
+        for constraint in map(_padded, program.constraints):
             if constraint.expression.size:
                 by_cone[constraint.cone, constraint.cone_size].append(constraint.expression)
         self._cones = {key: self._in_cone(*key, stack(*parts)) for key, parts in by_cone.items()}
@@ -42,8 +51,9 @@ class InCvxpy:
             return cp.Zero(self._expression(vector))
         if cone == "nonnegative":
             return cp.NonNeg(self._expression(vector))
-        cones = cp.reshape(self._expression(vector), (size, -1), order="F")
-        return cp.SOC(cones[0], cones[1:])
+        is_bound = np.arange(vector.size) % size == 0
+        rest = cp.reshape(self._expression(vector[~is_bound]), (size - 1, -1), order="F")
+        return cp.SOC(self._expression(vector[is_bound]), rest)
 
     @property
     def values(self) -> Floats:

@@ -21,7 +21,6 @@ from app.grid.feeder.document import Load, Zip
 LawKey = tuple[tuple[float, ...], tuple[float, ...]]
 _NO_EDGE_PU = 1e3
 _CONSTANT = (0.0, 0.0, _NO_EDGE_PU, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-_ENCLOSURE_POINTS = 65
 
 
 @dataclass(frozen=True)
@@ -61,20 +60,6 @@ class Share:
         falling = self.below_per_voltage + 2 * u * self.below_per_voltage_sq
         below = np.where(u > self.lowest, falling, 2 * self.rated * u)
         return np.where(u < self.low, below, np.where(u > self.high, 2 * self.above * u, inside))
-
-    def between(self, low_pu: Floats, high_pu: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return (k, least, most) per port, with least ≤ f(u) − k·u² ≤ most from low to high."""
-        low, high = np.maximum(low_pu, 1e-6)[:, None], np.maximum(high_pu, 1e-6)[:, None]
-        k = (self.at(high) - self.at(low)) / np.maximum(high**2 - low**2, 1e-9)
-        edges = np.hstack([self.lowest, self.low, self.high])
-        grid = low + (high - low) * np.linspace(0, 1, _ENCLOSURE_POINTS)
-        u = np.hstack([grid, edges * (1 - 1e-12), edges * (1 + 1e-12)])
-        u = np.sort(np.clip(u, low, high), axis=1)
-        rest, width = self.at(u) - k * u**2, np.diff(u, axis=1)
-        # Between two points it is smooth, and strays from its chord by less than this.
-        slopes = [self.slope(at) - 2 * k * at for at in (u[:, :-1], u[:, 1:])]
-        stray = (width * np.abs(slopes[1] - slopes[0])).max(axis=1)
-        return k[:, 0], rest.min(axis=1) - stray, rest.max(axis=1) + stray
 
     def rows(self, ports: Indices) -> "Share":
         return Share(*(getattr(self, field.name)[ports] for field in fields(self)))

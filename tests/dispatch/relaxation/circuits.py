@@ -1,5 +1,6 @@
 """Small feeders that between them have every element and layout that a relaxation must handle."""
 
+from tests.dispatch.optimiser.circuits import four_wire
 from tests.feeders import DROP_CABLE, MAIN_CABLE, random_feeder
 
 ZERO_SEQUENCE = {"r0_ohm_per_km": 1.3, "x0_ohm_per_km": 0.3}
@@ -178,6 +179,34 @@ def unbalanced_ring():
     return random_feeder(13, houses=4, ties=1, unbalanced=True)
 
 
+def banded_loads():
+    """Loads as OpenDSS has them, with a corner or a step where the voltages are."""
+    feeder = random_feeder(15, houses=5)
+    for number, load in enumerate(feeder["loads"]):
+        load.update(p_kw=3 * load["p_kw"], band={"v_min_pu": 0.95, "v_max_pu": 1.037})
+        if number % 2:
+            load["exponents"] = {"active": 0.8, "reactive": 3.0}
+            load["band"] |= {"above": [1.0, 1.0], "v_max_pu": 1.03}
+    return feeder
+
+
+def stated_limits():
+    feeder = random_feeder(16, houses=5, unbalanced=True)
+    first, second, third = feeder["inverters"][:3]
+    first.update(max_absorb_kvar=0.0, min_output_kw=0.3 * first["peak_kw"])
+    second.update(max_inject_kvar=0.2, min_power_factor=0.0)
+    peak_kw = third["peak_kw"]
+    third["reactive_capability"] = [[0, 0, 0], [0.5 * peak_kw, -0.3, 1], [peak_kw, -2, 0.2]]
+    feeder["sources"][0]["max_export_kw"] = 0.45 * sum(i["peak_kw"] for i in feeder["inverters"])
+    return feeder
+
+
+def limited_export():
+    feeder = random_feeder(17, transformer=True)
+    feeder["sources"][0]["max_export_kw"] = 0.3 * sum(i["peak_kw"] for i in feeder["inverters"])
+    return feeder
+
+
 def phase_by_phase(feeder):
     """Return a balanced feeder with each of its loads entered as three single-phase ones."""
     loads = [
@@ -208,3 +237,4 @@ UNBALANCED = [
     unbalanced_ring,
 ]
 EVERY = RADIAL + MESHED + UNBALANCED
+SPECIAL = [banded_loads, stated_limits, limited_export, four_wire]

@@ -17,7 +17,7 @@ from app.forecast.outlook import Forecaster
 from app.grid.reader import read_feeder
 from app.procurement.reader import read_request
 from app.procurement.request import ProcurementRequest
-from tests.feeders import PAPER_UNCERTAINTY, request
+from tests.feeders import PAPER_UNCERTAINTY, random_feeder, request
 
 
 @dataclass
@@ -82,3 +82,20 @@ def sampled_points(problem, around, count, seed=0):
         }
         points.append(problem.evaluate(problem.admissible(replace(base, **mixed))))
     return points
+
+
+def random_problem(seed):
+    rng = np.random.default_rng(seed)
+    features = {name: rng.random() < 0.4 for name in ("transformer", "zip_loads", "unbalanced")}
+    feeder = random_feeder(seed, houses=5, ties=rng.choice([0, 0, 2]), **features)
+    prices = {
+        "losses": rng.choice([0, 0.1, 1.0]),
+        "curtailment": rng.choice([0, 0.5, 5.0]),
+        "service": rng.choice([0, 0.05, 0.9]),
+        "activation": rng.choice([0, 0, 0, 1.0]),
+        "fairness": rng.choice([0, 0.5]),
+    }
+    offers = {"pv-1": {"curtailment": 0.1, "service": 0.0}, "pv-2": {"service": 2.0}}
+    services = rng.choice(["both", "both", "curtailment"]).item()
+    ask = uncertain if rng.random() < 0.3 else request
+    return pose(feeder, ask(rng.uniform(0.6, 1), prices=prices, offers=offers, services=services))

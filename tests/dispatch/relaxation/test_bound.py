@@ -10,16 +10,16 @@ import pytest
 
 from app.dispatch.errors import SolverFailedError, TimeLimitError
 from app.dispatch.optimiser.solvers import Solvers
-from app.dispatch.relaxation import chordal
 from app.dispatch.relaxation.bound import lower_bound, relax
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.forms import lift
 from app.dispatch.relaxation.lagrangian import floor
 from app.dispatch.relaxation.program import RelaxedProgram
+from app.dispatch.relaxation.semidefinite import chordal
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.terms import SolverOptions
 from tests.dispatch.relaxation import circuits
-from tests.dispatch.relaxation.problems import pose, sampled_points, uncertain
+from tests.dispatch.relaxation.problems import pose, random_problem, sampled_points, uncertain
 from tests.feeders import random_feeder, request
 
 CHEAP = {"losses": 1.0, "curtailment": 0.0, "service": 0.01}
@@ -52,7 +52,14 @@ def test_it_is_exact_where_curtailing_is_cheaper_than_losses(circuit):
     assert bound.value == pytest.approx(incumbent.cost, rel=1e-4)
 
 
-@pytest.mark.parametrize("circuit", circuits.EVERY)
+@pytest.mark.parametrize("circuit", circuits.SPECIAL)
+def test_it_takes_presumed_loads_beside_bands_stated_limits_and_neutrals(circuit):
+    posed = pose(circuit(), uncertain())
+    incumbent = posed.recover()
+    assert 0.95 * incumbent.cost <= posed.relax(incumbent).value < incumbent.cost
+
+
+@pytest.mark.parametrize("circuit", circuits.EVERY + circuits.SPECIAL)
 def test_the_gap_is_small_at_the_papers_prices(circuit):
     posed = pose(circuit(), request())
     incumbent = posed.recover()
@@ -66,23 +73,6 @@ def test_it_follows_presumed_loads_that_depend_on_the_voltage(circuit):
     incumbent = posed.recover()
     assert (incumbent.setpoints.load_kw < 0.9 * posed.problem.base.load_kw).any()
     assert posed.relax(incumbent).value == pytest.approx(incumbent.cost, rel=2e-3)
-
-
-def random_problem(seed):
-    rng = np.random.default_rng(seed)
-    features = {name: rng.random() < 0.4 for name in ("transformer", "zip_loads", "unbalanced")}
-    feeder = random_feeder(seed, houses=5, ties=rng.choice([0, 0, 2]), **features)
-    prices = {
-        "losses": rng.choice([0, 0.1, 1.0]),
-        "curtailment": rng.choice([0, 0.5, 5.0]),
-        "service": rng.choice([0, 0.05, 0.9]),
-        "activation": rng.choice([0, 0, 0, 1.0]),
-        "fairness": rng.choice([0, 0.5]),
-    }
-    offers = {"pv-1": {"curtailment": 0.1, "service": 0.0}, "pv-2": {"service": 2.0}}
-    services = rng.choice(["both", "both", "curtailment"]).item()
-    ask = uncertain if rng.random() < 0.3 else request
-    return pose(feeder, ask(rng.uniform(0.6, 1), prices=prices, offers=offers, services=services))
 
 
 @pytest.mark.parametrize("seed", range(8))

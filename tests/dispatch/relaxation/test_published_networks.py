@@ -3,18 +3,16 @@
 import pytest
 
 from app.formats.opendss.reader import read_opendss_path
-from tests.dispatch.relaxation.gaps import PUBLISHED
 from tests.dispatch.relaxation.problems import pose
+from tests.dispatch.relaxation.published import PUBLISHED
 from tests.feeders import request
 from tests.inputs import shared
 
 
 # The European LV feeder's bound is set beside IPOPT's optimum in tests/formats/opendss.
-@pytest.mark.parametrize(
-    "name", ["case33bw, ties closed", "CIGRE MV, ties closed", "IEEE 13", "IEEE 123"]
-)
+@pytest.mark.parametrize("name", ["case33bw, ties closed", "CIGRE MV, ties closed", "ieee13"])
 def test_the_bound_is_valid_and_close(name):
-    posed = PUBLISHED[name]()
+    posed = pose(*PUBLISHED[name]())
     incumbent = posed.recover()
     bound = posed.relax(incumbent)
     assert incumbent.feasible

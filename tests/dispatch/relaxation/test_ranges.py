@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from app.dispatch.relaxation.chordal import ChordalLifter, Structure
 from app.dispatch.relaxation.lifting import flow_cuts
-from app.dispatch.relaxation.reach import Reach
-from app.dispatch.relaxation.sweeps import sweep_ranges
-from app.dispatch.relaxation.tree import build_tree
-from tests.dispatch.relaxation.circuits import EVERY, RADIAL
+from app.dispatch.relaxation.radial.sweeps import sweep_ranges
+from app.dispatch.relaxation.radial.tree import build_tree
+from app.dispatch.relaxation.reach import Reach, Span, law_range
+from app.dispatch.relaxation.semidefinite.chordal import ChordalLifter, Structure
+from app.grid.feeder.document import Load
+from app.grid.network.load_law import LoadLaw, law_key
+from tests.dispatch.relaxation.circuits import EVERY, RADIAL, SPECIAL, banded_loads
 from tests.dispatch.relaxation.problems import pose, sampled_points, uncertain
 
 ROUNDING = 1e-7
@@ -54,7 +56,7 @@ def fed_only(ranges, fed):
 
 
 @pytest.mark.parametrize("narrow", [False, True])
-@pytest.mark.parametrize("circuit", RADIAL)
+@pytest.mark.parametrize("circuit", [*RADIAL, banded_loads])
 def test_the_sweeps_cover_every_power_flow(circuit, narrow):
     reach, envelope, points = covered(circuit, narrow)
     tree = build_tree(reach.problem.grid)
@@ -99,7 +101,7 @@ def excess(rows, w, port_kva, reactive_kvar):
 
 
 @pytest.mark.parametrize("narrow", [False, True])
-@pytest.mark.parametrize("circuit", EVERY)
+@pytest.mark.parametrize("circuit", EVERY + SPECIAL)
 def test_every_power_flow_is_a_point_of_the_semidefinite_relaxation(circuit, narrow):
     reach, envelope, points = covered(circuit, narrow)
     grid = reach.problem.grid
@@ -137,3 +139,19 @@ def test_a_budget_never_buys_more_than_its_bound(seed):
     for gain, bound in zip(gains, bounds, strict=True):
         best = -linprog(-gain, [price], [budget], bounds=[(0, top) for top in most]).fun
         assert best - 1e-9 <= bound < gain @ most
+
+
+@pytest.mark.parametrize("factor", [0.0, 0.9])
+@pytest.mark.parametrize("ends", [(0.4, 1.1), (0.97, 1.0), (1.0, 1.02)])
+@pytest.mark.parametrize(
+    "model", [{}, {"zip": {"current": 1.0}}, {"exponents": {"active": 0.8, "reactive": 3.0}}]
+)
+def test_a_load_s_law_stays_within_its_range(model, ends, factor):
+    band = {"v_min_pu": 0.95, "v_max_pu": 1.05, "v_low_pu": 0.5, "above": [1, 1]}
+    load = Load(id="x", bus="b", p_kw=1, band=band, rated_voltage_pu=0.96, **model)
+    law, u = LoadLaw.of([law_key(load)]), np.linspace(*ends, 5000)[None]
+    for share in (law.active, law.reactive):
+        span = law_range(share, Span(u[:, 0], u[:, -1]), factor)
+        rest = share.at(u) - factor * u**2
+        assert_within(rest, span)
+        assert 2 * span.radius < np.ptp(rest) + 0.05 * np.ptp(u)

@@ -33,6 +33,8 @@ class Choices:
             self._corners_kw[shifting.loads] = shifting.less_kw
             self._corner_costs[shifting.loads] = shifting.costs
             self._shifting_cost = float(shifting.cost(self._less_kw).sum())
+        less_kva = self.by_load[: ports.count] + 1j * self.by_load[ports.count :]
+        self._unturned = sp.hstack([ports.inverter_shares, less_kva[:, self.loads]], "coo")
 
     def _fairness_prices(self) -> Floats:
         """A norm is above its tangent."""
@@ -64,7 +66,7 @@ class Choices:
         free_kva = np.vstack([gains, self._load_gains(by_load, rates)]) / rates
         most_kva = self._most_kva(directions)[:, :, None]
         free_kva = np.concatenate([np.minimum(free_kva, most_kva), most_kva], axis=2)
-        return Moves(float(shortfall), self._injection(axes), rates, free_kva)
+        return Moves(float(shortfall), self._per_move(axes), rates, free_kva)
 
     @property
     def _top_rate(self) -> float:
@@ -111,11 +113,8 @@ class Choices:
         less_kw = most(DIRECTIONS.real, 0 * self._less_kw, problem.load_room_kw, self._less_kw)
         return np.vstack([kw + kvar, less_kw[self.loads]])
 
-    def _injection(self, axes: Complexes) -> Sparse:
-        turned = self._problem.grid.network.ports.inverter_shares @ sp.diags_array(axes)
-        by_load = self.by_load[:, self.loads]
-        along, across = (
-            sp.vstack([turned.real, turned.imag]),
-            sp.vstack([-turned.imag, turned.real]),
-        )
-        return sp.hstack([along, by_load, across, 0 * by_load], "csr")
+    def _per_move(self, axes: Complexes) -> Sparse:
+        """Return ports × devices: what a unit move along its first axis adds to each port."""
+        pairs = self._unturned
+        turns = np.append(axes, np.ones(len(self.loads)))
+        return sp.coo_array((pairs.data * turns[pairs.col], pairs.coords), pairs.shape)

@@ -24,6 +24,7 @@ from app.dispatch.relaxation.lagrangian.remainder import Remainder, Remainders
 from app.dispatch.relaxation.lagrangian.response import Response
 from app.dispatch.relaxation.lagrangian.watched import Watched
 from app.dispatch.relaxation.reach import NoBoundError, Span
+from app.grid.arrays import Floats
 
 # The gains from every port to every other take 40 bytes a pair.
 MOST_PORTS = 4000
@@ -35,8 +36,10 @@ COVERED_SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15)
 # Where less than this share of the cost is paid out, a first stage prices the losses alone.
 MOSTLY_PAID = 0.7
 # A stage has this many rounds at most, and ends once one takes less than this share off its budget.
-MOST_ROUNDS = 8
+MOST_ROUNDS = 10
 SETTLED_SHARE = 0.05
+# A gap of this share of the cost counts as none.
+CLOSED_SHARE = 2e-5
 # A stage leaves out of μ this many times the gap so far, and at most this share.
 DISCOUNT_PER_GAP = 0.6
 MOST_DISCOUNT = 0.3
@@ -50,8 +53,12 @@ OFFSET_SHARES = np.array([1.0, 0.7, 0.5, 0.35, 0.2, 0.1])
 
 @dataclass(frozen=True)
 class Effort:
+    """The gaps are shares of the cost."""
+
     stages: int
-    close_enough: float  # a gap, as a share of the cost
+    whole_prices_below: float  # from this gap down, a stage takes the whole of μ
+    good_enough: float  # no further stage begins
+    negligible: float  # nor a further round, if something is bought
 
 
 class Lagrangian:
@@ -71,7 +78,7 @@ class Lagrangian:
         self._watched = Watched(problem, incumbent, response, self.limits)
         affordable = self._choices.moves(0 * self._loss_prices, bids_only=True)
         self._port_kva, self._paid = affordable.port_kva, affordable.shortfall
-        self._gap = self._cost
+        self._gap, self._negligible = self._cost, CLOSED_SHARE
         # Dispatches that cost more than this are not covered, and it is a floor under theirs.
         self._ceiling = self._enclose(affordable)
 
@@ -82,9 +89,14 @@ class Lagrangian:
             budget = share * self._cost
             self._sizes_kva, self._turned = affordable.sizes_kva(budget), turned.most(budget)[:, 0]
             if ranges := self._self_mapped(linear.span(budget)):
-                self.ranges = ranges
+                self._ranges = ranges
                 return budget
         raise NoBoundError("a dispatch as cheap as this may be too near voltage collapse")
+
+    @property
+    def port_ranges(self) -> tuple[Span, Floats]:
+        """The range of each port's Re w, and the most of its |Im w|."""
+        return self._watched.port_ranges(self._ranges)
 
     def _remainder(self, ranges: Span) -> Remainder:
         less_kw, loads = np.zeros(len(self._problem.load_room_kw)), self._choices.loads
@@ -113,39 +125,43 @@ class Lagrangian:
 
     def floor(self, effort: Effort) -> float:
         """Return a cost that no dispatch can beat."""
+        self._negligible = max(CLOSED_SHARE, effort.negligible if self._paid else 0.0)
         if self._paid < MOSTLY_PAID * self._cost and len(self.limits.prices):
-            self._stage(0.0, effort.close_enough)
+            self._stage(0.0)
         for left in reversed(range(effort.stages)):
             self._solvers.seconds_left()
-            conceded = self._cost - self._ceiling
-            if self._gap <= max(effort.close_enough * self._cost, conceded):
+            before = self._gap / self._cost
+            if self._closed:
                 break
-            before = self._gap
-            discount = min(DISCOUNT_PER_GAP * before / self._cost, MOST_DISCOUNT)
-            self._stage(1 - discount * bool(left), effort.close_enough)
-            if left and self._gap > STALLED_SHARE * before:
+            whole = not left or before < effort.whole_prices_below
+            self._stage(1.0 if whole else 1 - min(DISCOUNT_PER_GAP * before, MOST_DISCOUNT))
+            if self._gap <= effort.good_enough * self._cost:
+                break
+            if left and self._gap > STALLED_SHARE * before * self._cost:
                 self._ceiling = min(self._ceiling, self._cost - self._gap * CONCEDED_SHARE)
         return min(self._cost - self._gap, self._ceiling)
 
-    def _stage(self, share: float, close_enough: float) -> None:
+    @property
+    def _closed(self) -> bool:
+        return self._gap <= max(self._negligible * self._cost, self._cost - self._ceiling)
+
+    def _stage(self, share: float) -> None:
         multipliers = share * self.limits.prices
         prices = self._loss_prices + multipliers @ self.limits.gains
         port_prices = np.array([1, 1j]) @ prices.reshape(2, -1)
         moves, budget, pinned = self._choices.moves(prices), np.inf, None
         for _ in range(MOST_ROUNDS):
-            remainder = self._remainder(self.ranges)
-            allowance = self._watched.allowance(self.ranges)
+            remainder = self._remainder(self._ranges)
+            allowance = self._watched.allowance(self._ranges)
             fixed = moves.shortfall + remainder.most_saved(prices) + float(multipliers @ allowance)
             gains = moves.gains(port_prices[:, None] * remainder.corners.conj(), OFFSET_SHARES)
             self._gap = min(self._gap, max(fixed + gains[0], 0.0))
-            conceded = self._cost - self._ceiling
-            left = max(((fixed - conceded + gains[1:]) / (1 - OFFSET_SHARES[1:])).min(), 1e-12)
-            if self._gap <= max(close_enough * self._cost, conceded):
-                return
-            if left > (1 - SETTLED_SHARE) * budget:
+            spare = fixed + gains[1:] - (self._cost - self._ceiling)
+            left = max((spare / (1 - OFFSET_SHARES[1:])).min(), 1e-12)
+            if self._closed or left > (1 - SETTLED_SHARE) * budget:
                 return
             budget = left
             self._sizes_kva = np.minimum(self._sizes_kva, moves.sizes_kva(budget))
             pinned = pinned or self._watched.pinned(moves, multipliers, budget)
             found = pinned.ranges(budget, self._by_remainder(remainder), allowance).with_zero()
-            self.ranges = self.ranges.within(found)
+            self._ranges = self._ranges.within(found)

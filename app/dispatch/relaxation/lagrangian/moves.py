@@ -34,20 +34,23 @@ def ladder(top: float, rungs: Indices | None = None) -> Floats:
 @dataclass(frozen=True)
 class Moves:
     shortfall: float  # ΣD at the incumbent
-    injection: Sparse  # stacked ports × stacked moves
+    per_move: Sparse  # ports × devices, as coordinates: δs = per_move @ m
     rates: Floats
     free_kva: Floats  # devices × directions × rates, with a last rate of ∞
 
     @cached_property
-    def _per_move(self) -> Sparse:
-        """Ports × devices: what a unit move adds to each port's power."""
-        ports, devices = (size // 2 for size in self.injection.shape)
-        along = self.injection[:, :devices]
-        return (along[:ports] + 1j * along[ports:]).tocoo()
+    def injection(self) -> Sparse:
+        """Stacked ports × stacked moves."""
+        (ports, devices), (row, column) = self.per_move.shape, self.per_move.coords
+        kw, kvar = self.per_move.data.real, self.per_move.data.imag
+        rows = np.concatenate([row, row + ports] * 2)
+        columns = np.concatenate([column, column, column + devices, column + devices])
+        values = np.concatenate([kw, kvar, -kvar, kw])
+        return sp.csc_array((values, (rows, columns)), (2 * ports, 2 * devices))
 
     @property
     def port_kva(self) -> Sparse:
-        return abs(self._per_move).tocsr()
+        return abs(self.per_move).tocsr()
 
     @cached_property
     def _free_size_kva(self) -> Floats:
@@ -63,7 +66,7 @@ class Moves:
 
         Each port's price may be anywhere between the corners in its row of `prices`.
         """
-        pairs = self._per_move
+        pairs = self.per_move
         sizes = np.abs(pairs.data)
         # The most is convex in a device's price, so each of its ports takes a part of its D.
         parts = (

@@ -110,8 +110,10 @@ class Pinned:
     def __init__(
         self, gains: Floats, sides: slice, moves: Moves, prices: Floats, budget: float
     ) -> None:
-        prices = np.maximum(prices, 1e-30)
-        self._sides, limits = sides, gains[sides].astype(float)
+        # With no prices on the limits, nothing holds their excess.
+        if not prices.all():
+            sides, prices = slice(0), prices[:0]
+        self._sides, self._count, limits = sides, len(prices), gains[sides].astype(float)
         weighted = limits * np.tile(moves.sizes_kva(budget), 2) ** 2
         normal = weighted @ limits.T
         normal += np.diag(self.RIDGE * (budget / prices) ** 2 + 1e-6 * normal.diagonal())
@@ -123,5 +125,7 @@ class Pinned:
         )
 
     def ranges(self, budget: float, by_remainder: Span, allowance: Floats) -> Span:
-        loose = np.abs(self._shares) @ (by_remainder.largest[self._sides] + allowance)
+        loose = np.abs(self._shares) @ (
+            by_remainder.largest[self._sides] + allowance[: self._count]
+        )
         return by_remainder.widened(loose) + self._rest.span(budget, self._per_budget)

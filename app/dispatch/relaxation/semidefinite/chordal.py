@@ -13,9 +13,7 @@ from scipy.sparse.linalg import norm
 
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import Envelope
-from app.dispatch.relaxation.cliques import Cliques, find_cliques
 from app.dispatch.relaxation.duality import ROW_ERROR_SHARE
-from app.dispatch.relaxation.enclosure import Affine, Enclosure
 from app.dispatch.relaxation.lifting import (
     CUT_SLACK,
     LEAST_SCALE_SHARE,
@@ -24,8 +22,10 @@ from app.dispatch.relaxation.lifting import (
     flow_cuts,
     source_limits,
 )
-from app.dispatch.relaxation.moments import Moments, stack_blocks
 from app.dispatch.relaxation.reach import NoBoundError, Reach
+from app.dispatch.relaxation.semidefinite.cliques import Cliques, find_cliques
+from app.dispatch.relaxation.semidefinite.enclosure import Affine, Enclosure
+from app.dispatch.relaxation.semidefinite.moments import Moments, stack_blocks
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # Limits on the effort: the dense gains from the ports, and the arithmetic of one solver step.

@@ -24,9 +24,9 @@ from app.dispatch.relaxation.lifting import (
     flow_cuts,
     source_limits,
 )
+from app.dispatch.relaxation.radial.sweeps import port_voltages, sweep_ranges
+from app.dispatch.relaxation.radial.tree import Readings, Tree
 from app.dispatch.relaxation.reach import Reach
-from app.dispatch.relaxation.sweeps import port_voltages, sweep_ranges
-from app.dispatch.relaxation.tree import Readings, Tree
 from app.grid.arrays import Floats, Indices, Sparse
 
 

@@ -17,9 +17,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from app.dispatch.relaxation.cliques import Cliques
-from app.dispatch.relaxation.enclosure import Affine, Discs
 from app.dispatch.relaxation.lifting import Cones
+from app.dispatch.relaxation.semidefinite.cliques import Cliques
+from app.dispatch.relaxation.semidefinite.enclosure import Affine, Discs
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 # A direction in which a block's entries move by less than this share is rounding.

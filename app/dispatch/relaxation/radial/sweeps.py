@@ -9,8 +9,8 @@ import numpy as np
 
 from app.dispatch.model.limits import Envelope
 from app.dispatch.relaxation.lifting import FlowRanges
+from app.dispatch.relaxation.radial.tree import Readings, Tree
 from app.dispatch.relaxation.reach import OPERABLE_FACTOR, Reach, Span, largest_kva
-from app.dispatch.relaxation.tree import Readings, Tree
 from app.grid.arrays import Floats
 
 MOST_SWEEPS = 8

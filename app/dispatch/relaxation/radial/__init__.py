@@ -1,0 +1,1 @@
+"""The branch-flow relaxation of a balanced radial feeder."""

@@ -1,0 +1,1 @@
+"""The chordal semidefinite relaxation of any circuit."""
