@@ -17,10 +17,12 @@ from app.grid.network.builder import Network
 TOLERANCE_PU = 1e-11
 HELD_WITHIN_PU = 1e-9
 MOST_STEPS = 200
-# Steep curves can keep the iteration from settling. Past this many steps Newton's method goes on.
-MOST_STEPS_WITH_CURVES = 40
+# Steep curves, and loads that jump at a band's edge, can stall the iteration. Newton's method then
+# goes on from where it stalled.
+MOST_STEPS_UNLESS_SMOOTH = 30
+STALLED_WITHIN_PU = 0.02
 MOST_NEWTON_STEPS = 40
-SHORTEST_NEWTON_STEP = 1e-4
+SHORTEST_NEWTON_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -114,18 +116,21 @@ class PowerFlow:
             state = self.states(self.equations.injections(case, positions, y))
             return self.equations.probe @ state, state
 
-        curved = case.output is not None
-        stop = Stop(within_pu, MOST_STEPS_WITH_CURVES if curved else MOST_STEPS)
-        found = converge(step, y, self.equations.size, stop, curved)
-        if found.converged[0] or not curved:
+        curved, size = case.output is not None, self.equations.size
+        smooth = not curved and case.power.law is None
+        stop = Stop(within_pu, MOST_STEPS if smooth else MOST_STEPS_UNLESS_SMOOTH)
+        found = converge(step, y, size, stop, curved)
+        if found.converged[0] or smooth:
             return found
         with np.errstate(all="ignore"):
-            return converge(
-                step, self._by_newton(case, positions, y), self.equations.size, stop, curved
-            )
+            if abs(step(found.y)[0] - found.y)[:size].max() < STALLED_WITHIN_PU:
+                y = found.y
+            elif not curved:
+                return converge(step, y, size, Stop(within_pu, MOST_STEPS), curved)
+            return converge(step, self._by_newton(case, positions, y), size, stop, curved)
 
     def _by_newton(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
-        """Take Newton's steps, each shortened until it lowers the residual."""
+        """Take Newton's steps, each shortened until it lowers the residual unless a load jumps."""
         equations, size = self.equations, self.equations.size
 
         def residual(y: Complexes) -> float:
@@ -133,13 +138,17 @@ class PowerFlow:
             return float(np.linalg.norm((moved - y)[:size]))
 
         left = residual(y)
+        shortest = SHORTEST_NEWTON_STEP if case.output else 1.0
         for _ in range(MOST_NEWTON_STEPS):
             slopes = equations.slopes(case, positions, y)
             drive = stacked(equations.injections(case, positions, y)) - slopes @ stacked(y[:size])
             state = unstacked(splu(self.jacobian(slopes)).solve(equations.real_inject @ drive))
             move, share = equations.probe @ state - y, 1.0
-            while not (now := residual(y + share * move)) < left and share > SHORTEST_NEWTON_STEP:
+            while not (now := residual(y + share * move)) < left and share > shortest:
                 share /= 2
+            if share <= shortest:
+                # No step is short enough to lower it, so a jump is in the way: go past it.
+                share, now = 1.0, residual(y + move)
             if not np.isfinite(now):
                 break
             y, left = y + share * move, now
