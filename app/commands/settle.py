@@ -59,5 +59,5 @@ def _run(args: argparse.Namespace) -> int:
     elif args.format == "awards":
         output = settled_awards_csv(given.procured.horizon, intervals)
     else:
-        output = statements_csv(result.inverters)
+        output = statements_csv(result)
     return finish(output, [])

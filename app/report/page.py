@@ -16,6 +16,7 @@ from app.procurement.result import Result
 from app.report import awards, charts, controls, frames, summary, wording
 from app.report.drawing import Drawing, draw
 from app.report.layout import branches_of, layouts
+from app.report.storage import storage_view
 from app.report.voltages import Voltages, read_voltages
 
 # Beyond this, the page lists the awards one interval at a time.
@@ -107,6 +108,7 @@ def report_chunks(
         risk_chart=charts.risk_chart(request, result),
         courses=courses,
         control_rows=control_rows,
+        storage=storage_view(feeder, request, result),
         contracts=contracts,
         heat_maps=awards.heat_maps(result, contracts),
         listed=_listed(result),

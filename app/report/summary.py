@@ -33,6 +33,14 @@ class WorstRisk:
 
 def purchase(result: Result) -> str:
     totals = result.totals
+    if not totals.shifted_kwh:
+        return _from_inverters(result)
+    shifts = f"Shift {amount(totals.shifted_kwh)} kWh of storage."
+    return f"{_from_inverters(result)} {shifts}" if totals.selections else shifts
+
+
+def _from_inverters(result: Result) -> str:
+    totals = result.totals
     if not totals.selections:
         unsolved = totals.infeasible_intervals or totals.failed_intervals
         return "Nothing is bought." if unsolved else "Nothing needs to be bought."

@@ -1,5 +1,6 @@
 """Each inverter's metered output over a procurement's intervals."""
 
+from collections.abc import Container, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -8,7 +9,7 @@ from app.forecast.columns import claims
 from app.forecast.horizon import Horizon
 from app.forecast.series import Quantity, Series
 from app.grid.arrays import Floats
-from app.grid.feeder.document import Feeder
+from app.grid.feeder.document import Device, Feeder
 
 
 def overlaps(series: Series, horizon: Horizon) -> bool:
@@ -27,16 +28,23 @@ class Readings:
 
     def __init__(self, feeder: Feeder, horizon: Horizon, series: Series) -> None:
         self._feeder, self._horizon, self._series = feeder, horizon, series
-        self.kw, self.kvar = self._means("power_kw"), self._means("reactive_kvar")
+        inverters = feeder.inverters
+        self.kw = self._means("power_kw", inverters)
+        self.kvar = self._means("reactive_kvar", inverters)
 
-    def _means(self, quantity: Quantity) -> Floats:
-        series, horizon, inverters = self._series, self._horizon, self._feeder.inverters
+    def stores_kw(self, names: Container[str]) -> dict[str, Floats]:
+        """Return what these loads drew."""
+        loads = [load for load in self._feeder.loads if load.id in names]
+        return dict(zip((load.id for load in loads), self._means("power_kw", loads), strict=True))
+
+    def _means(self, quantity: Quantity, devices: Sequence[Device]) -> Floats:
+        series, horizon = self._series, self._horizon
         first = (horizon.start - series.start) // timedelta(minutes=series.interval_minutes)
         run = horizon.interval_minutes // series.interval_minutes
         rows = first + np.arange(horizon.intervals * run).reshape(-1, run)
         held = (rows >= 0) & (rows < series.intervals)
-        means = np.full((len(inverters), horizon.intervals), np.nan)
-        for name, owners in claims(inverters, series.columns_of(quantity)).items():
+        means = np.full((len(devices), horizon.intervals), np.nan)
+        for name, owners in claims(devices, series.columns_of(quantity)).items():
             values = series.measured(name, quantity).take(rows, mode="clip")
             means[owners[0]] = np.where(held, values, np.nan).mean(axis=1)
         return means

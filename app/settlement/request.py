@@ -68,7 +68,7 @@ def read_settlement(
         feeder, series, reading.sound, horizon.intervals, horizon, measured=True, faults=faults
     )
     if review.stored(_HERE, request.series_id) is not None:
-        _check_meters(review, request.series_id)
+        _check_meters(review, request.series_id, bool(procured.storage_offers))
     report_uncovered(review, ("pv_actual",), check_pv(review, ("pv_actual",), request.pv_actual))
     not_given = request.pv_actual is None and reading.sound("pv_actual")
     if not_given and Fleet.of(feeder, procured).pays_for_use:
@@ -80,16 +80,16 @@ def read_settlement(
     if review.faults:
         raise InputError(capped(review.faults))
     review.warn_of_unused_columns()
-    if procured.storage_offers:
-        review.warnings.append("Storage is not settled: its payments are left out.")
     return request, review.warnings
 
 
-def _check_meters(review: Review, series_id: str) -> None:
+def _check_meters(review: Review, series_id: str, with_storage: bool) -> None:
     series, horizon, feeder = review.series[series_id], review.horizon, review.feeder
     assert horizon is not None and feeder is not None
     matched = review.match_columns(_HERE, series_id, "inverter")
     review.match_columns(_HERE, series_id, "inverter", quantity="reactive_kvar")
+    if with_storage:
+        matched |= review.match_columns(_HERE, series_id, "load")
     if not matched:
         review.fault(
             _HERE,

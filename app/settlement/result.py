@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, Field
 
 from app.procurement.published import Published
 
@@ -51,6 +51,23 @@ class SettledAward(Payments):
     """The kWh that the cap really cut. Null without `pv_actual`, or where it is missing."""
 
 
+class SettledShift(Payments):
+    """One load on offer in one interval in which it was shifted."""
+
+    load: str
+    """The load's id."""
+    status: Literal["kept", "breached", "unverified"]
+    """`unverified`: its reading is missing."""
+    due_kw: float
+    """What it was to draw, in kW. Charging is positive."""
+    metered_kw: float | None
+    """What it drew on average, in kW. Null if that is missing."""
+    tolerance_kw: float
+    """By how much the reading might be off, in kW."""
+    delivered_share: float | None
+    """The share (0 to 1) of the shift that was delivered. Null while it cannot be told."""
+
+
 class SettledInterval(Published):
     """The awards of one interval."""
 
@@ -58,6 +75,8 @@ class SettledInterval(Published):
     """When the interval starts, with the UTC offset of the horizon's start."""
     awards: list[SettledAward]
     """The inverters that were selected, in the feeder's order."""
+    storage: list[SettledShift] = Field(default=[])
+    """The loads that were shifted, in the feeder's order."""
 
 
 class SettlementTotals(Payments):
@@ -78,6 +97,13 @@ class Statement(SettlementTotals):
     """The inverter's id."""
 
 
+class StorageStatement(SettlementTotals):
+    """What one load on offer is owed over the horizon."""
+
+    load: str
+    """The load's id."""
+
+
 class MissingReadings(Published):
     """A run of intervals in which a selected inverter lacks a reading that is needed."""
 
@@ -95,11 +121,13 @@ class SettlementResult(Published):
     """A whole settlement."""
 
     totals: SettlementTotals
-    """Sums over all inverters."""
+    """Sums over all inverters and storage."""
     warnings: list[str]
     """What a reader should know before paying."""
     inverters: list[Statement]
     """Each inverter that was ever selected, in the feeder's order."""
+    storage: list[StorageStatement] = Field(default=[])
+    """Each load that was ever shifted, in the feeder's order."""
     missing_readings: list[MissingReadings]
     """Every reading that was needed and is missing, oldest first."""
     intervals: list[SettledInterval]

@@ -15,6 +15,7 @@ from app.procurement.result import Award, IntervalResult
 from app.settlement.readings import Readings
 from app.settlement.request import SettlementRequest
 from app.settlement.result import Reading, SettledAward, SettledInterval
+from app.settlement.storage import settled_shift
 
 _ROUNDING_KW = 1e-9
 
@@ -43,6 +44,7 @@ class Settler:
         self._fleet, self._rating_kw = Fleet.of(feeder, procured), ratings_kw(feeder)
         self._place = {inverter.id: at for at, inverter in enumerate(feeder.inverters)}
         self._readings = Readings(feeder, horizon, series[request.series_id])
+        self._stores_kw = self._readings.stores_kw(procured.storage_offers)
         self._available = pv_powers(feeder, horizon, actual, series) if actual else None
 
     def settle(self, k: int, procured: IntervalResult) -> SettledInterval:
@@ -55,7 +57,12 @@ class Settler:
             if award.selected
             for at in [self._place[award.inverter]]
         ]
-        return SettledInterval(start=procured.start, awards=awards)
+        shifts = [
+            settled_shift(award, float(self._stores_kw[award.load][k]), self._request)
+            for award in procured.storage
+            if award.shift_kw
+        ]
+        return SettledInterval(start=procured.start, awards=awards, storage=shifts)
 
     def _settled(self, award: Award, k: int, at: int, available_kw: float) -> SettledAward:
         request, price = self._request, float(self._fleet.utilisation_price[at])

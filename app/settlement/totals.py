@@ -13,6 +13,7 @@ from app.settlement.result import (
     SettlementResult,
     SettlementTotals,
     Statement,
+    StorageStatement,
 )
 
 _REMEDIES = {
@@ -26,17 +27,15 @@ def conclude(
     feeder: Feeder, intervals: Sequence[SettledInterval], warnings: list[str]
 ) -> SettlementResult:
     """Return the result without its intervals, which are read once and not kept."""
-    sums: dict[str, dict[str, Any]] = defaultdict(
-        lambda: dict.fromkeys(SettlementTotals.model_fields, 0)
-    )
+    sums, stores = _no_sums(), _no_sums()
     runs: list[MissingReadings] = []
     running: dict[tuple[str, str], MissingReadings] = {}
     for interval in intervals:
         before, running = running, {}
+        for shift in interval.storage:
+            _add(stores[shift.load], shift.status, shift)
         for award in interval.awards:
-            sums[award.inverter][award.status] += 1
-            for name in Payments.model_fields:
-                sums[award.inverter][name] += getattr(award, name)
+            _add(sums[award.inverter], award.status, award)
             for reading in award.missing:
                 if (run := before.get((award.inverter, reading))) is None:
                     run = MissingReadings(
@@ -45,16 +44,35 @@ def conclude(
                     runs.append(run)
                 run.intervals += 1
                 running[award.inverter, reading] = run
-    totals = {n: sum(own[n] for own in sums.values()) for n in SettlementTotals.model_fields}
+    if unread := [name for name, own in stores.items() if own["unverified"]]:
+        warnings = [
+            *warnings,
+            f"The series lacks kW for shifts of {listed(unread)}. They are not paid.",
+        ]
+    everyone = [*sums.values(), *stores.values()]
+    totals = {n: sum(own[n] for own in everyone) for n in SettlementTotals.model_fields}
     return SettlementResult(
         totals=SettlementTotals.model_validate(totals),
         warnings=[*warnings, *_warnings(runs)],
         inverters=[
             Statement(inverter=i.id, **sums[i.id]) for i in feeder.inverters if i.id in sums
         ],
+        storage=[
+            StorageStatement(load=x.id, **stores[x.id]) for x in feeder.loads if x.id in stores
+        ],
         missing_readings=runs,
         intervals=[],
     )
+
+
+def _no_sums() -> dict[str, dict[str, Any]]:
+    return defaultdict(lambda: dict.fromkeys(SettlementTotals.model_fields, 0))
+
+
+def _add(sums: dict[str, Any], status: str, payments: Payments) -> None:
+    sums[status] += 1
+    for name in Payments.model_fields:
+        sums[name] += getattr(payments, name)
 
 
 def _warnings(runs: list[MissingReadings]) -> Iterator[str]:

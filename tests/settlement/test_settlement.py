@@ -169,7 +169,7 @@ def test_the_csv_files_keep_names_as_text_and_gaps_empty():
     assert [float(row["owed"]) for row in rows] == column(result, "owed")
     gap = [rows[2][name] for name in ("inverter", "end", "status", "missing", "metered_kw")]
     assert gap == ["'=c", "2026-07-15T12:30:00+02:00", "unverified", "output_kw", ""]
-    assert statements_csv(result.inverters).decode().splitlines()[2:] == [
+    assert statements_csv(result).decode().splitlines()[2:] == [
         "b,1,1,0,2.0,0.25,0.0,1.75,0.0,1.75",
         "'=c,1,0,1,2.0,0.0,1.0,1.0,0.0,1.0",
     ]

@@ -64,7 +64,7 @@ def _awards(_: Call, contents: Contents) -> Reply:
 
 def _statements(_: Call, contents: Contents) -> Reply:
     feeder = contents.procurement().inputs().feeder
-    statements = conclude(feeder, contents.intervals(SettledInterval), []).inverters
+    statements = conclude(feeder, contents.intervals(SettledInterval), [])
     return _download(statements_csv(statements), f"statements-{contents.job_id}")
 
 

@@ -84,8 +84,8 @@ COLUMNS = {
         "current_source generator_type k rx lrc_pu max_ik_ka kappa",
     ),
     "storage": Columns(
-        "name bus in_service scaling p_mw q_mvar",
-        f"type sn_mva soc_percent min_e_mwh max_e_mwh {_POWER_LIMITS}",
+        "name bus in_service scaling p_mw q_mvar sn_mva min_e_mwh max_e_mwh min_p_mw max_p_mw",
+        "type soc_percent min_q_mvar max_q_mvar",
         "controllable",
     ),
     "motor": Columns(
@@ -106,6 +106,7 @@ _UNDECLARED = {
     "trafo3w": "loss_side tap_phase_shifter tap_dependent_impedance "
     + _by_winding("vk_{}_percent_characteristic vkr_{}_percent_characteristic"),
     "load": "const_z_percent const_i_percent",
+    "storage": "efficiency_percent",
     "trafo": "tap_phase_shifter tap2_phase_shifter tap_dependent_impedance "
     "vk_percent_characteristic vkr_percent_characteristic",
 }

@@ -79,8 +79,8 @@ class Stores:
 
     def energy_kwh(self, power_kw: Floats) -> Floats:
         """Return what each holds at the end of each interval, from the horizon's start on."""
-        gained_kwh: Floats = self.hours * np.cumsum(self.stored_kw(power_kw), axis=0)
-        return self.initial_kwh + gained_kwh
+        gained_kwh = self.hours * np.cumsum(self.stored_kw(power_kw), axis=0)
+        return np.asarray(self.initial_kwh + gained_kwh)
 
     @cached_property
     def least_kwh(self) -> Floats:

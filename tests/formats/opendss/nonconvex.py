@@ -64,8 +64,16 @@ class ImpedanceModel:
 
     def optimum(self, available_kw, v_max_pu, prices):
         """Return IPOPT's least cost per hour, and its dispatch."""
-        count = len(self.ports)
         problem = casadi.Opti()
+        cost, output = self.add_interval(problem, available_kw, v_max_pu, prices)
+        problem.minimize(cost(1e-10))
+        problem.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+        solution = problem.solve()
+        return solution.value(cost(0)), solution.value(output[0]) + 1j * solution.value(output[1])
+
+    def add_interval(self, problem, available_kw, v_max_pu, prices, drawn_kw=0):
+        """Return its cost as a function of a smoothing, and the inverters' kW and kvar."""
+        count = len(self.ports)
         i_re, i_im, cut, reactive = (problem.variable(count) for _ in range(4))
 
         def affine(offset, matrix):
@@ -73,7 +81,7 @@ class ImpedanceModel:
             return offset.real + re @ i_re - im @ i_im, offset.imag + im @ i_re + re @ i_im
 
         v_re, v_im = affine(self.v_idle[self.ports], self.z[self.ports])
-        net_kw = available_kw - cut - self.load_kva.real
+        net_kw = available_kw - cut - self.load_kva.real - drawn_kw
         problem.subject_to(v_re * i_re + v_im * i_im == net_kw)
         problem.subject_to(v_im * i_re - v_re * i_im == reactive - self.load_kva.imag)
         problem.subject_to(v_re**2 + v_im**2 <= v_max_pu**2)
@@ -91,12 +99,8 @@ class ImpedanceModel:
                 + prices["service"] * service
             )
 
-        problem.minimize(cost(1e-10))
         start = self.currents(available_kw[:, None] / 2 + 0j)[:, 0]
         problem.set_initial(i_re, start.real)
         problem.set_initial(i_im, start.imag)
         problem.set_initial(cut, available_kw / 2)
-        problem.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
-        solution = problem.solve()
-        dispatch = available_kw - solution.value(cut) + 1j * solution.value(reactive)
-        return solution.value(cost(0)), dispatch
+        return cost, (available_kw - cut, reactive)

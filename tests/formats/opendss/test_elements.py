@@ -210,6 +210,12 @@ def test_what_changes_is_said(name, said, tmp_path):
     assert said in " ".join(load(CIRCUITS[name], tmp_path)[1])
 
 
+def test_storage_brings_its_ratings(tmp_path):
+    feeder = load(CIRCUITS["storage"] + " %reserve=10 %effcharge=95", tmp_path)[0]
+    (storage,) = [each.storage for each in feeder.loads if each.storage]
+    assert list(dict(storage).values()) == [900, 90, 200, 200, 0.95, 0.9]
+
+
 def test_only_stated_ratings_are_limits(tmp_path):
     feeder, _ = load(
         WIRES

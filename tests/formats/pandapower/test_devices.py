@@ -61,6 +61,23 @@ def test_storage_is_a_fixed_injection():
     assert "storage-0" in warnings
 
 
+def test_storage_brings_its_ratings():
+    net = network()
+    pp.create_storage(net, 4, 0, 0.05, min_e_mwh=0.01, min_p_mw=-0.008, max_p_mw=0.02, sn_mva=0.01)
+    pp.create_storage(net, 4, 0, 0.05, min_p_mw=0, max_p_mw=0.02, efficiency_percent=90)
+    pp.create_storage(net, 4, 0, 0.05, max_p_mw=0, sn_mva=0.01, efficiency_percent=0.95)
+    pp.create_storage(net, 4, 0, 0.05)
+    feeder, warnings = agreeing(net)
+    assert [load.storage and list(dict(load.storage).values()) for load in feeder.loads[-4:]] == [
+        [50, 10, 10, 8, 1, 1],
+        [50, 0, 20, 0, 0.9, 0.9],
+        [50, 0, 10, 10, 0.95, 0.95],
+        None,
+    ]
+    assert "`sn_mva` is its limit: storage-2" in warnings
+    assert "and `max_p_mw`: storage-3" in warnings
+
+
 def test_zip_loads():
     net = network()
     change(net.load, const_z_p_percent=40.0, const_i_p_percent=25.0, const_z_q_percent=90.0)

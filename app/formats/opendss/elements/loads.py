@@ -38,11 +38,35 @@ def add_loads(context: Context) -> None:
         for place, share in places_of(element, context):
             note_rated_voltage(element, place, context)
             kw, kvar = (round(element.results[name] * share, 4) + 0.0 for name in ("kw", "kvar"))
-            context.add("loads", element, {**place, "p_kw": kw, "q_kvar": kvar, "fixed": True})
+            part = {**place, "p_kw": kw, "q_kvar": kvar, "fixed": True}
+            context.add("loads", element, part | _storage(element, share, context))
             what = "Storage" if element.kind == "storage" else "A generator with no output"
             context.findings.note(
                 f"{what} is a fixed load at its solved power: {{}}.", element.label
             )
+
+
+def _storage(element: Element, share: float, context: Context) -> Json:
+    if element.kind != "storage":
+        return {}
+    capacity_kwh = share * element.number("kwhrated")
+    most_kw = share * min(element.number("kwrated"), element.number("kva"))
+    reserve, charge, discharge = (
+        element.number(name) / 100 for name in ("%reserve", "%effcharge", "%effdischarge")
+    )
+    efficient = all(0.01 <= efficiency <= 1 for efficiency in (charge, discharge))
+    if not (capacity_kwh >= 1e-6 and most_kw >= 0 and 0 <= reserve <= 1 and efficient):
+        context.findings.note("Storage with unusable ratings cannot be offered: {}.", element.label)
+        return {}
+    ratings = {
+        "capacity_kwh": capacity_kwh,
+        "min_kwh": reserve * capacity_kwh,
+        "max_charge_kw": most_kw,
+        "max_discharge_kw": most_kw,
+        "charge_efficiency": charge,
+        "discharge_efficiency": discharge,
+    }
+    return {"storage": {name: tidy(value) for name, value in ratings.items()}}
 
 
 def least_voltages_pu(context: Context) -> dict[str, float]:

@@ -26,7 +26,7 @@ PROPERTIES = {
     "generator": "conn kv kw pf kvar kva model status vpu maxkvar minkvar vminpu vmaxpu",
     "pvsystem": "conn kv pmpp %pmpp kva pf kvar kvarmax kvarmaxabs %pminnovars %pminkvarmax "
     "%cutout varfollowinverter wattpriority pfpriority vminpu vmaxpu",
-    "storage": "conn kv vminpu vmaxpu",
+    "storage": "conn kv vminpu vmaxpu kva kwrated kwhrated %reserve %effcharge %effdischarge",
     "regcontrol": "transformer winding tapwinding vreg band ptratio ctprim r x bus remoteptratio "
     "ptphase delay maxtapchange vlimit ldc_z rev_z reversible cogen revneutral revvreg revband "
     "revr revx revthreshold revdelay",

@@ -169,8 +169,8 @@ AUDITS = {
         "phases bus1 kv vminpu vmaxpu conn kw kvar pf kva %cutin %cutout effcurve "
         "varfollowinverter kvarmax kvarmaxabs wattpriority pfpriority %pminnovars %pminkvarmax "
         "kwrated %kwrated kwhrated kwhstored %stored %reserve state %discharge %charge %idlingkw "
-        "dispmode dischargetrigger chargetrigger" + _ELEMENT,
-        "%effcharge %effdischarge %idlingkvar %r %x timechargetrig class dynadll dynadata "
+        "%effcharge %effdischarge dispmode dischargetrigger chargetrigger" + _ELEMENT,
+        "%idlingkvar %r %x timechargetrig class dynadll dynadata "
         "debugtrace" + _SHAPES + _CODE + _DYNAMICS,
         _INVERTER,
     ),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from app.formats.pandapower.connections import Connections
 from app.formats.pandapower.elements.inverters import read_inverter
 from app.formats.pandapower.elements.parts import parts_of, place_of, powers, read_kva
+from app.formats.pandapower.elements.storage import storage_ratings
 from app.formats.pandapower.network_file import Item, NetworkFile, Record
 
 
@@ -83,9 +84,10 @@ class Devices:
                 self.loads.append(part.place | beside | powers(-rest_kva))
 
     def _add_storage(self, storage: Record, bus: int) -> None:
-        storage.note("Storage is held at the power that the file gives it, as a fixed load: {}.")
+        storage.note("Unless it is offered, storage is a fixed load at the file's power: {}.")
         kva = read_kva(storage, "p_mw", "q_mvar") * storage.number("scaling", 1)
-        self.loads.append(place_of(storage, bus) | powers(kva) | {"fixed": True})
+        rated = {"fixed": True, "storage": storage_ratings(storage)}
+        self.loads.append(place_of(storage, bus) | powers(kva) | rated)
 
     def _add_motor(self, motor: Record, bus: int) -> None:
         shaft_kw = 10 * motor.number("pn_mech_mw") * motor.number("loading_percent", 100)
