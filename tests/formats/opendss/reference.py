@@ -20,6 +20,9 @@ class OpenDss:
         self.engine = DSS.NewContext()
         self.run(*before, f'compile "{master}"', "solve")
         self.circuit = self.engine.ActiveCircuit
+        if not self.circuit.Solution.Converged:
+            # The 8500-node feeder needs more than the default 15 to bring its controls to rest.
+            self.run("set maxiterations=100", "solve")
         self.run(
             "set controlmode=off tolerance=1e-10 maxiterations=200",
             "batchedit generator..* vminpu=0.1 vmaxpu=10",

@@ -85,7 +85,7 @@ class Judge:
     def __init__(self, name, folder):
         self.study = study = STUDIES[name]
         plain = opened(name, master_of(name)).circuit
-        commands = [f'Redirect "{master_of(name)}"', "Solve", "Set ControlMode=Off"]
+        commands = [f'Redirect "{master_of(name)}"', "Solve MaxIter=100", "Set ControlMode=Off"]
         loads = [
             (plain.ActiveCktElement.BusNames[0], load.kV)
             for load in plain.Loads
