@@ -136,7 +136,7 @@ def _stretched(site, inverters, awards):
 def outputs(site, args):
     """Fetch each output of the largest result that is allowed."""
     http, path = _stretched(site, args.inverters, args.awards)
-    idle_mb, _ = with_peak_mb(site, lambda: time.sleep(0.5))
+    idle_mb = psutil.Process(site.api.popen.pid).memory_info().rss / 1e6
 
     def size_mb(output):
         with http.stream("GET", f"{path}/{output}") as answer:
@@ -145,7 +145,7 @@ def outputs(site, args):
     for output in args.outputs:
         peak_mb, (took_s, mb) = with_peak_mb(site, lambda own=output: timed(size_mb, own))
         print(f"  {output}: {mb:.0f} MB in {took_s:.0f} s")
-        verdict("MB more than an idle process", peak_mb - idle_mb, at_most=150)
+        verdict("MB more than the API's own process", peak_mb - idle_mb, at_most=150)
 
 
 def bodies(site, _):
@@ -200,6 +200,7 @@ def main():
         parser.error(f"no such measure: {', '.join(sorted(unknown))}")
     with Deployment() as site:
         site.add_worker()
+        site.http.timeout = 3600
         site.api.ready()
         ended(site.http, submit(site.http, noon(post_feeder(site.http))))
         for name in args.measures or MEASURES:

@@ -63,7 +63,7 @@ def test_a_body_that_takes_too_much_memory_is_refused(tmp_path):
     limit = {"max_memory_bytes": 250_000_000}
     with Server("--workers", 0, data_dir=tmp_path, **limit) as server, client(server.url) as http:
         server.ready()
-        refused = http.post(PROCUREMENTS, content=b"[" + b"0.5," * 8_000_000 + b"0]")
+        refused = http.post(PROCUREMENTS, content=b"[" + b'"ab",' * 5_000_000 + b"0]")
         assert "VOLTRESERVE_MAX_MEMORY_BYTES" in problem(refused, 413)["detail"]
         submit(http, noon(post_feeder(http)))
 
