@@ -88,7 +88,7 @@ def _rate_lines(feeder: Json, sun: float, rng: np.random.Generator) -> None:
 def make_case(number: int) -> Case:
     rng = np.random.default_rng([number, 0])
     network = list(NETWORKS)[number % len(NETWORKS)]
-    law, kind = STATEMENTS[number % len(STATEMENTS)]
+    law, kind = STATEMENTS[(number + number // len(NETWORKS)) % len(STATEMENTS)]
     feeder = random_feeder(number, houses=int(rng.integers(6, 13)), **NETWORKS[network])
     sun = rng.uniform(0.55, 0.85)
     if network == "line ratings":

@@ -21,7 +21,8 @@ from app.grid.flow.settling import Conduct, Regime, settle
 TOLERANCE_PU = 1e-8
 # Single precision is used down to this: about ten times its rounding.
 ROUGH_PU = 1e-6
-ANCHOR_WITHIN_PU = 1e-5
+# The second is for a typical case that has no exact solution, which still makes a good anchor.
+ANCHOR_WITHIN_PU = (1e-5, 0.03)
 # The anchor takes an inverter's mean slope this far each way, since samples lie on both sides.
 CURVES_OVER_PU = 0.01
 MOST_STEPS = 30
@@ -77,7 +78,8 @@ class Anchored:
     def __init__(self, batch: BatchFlow, typical: Case) -> None:
         self._flow, self._equations = flow, equations = batch.flow, batch.flow.equations
         self._chunk_samples, controls = batch.chunk_samples, flow.network.controls
-        if found := flow.solve(typical, within_pu=ANCHOR_WITHIN_PU):
+        tries = (flow.solve(typical, within_pu=within_pu) for within_pu in ANCHOR_WITHIN_PU)
+        if found := next(filter(None, tries), None):
             self._anchor = anchor = found[0]
             slopes = equations.slopes(typical, anchor.positions, anchor.y, CURVES_OVER_PU)
         else:
@@ -137,7 +139,8 @@ class Anchored:
                 for run in _runs(len(columns), self._chunk_samples)
             ]
             converged = np.concatenate([each.converged for each in found])
-            return Iterate(np.hstack([each.y for each in found]), found, converged)
+            close = np.concatenate([each.close for each in found])
+            return Iterate(np.hstack([each.y for each in found]), found, converged, close)
 
         if not controls.count:
             every = np.arange(count)
@@ -187,9 +190,9 @@ class Anchored:
         lost = ~(abs(y - self._y)[: self._equations.size].max(axis=0) < LOST_PU)
         careful = self._converge(self._double, case, positions, np.where(lost, self._y, y), stop)
         kept = careful.converged
-        found.y[:, slow] = np.where(kept, careful.y, self._y)
+        found.y[:, slow] = np.where(careful.close, careful.y, self._y)
         found.latent[:, slow] = np.where(kept, careful.latent, 0.0)
-        found.converged[slow] = kept
+        found.converged[slow], found.close[slow] = kept, careful.close
 
     def _read(
         self,
@@ -258,7 +261,8 @@ class Anchored:
         def linear(columns: Indices, positions: Floats, _: Complexes) -> Iterate[None]:
             moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
             sensed = y[sensors, columns] + by_position[sensors] @ moves
-            return Iterate(sensed, None, np.ones(len(columns), dtype=bool))
+            every = np.ones(len(columns), dtype=bool)
+            return Iterate(sensed, None, every, every)
 
         def settled(positions: Floats, stepping: Mask, hold: Hold) -> Floats:
             conduct = Conduct(rules, stepping, lambda *_: hold, rests[taps] - 0.5, 1e-4)

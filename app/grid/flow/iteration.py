@@ -15,6 +15,7 @@ from app.grid.arrays import Complexes, Floats, Mask
 Latent = TypeVar("Latent")
 
 RUNAWAY_STEP_PU = 10.0
+CLOSE_PU = 0.02
 # Steps this small that no longer shrink are rounding, which an unearthed network magnifies.
 ROUNDING_PU = 2e-9
 # Steps that shrink less than this are mixed.
@@ -27,6 +28,8 @@ class Iterate(Generic[Latent]):
     y: Complexes
     latent: Latent  # whatever else the last step worked out
     converged: Mask
+    # Converged, or stalled close by, as where a load that jumps leaves no exact solution.
+    close: Mask
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def converge(
             if mixer is None and count > stop.plain_steps and slow.any():
                 mixer = _Mixer()
             y, last_size = mixer.next(moved, residual) if mixer else moved, size
-    return Iterate(moved, latent, near)
+    return Iterate(moved, latent, near, size < CLOSE_PU)
 
 
 def _dot(one: Complexes, other: Complexes) -> Floats:

@@ -20,8 +20,8 @@ MOST_STEPS = 200
 # Steep curves, and loads that jump at a band's edge, can stall the iteration. Newton's method then
 # goes on from where it stalled.
 MOST_STEPS_UNLESS_SMOOTH = 30
-STALLED_WITHIN_PU = 0.02
 MOST_NEWTON_STEPS = 40
+MOST_NEWTON_STEPS_WITHOUT_CURVES = 10
 SHORTEST_NEWTON_STEP = 1e-3
 
 
@@ -122,12 +122,11 @@ class PowerFlow:
         found = converge(step, y, size, stop, curved)
         if found.converged[0] or smooth:
             return found
+        if not (found.close[0] or curved):
+            return converge(step, y, size, Stop(within_pu, MOST_STEPS), curved)
         with np.errstate(all="ignore"):
-            if abs(step(found.y)[0] - found.y)[:size].max() < STALLED_WITHIN_PU:
-                y = found.y
-            elif not curved:
-                return converge(step, y, size, Stop(within_pu, MOST_STEPS), curved)
-            return converge(step, self._by_newton(case, positions, y), size, stop, curved)
+            near = self._by_newton(case, positions, found.y if found.close[0] else y)
+        return converge(step, near, size, stop, curved)
 
     def _by_newton(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
         """Take Newton's steps, each shortened until it lowers the residual unless a load jumps."""
@@ -139,7 +138,7 @@ class PowerFlow:
 
         left = residual(y)
         shortest = SHORTEST_NEWTON_STEP if case.output else 1.0
-        for _ in range(MOST_NEWTON_STEPS):
+        for _ in range(MOST_NEWTON_STEPS if case.output else MOST_NEWTON_STEPS_WITHOUT_CURVES):
             slopes = equations.slopes(case, positions, y)
             drive = stacked(equations.injections(case, positions, y)) - slopes @ stacked(y[:size])
             state = unstacked(splu(self.jacobian(slopes)).solve(equations.real_inject @ drive))

@@ -101,7 +101,8 @@ def settle(
         stepped = positions
         if conduct.stepping.any():
             stepped = conduct.rules.moved(positions, sensed, conduct.stepping)
-        stepping = (stepped != positions).any(axis=0) & solution.converged & ~correcting
+        # A position that is only passed through needs no exact power flow.
+        stepping = (stepped != positions).any(axis=0) & solution.close & ~correcting
         corrections[columns] = (corrections[columns] + 1) * correcting
         moves[columns] += stepping
         here = np.where(stepping, fingerprint @ positions, np.nan)
