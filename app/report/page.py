@@ -13,7 +13,7 @@ from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
-from app.report import awards, charts, controls, frames, summary, wording
+from app.report import awards, charts, controls, curves, frames, summary, wording
 from app.report.drawing import Drawing, draw
 from app.report.layout import branches_of, layouts
 from app.report.storage import storage_view
@@ -64,6 +64,7 @@ TEMPLATES.globals.update(
     TOP=charts.TOP,
     HEAT_STEPS=awards.HEAT_STEPS,
     CONTROL_ROW=controls.ROW_HEIGHT,
+    curves=curves,
     summary=summary,
     sums_of=awards.Sums.of,
 )
@@ -111,6 +112,7 @@ def report_chunks(
         storage=storage_view(feeder, request, result),
         contracts=contracts,
         heat_maps=awards.heat_maps(result, contracts),
+        curve_panels=curves.panels(feeder, request, result),
         listed=_listed(result),
         every_award=result.totals.selections <= MOST_AWARDS_LISTED,
     )

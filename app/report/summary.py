@@ -52,6 +52,9 @@ def _from_inverters(result: Result) -> str:
         )
         if quantity
     ]
+    if result.curves:
+        used = " and ".join(goods) or "nothing"
+        return f"Buy curves from {count(len(result.curves), 'inverter')}, expecting to use {used}."
     ever: set[str] = set()
     busy, total = 0, len(result.intervals)
     for interval in result.intervals:
@@ -65,7 +68,8 @@ def _from_inverters(result: Result) -> str:
 
 def cost(result: Result) -> str:
     totals = result.totals
-    text = f"The payments come to {number(totals.payments)}, and the whole cost to "
+    expected = "expected " * bool(result.curves)
+    text = f"The {expected}payments come to {number(totals.payments)}, and the whole cost to "
     text += number(totals.cost)
     solved = (interval for interval in result.intervals if interval.status == "solved")
     bounds = [interval.lower_bound for interval in solved if interval.lower_bound is not None]

@@ -10,6 +10,7 @@ from tests.calls import PROCUREMENTS, faults, metrics, noon, post_feeder, proble
 
 KEY = {"Idempotency-Key": "gate closure 12:00"}
 OUTPUTS = ["result", "intervals/0", "awards.csv", "report", "exports/openadr", "exports/uftp"]
+OUTPUTS += ["curves.csv", "exports/ieee2030-5"]
 
 
 @pytest.fixture

@@ -12,12 +12,13 @@ from power_grid_model import CalculationMethod, ComponentType
 from tests.references.grid_model import Reference
 from tests.references.reality import activated_kva, column, truncated
 
-# The share of the way that the inverters move at each step.
-DAMPING = 0.5
 MOST_STEPS = 400
 
 
 class LiveReference(Reference):
+    # The share of the way that the inverters move at each step.
+    damping = 0.5
+
     def __init__(self, feeder):
         (self.regulator,) = feeder.get("regulators") or [None]
         (self.switching,) = feeder.get("shunt_controls") or [None]
@@ -114,7 +115,7 @@ class LiveReference(Reference):
             found[0][at], found[1][at] = v_pu, loading
             sensed = self.inverter_v_pu(v_pu)
             move = self.injected_kva(interval, sun_kw[at], sensed, obeys[at], offers) - injected[at]
-            injected[at] += DAMPING * move
+            injected[at] += self.damping * move
             # A sample that is far from every limit needs less care.
             within = np.clip(abs(self.excess_pu(v_pu, loading)), 1e-5, 1e-2) if rng else 1e-8
             calm = (abs(move) / self.rating_kva).max(axis=1) < within

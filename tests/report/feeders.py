@@ -46,10 +46,11 @@ def procure(raw_feeder, raw_request, failed=()):
     feeder = read_feeder(raw_feeder)
     request = read_request(raw_request, feeder, {})
     engine = Engine(feeder, request, {})
+    plan = engine.plan()
     intervals = [
         failed_interval(feeder, request, k, "Out of <b>time</b>.")
         if k in failed
-        else engine.solve(k)
+        else engine.solve(k, plan)
         for k in range(request.horizon.intervals)
     ]
-    return feeder, request, {}, assemble(feeder, request, intervals)
+    return feeder, request, {}, assemble(feeder, request, intervals, plan)

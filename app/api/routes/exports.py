@@ -18,6 +18,7 @@ from app.api.service import Service, Services
 from app.documents.document import Document
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import json_chunks
+from app.formats.exports.ieee2030_5 import DerExport, DerOptions, der_controls
 from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
 from app.formats.exports.uftp import UftpExport, uftp_requests
 from app.formats.exports.uftp_options import UftpOptions
@@ -40,8 +41,33 @@ def _without_mappings(options: type[BaseModel]) -> type[BaseModel]:
     return create_model(f"{options.__name__}Query", __base__=Document, **fields)
 
 
+_DER_QUERY = _without_mappings(DerOptions)
 _OPENADR_QUERY = _without_mappings(OpenAdrOptions)
 _UFTP_QUERY = _without_mappings(UftpOptions)
+
+
+@router.get(
+    "/ieee2030-5", response_model=DerExport, openapi_extra=inputs.query_parameters(_DER_QUERY)
+)
+async def get_ieee2030_5(
+    job_id: ItemId, request: Request, service: Services, tenant: Tenant
+) -> Response:
+    """Return IEEE 2030.5 controls and curves for each selected inverter, with CSIP-AUS limits."""
+    options = DerOptions(**dict(inputs.read_query(request, _DER_QUERY)))
+    return await _export(request, service, Address(tenant, job_id), der_controls, options)
+
+
+@router.post(
+    "/ieee2030-5",
+    response_model=DerExport,
+    responses=problems(413, 415),
+    openapi_extra=inputs.json_body(DerOptions, required=False),
+)
+async def export_ieee2030_5(
+    job_id: ItemId, request: Request, service: Services, tenant: Tenant
+) -> Response:
+    """Return IEEE 2030.5 controls and curves, given each inverter's setMaxW. Nothing is sent."""
+    return await _export(request, service, Address(tenant, job_id), der_controls, DerOptions)
 
 
 @router.get(
@@ -117,10 +143,11 @@ def _write(
     if isinstance(options, type):
         options = inputs.checked(options, inputs.take_json(call) if call.body else {})
     given, result, stamp = contents.inputs(), contents.result(), {}
-    if isinstance(options, UftpOptions):
+    if isinstance(options, UftpOptions | DerOptions):
         # With a fixed TimeStamp, fetching again gives the same messages and the same ids.
         job = jobs.find(call.database, Address(call.tenant, contents.job_id))
         stamp["created_at"] = instant(job.finished_s)
+    if isinstance(options, UftpOptions):
         stamp["now"] = datetime.now(UTC)
     inputs_and_result = given.feeder, given.request, given.series, result
     return Reply(json_chunks(write(*inputs_and_result, contents.job_id, options, **stamp)))

@@ -13,7 +13,7 @@ from app.api.outcomes import respond_with, whole_result
 from app.api.problems import ProblemError, problems
 from app.api.service import Services
 from app.dispatch.publish.detail import Inspector
-from app.formats.exports.awards import awards_csv
+from app.formats.exports.awards import awards_csv, curves_csv
 from app.procurement.result import IntervalDetail, IntervalResult, Result
 from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
 from app.store.contents import Contents
@@ -55,6 +55,14 @@ async def get_awards_csv(
     return await respond_with(_awards, request, service, Address(tenant, job_id))
 
 
+@router.get("/curves.csv", response_class=CsvResponse)
+async def get_curves_csv(
+    job_id: ItemId, request: Request, service: Services, tenant: Tenant
+) -> Response:
+    """Return the curves for a spreadsheet, one point a row. Setpoints have no rows."""
+    return await respond_with(_curves, request, service, Address(tenant, job_id), one_interval=True)
+
+
 @router.get("/report", response_class=HTMLResponse)
 async def get_report(
     job_id: ItemId, request: Request, service: Services, tenant: Viewer
@@ -75,6 +83,12 @@ def _interval(k: int, _: Call, contents: Contents) -> Reply:
 def _awards(_: Call, contents: Contents) -> Reply:
     headers = {"Content-Disposition": f'attachment; filename="awards-{contents.job_id}.csv"'}
     return Reply(awards_csv(contents.inputs().request, contents.result()), "text/csv", 200, headers)
+
+
+def _curves(_: Call, contents: Contents) -> Reply:
+    headers = {"Content-Disposition": f'attachment; filename="curves-{contents.job_id}.csv"'}
+    body = curves_csv(contents.inputs().feeder, contents.result_head())
+    return Reply([body], "text/csv", 200, headers)
 
 
 def _report(_: Call, contents: Contents) -> Reply:

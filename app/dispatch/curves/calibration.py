@@ -17,9 +17,9 @@ from app.dispatch.risk.outcomes import Outcomes
 
 # Shifts are whole numbers of the last digit that is published. Positive is more cautious.
 LEAST_SHIFT, MOST_SHIFT = -30, 300
-SCREENING_SAMPLES = 1500
+SCREENING_SAMPLES = 1000
 # An interval is sampled in full if its screening shows this share of the risk aimed at.
-SCREENED_SHARE = 0.25
+SCREENED_SHARE = 0.3
 TAIL_RANKS = 6.0  # the samples that are solved again, in multiples of the risk aimed at
 FIRST_DRAW = 1000
 

@@ -26,7 +26,9 @@ MOMENTUM, MEMORY = 0.8, 0.98
 # A constraint's price grows by e with this much excess, or this much of the logarithm of the gain.
 EXCESS_SCALE_PU, GAIN_SCALE = 1e-3, 0.05
 MULTIPLIER_PACE = 0.1
-MULTIPLIER_RANGE = 1e-3, 1e3  # of the first guess
+# The gain is priced as an excess, so that it keeps up with what the limits cost.
+FIRST_GAIN_PRICE_PU = 2e-3
+MULTIPLIER_RANGE = 1e-2, 1e3  # of the first guess
 RANKS = 0.25, 3.0  # the band, in multiples of the risk aimed at
 STRESSED_RANKS = 10.0
 LOOP = -1  # the loop gain's key among the multipliers, whose other keys are intervals
@@ -64,6 +66,14 @@ class Trial:
     worth: Floats = field(default_factory=lambda: np.zeros(0))
     paid: Floats = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def price_of_limits(self) -> float:
+        return sum(price for key, price in self.multipliers.items() if key != LOOP)
+
+    @property
+    def holds(self) -> bool:
+        return all(over < EXCESS_SCALE_PU for key, over in self.excess.items() if key != LOOP)
+
     def keeping(self, kept: Mask) -> "Trial":
         selected = self.selected.copy()
         selected[selected] = kept
@@ -84,15 +94,21 @@ class Descent:
         self._stressed = np.pad(stressed, (0, len(pool.weights) - len(stressed))).astype("f4")
 
     def _in_band(self, excess: Floats, low: float, high: float) -> tuple[Floats, Floats]:
-        """Return each critical interval's mean excess over some ranks, and the samples' weights."""
+        """Return each critical interval's mean excess over some ranks, and the samples' weights.
+
+        Where more samples violate than are in the band, the weights spread over them all. Curves
+        that cannot meet the aim then violate least.
+        """
         pool, aim = self._task.pool, self._task.aim
         weights, means = np.zeros(len(excess)), []
         for columns in pool.columns[: len(pool.critical)]:
             order = columns.start + np.argsort(-excess[columns])
             ranks = np.append(0, np.cumsum(pool.shares[order]))
             within = np.diff(np.clip(ranks, low * aim, high * aim))
+            means.append(within @ excess[order] / max(within.sum(), 1e-300))
+            violating = pool.shares[columns] @ (excess[columns] > EXCESS_SCALE_PU)
+            within = np.diff(np.clip(ranks, low * aim, max(high * aim, violating)))
             weights[order] = within / max(within.sum(), 1e-300)
-            means.append(weights[columns] @ excess[columns])
         return np.array(means), weights
 
     def run(self, start: Trial, paces: Floats, thinning: bool = False) -> Trial:
@@ -115,6 +131,7 @@ class Descent:
             prices = self._prices(trial, now, thinning)
             gradient = equilibrium.gradient(trial.ramps, now, prices, damping, iterations + 1)
             gain_price = self._price(trial, LOOP, log_gain - most_log_gain, GAIN_SCALE)
+            gain_price *= trial.price_of_limits
             last = trial.ramps
             self._step(trial, _with_gain(gradient, last, gain_price * by_slopes), pace)
         trial.ramps, trial.worth = last, equilibrium.worth(now, prices)
@@ -122,17 +139,16 @@ class Descent:
         return trial
 
     def _first_multipliers(self, trial: Trial) -> dict[int, float]:
-        known, guess = trial.multipliers, self._task.price_per_pu
-        binding = sum(price for key, price in known.items() if key != LOOP)
-        newcomer = (0.3 * binding or guess) / len(self._intervals)
+        known = trial.multipliers
+        newcomer = (0.3 * trial.price_of_limits or self._task.price_per_pu) / len(self._intervals)
         found = {interval: known.get(interval, newcomer) for interval in self._intervals}
-        return found | {LOOP: known.get(LOOP, guess * EXCESS_SCALE_PU)}
+        return found | {LOOP: known.get(LOOP, FIRST_GAIN_PRICE_PU)}
 
     def _price(self, trial: Trial, key: int, excess: float, scale: float) -> float:
         """Return a constraint's price, and move its multiplier."""
         multiplier, over = trial.multipliers[key], max(excess / scale, -5.0)
-        least, most = (share * self._task.price_per_pu for share in MULTIPLIER_RANGE)
-        least *= EXCESS_SCALE_PU if key == LOOP else 1
+        first = FIRST_GAIN_PRICE_PU if key == LOOP else self._task.price_per_pu
+        least, most = (share * first for share in MULTIPLIER_RANGE)
         moved = multiplier * math.exp(MULTIPLIER_PACE * min(max(2 * over, -1), 1))
         trial.multipliers[key], trial.excess[key] = min(max(moved, least), most), excess
         return multiplier * math.exp(min(over, 1.5))

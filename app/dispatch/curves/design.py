@@ -32,8 +32,8 @@ STEPS = 50
 THINNING_ROUNDS, CHOOSING_ROUND = range(1, 4), 4
 # Inverters × samples in a pool, and the fewest and the most samples.
 POOL_ENTRIES, POOL_SAMPLES = 120_000, (500, 1500)
-MOST_SCOUTED = 24  # intervals in a round, beyond the first
-BINDING_SHARE = 0.03  # of the highest multiplier
+MOST_SCOUTED = 16  # intervals in a round, beyond the first
+BINDING_SHARE = 0.05  # of the highest multiplier
 CALIBRATING_SAMPLES = 20_000
 MOST_BINDING_INTERVALS = 6
 # A shift lowers a top that is in use by this share of the rating per pu.

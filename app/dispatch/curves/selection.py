@@ -16,9 +16,9 @@ TRIAL_PACES = np.geomspace(0.8, 0.15, 50)
 
 def without_idle(trial: Trial) -> Trial:
     busy = trial.stressed_kva > IDLE_SHARE * trial.stressed_kva.max()
-    kept = (busy | (trial.worth > 2 * trial.paid) & (trial.paid > 0)) & (
-        trial.worth >= LEAST_WORTH_SHARE * trial.paid
-    )
+    kept = busy | ((trial.worth > 2 * trial.paid) & (trial.paid > 0))
+    if trial.holds:
+        kept &= trial.worth >= LEAST_WORTH_SHARE * trial.paid
     return trial.keeping(kept) if kept.any() else trial
 
 
@@ -46,6 +46,7 @@ def without_dear(descent: Descent, trial: Trial, fees: Floats) -> Trial:
 def _merit(trial: Trial) -> float:
     """Return the cost, corrected for what is left of the constraints."""
     left = {key: max(over, -_scale(key)) for key, over in trial.excess.items()}
+    left[LOOP] *= trial.price_of_limits
     return trial.cost + sum(trial.multipliers[key] * over for key, over in left.items())
 
 

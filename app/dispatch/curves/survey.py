@@ -21,7 +21,7 @@ from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import Flow
 
 SCOUTING_SAMPLES = 200
-DEEP_SAMPLES = 6000
+DEEP_SAMPLES = 4000
 SCOUTED_TAIL_SHARE = 0.05
 CRITICAL_PER_KIND = 3
 NEAR_PU = 0.002

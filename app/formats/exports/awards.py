@@ -1,4 +1,4 @@
-"""The awards as CSV, for a spreadsheet."""
+"""The awards and the curves as CSV, for a spreadsheet."""
 
 import codecs
 import csv
@@ -6,6 +6,7 @@ import io
 import unicodedata
 from collections.abc import Iterator
 
+from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 
@@ -21,6 +22,7 @@ AWARD_COLUMNS = (
 COLUMNS = ("interval", "start", "end", "status", "inverter", *AWARD_COLUMNS)
 # These follow only where storage is on offer.
 STORAGE_COLUMNS = ("load", "power_kw", "shift_kw", "energy_kwh")
+CURVE_COLUMNS = ("inverter", "curve", "point", "v_pu", "share", "output_cap_kw", "reactive_kvar")
 
 
 def as_text(cell: str) -> str:
@@ -62,6 +64,21 @@ def awards_csv(request: ProcurementRequest, result: Result) -> Iterator[bytes]:
         yield text.getvalue().encode()
         text.seek(0)
         text.truncate()
+
+
+def curves_csv(feeder: Feeder, result: Result) -> bytes:
+    """Return one row for each point of each curve."""
+    rating_kva = {inverter.id: inverter.rating_kva for inverter in feeder.inverters}
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(CURVE_COLUMNS)
+    for curves in result.curves or ():
+        for kind in ("volt_var", "volt_watt"):
+            for point, (v_pu, share) in enumerate(getattr(curves, kind) or (), start=1):
+                power = round(share * rating_kva[curves.inverter], 6)
+                powers = (None, power) if kind == "volt_var" else (power, None)
+                writer.writerow((as_text(curves.inverter), kind, point, v_pu, share, *powers))
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _all_ascii(result: Result) -> bool:

@@ -5,6 +5,14 @@ from collections.abc import Sequence
 from app.procurement.published import Published
 from app.procurement.result import Result
 
+ACTIVATION_RULE = [
+    "The activation rule: the output comes first, and the reactive power is then clipped to the "
+    "rating, `min_power_factor` and the stated limits. Most inverters put reactive power first.",
+    "An offer's `max_curtailment_kw`, an inverter's `min_output_kw`, and the payments.",
+]
+# A response of 5 s, sampled each second, settles up to this loop gain.
+USUAL_MOST_LOOP_GAIN = 4.4
+
 
 class MarketExport(Published):
     cannot_carry: list[str]
@@ -44,5 +52,20 @@ def status_warnings(infeasible: list[int], failed: list[int]) -> list[str]:
         warnings.append(
             f"Failed intervals: {some_of(failed)}. Nothing is asked for in them, which does not "
             "mean that nothing is needed."
+        )
+    return warnings
+
+
+def curve_warnings(result: Result, infeasible: list[int], failed: list[int]) -> list[str]:
+    warnings = []
+    if unsolved := sorted([*infeasible, *failed]):
+        warnings.append(
+            f"The curves are sent for the whole horizon, but are not certified in intervals "
+            f"{some_of(unsolved)}."
+        )
+    if result.stability and result.stability.loop_gain_with_standing > USUAL_MOST_LOOP_GAIN:
+        warnings.append(
+            f"The loop gain is {result.stability.loop_gain_with_standing:.1f}. Inverters that "
+            "respond in 5 s and measure once a second may oscillate: set a longer response time."
         )
     return warnings

@@ -1,12 +1,9 @@
-"""OpenADR 3.1.0 events, one for each site in which something is bought.
-
-A site is a bus: its inverters and its loads are taken to be behind one meter.
-"""
+"""OpenADR 3.1.0 events: one for each site in which something is bought, or for each curve."""
 
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
@@ -18,20 +15,30 @@ from app.documents.document import Document, Id, Text
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import streamed
 from app.forecast.series import Series
-from app.formats.exports.messages import MarketExport, some_of, status_warnings, unsolved
-from app.grid.arrays import Floats
+from app.formats.exports.messages import (
+    ACTIVATION_RULE,
+    MarketExport,
+    curve_warnings,
+    some_of,
+    status_warnings,
+    unsolved,
+)
+from app.formats.exports.sites import DECIMALS, Instructions, Site, site_instructions, sites_of
 from app.grid.feeder.document import Feeder
+from app.procurement.curves import Points
 from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, IntervalResult, Result
+from app.procurement.result import Result
 
-PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT"]
-UNITS: dict[PayloadType, Literal["KW", "KVAR"]] = {
+PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT", "CURVE"]
+# OpenADR does not say what a curve is of, so units of our own tell the two apart.
+Units = Literal["KW", "KVAR", "VOLT_VAR_PU", "VOLT_WATT_PU"]
+UNITS: dict[PayloadType, Units] = {
     "EXPORT_CAPACITY_LIMIT": "KW",
     "CONTROL_SETPOINT": "KVAR",
 }
 LONGEST_TARGET = 128
-DECIMALS = 6
+_CURVE = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": "CURVE"}
 
 REACTIVE_SIGN = (
     "CONTROL_SETPOINT is the reactive power of the site's inverters together, in kvar. Positive "
@@ -47,6 +54,16 @@ CANNOT_CARRY = [
     "The sign of CONTROL_SETPOINT, which OpenADR leaves to the program: see `reactive_sign`.",
     "An offer's `max_curtailment_kw`, and the payments.",
 ]
+CURVE_SIGN = (
+    "In a CURVE, x is the inverter's terminal voltage in pu, and y a share of its rating in kVA. "
+    "With the units VOLT_VAR_PU, y is reactive power: positive injects and raises the voltage. "
+    "With VOLT_WATT_PU, y is a cap on the output."
+)
+CURVES_CANNOT_CARRY = [
+    "What a CURVE's axes are, which OpenADR leaves to the program: see `reactive_sign`.",
+    "Which of a site's inverters is to act. Only the event's name says so.",
+    *ACTIVATION_RULE,
+]
 
 
 class OpenAdrOptions(Document):
@@ -58,9 +75,11 @@ class OpenAdrOptions(Document):
     """The events' priority. 0 is the highest."""
     targets: dict[Id, Text] = Field(default_factory=dict)
     """Per bus id, the target by which the VTN knows that site. Default: the bus's id."""
+    nested_curves: bool = False
+    """Wrap a CURVE's points in a list, as the payload schema asks and the API's schema forbids."""
 
 
-# The field names of the next five classes are OpenADR's own.
+# The field names of the next six classes are OpenADR's own.
 class OpenAdrPeriod(Published):
     """A span of time."""
 
@@ -70,13 +89,22 @@ class OpenAdrPeriod(Published):
     """How long it lasts, as an ISO 8601 duration in minutes."""
 
 
+class OpenAdrPoint(Published):
+    """A point of a curve."""
+
+    x: float
+    """The voltage, per unit."""
+    y: float
+    """A share of the inverter's rating."""
+
+
 class OpenAdrPayload(Published):
     """One instruction."""
 
     type: PayloadType
-    """The site's highest net export, or its inverters' reactive power."""
-    values: list[float]
-    """One number: kW for the limit; kvar for the setpoint, negative to absorb."""
+    """The site's highest net export, its inverters' reactive power, or one inverter's curve."""
+    values: list[float | OpenAdrPoint | list[OpenAdrPoint]]
+    """One number in kW for the limit, or in kvar (negative absorbs); or a curve's points."""
 
 
 class OpenAdrInterval(Published):
@@ -97,7 +125,7 @@ class OpenAdrDescriptor(Published):
     """OpenADR's name for this object."""
     payloadType: PayloadType
     """The type that it describes."""
-    units: Literal["KW", "KVAR"]
+    units: Units
     """The unit of that type's values."""
 
 
@@ -107,7 +135,7 @@ class OpenAdrEvent(Published):
     programID: str
     """The program that it belongs to."""
     eventName: str
-    """The procurement's id and the site's bus."""
+    """The procurement's id and the site's bus; for a curve also its inverter and its kind."""
     priority: int
     """Its priority. 0 is the highest."""
     targets: list[str]
@@ -135,26 +163,11 @@ class OpenAdrExport(MarketExport):
     """A procurement as OpenADR 3.1.0 events."""
 
     events: list[OpenAdrEvent]
-    """One for each site that is selected in some interval."""
+    """One for each site that is selected in some interval, or for each curve."""
     sites: list[OpenAdrSite]
     """The site of each event, in the same order."""
     reactive_sign: str
-    """What the sign of CONTROL_SETPOINT means, to be agreed with the program."""
-
-
-@dataclass(frozen=True)
-class Instructions:
-    """What one site is to do, by interval. NaN leaves that quantity free."""
-
-    net_export_kw: Floats
-    reactive_kvar: Floats
-
-    @property
-    def intervals(self) -> list[int]:
-        """Return those in which it is to do anything."""
-        free = np.isnan(self.net_export_kw) & np.isnan(self.reactive_kvar)
-        numbers: list[int] = np.flatnonzero(~free).tolist()
-        return numbers
+    """What the sign of CONTROL_SETPOINT or of a CURVE means, to be agreed with the program."""
 
 
 def openadr_events(
@@ -169,18 +182,19 @@ def openadr_events(
     if request.storage_offers:
         detail = "This export has no place for storage. Its schedule is in the awards' CSV."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
-    if request.product == "curves":
-        detail = "OpenADR has no place for curves. They are in the result's `curves`."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
-    sites = _sites(feeder)
-    instructions = _instructions(sites, Inspector(feeder, request, series, result.curves), result)
+    if result.curves is not None:
+        return _curve_export(feeder, request, result, procurement_id, options)
+    sites = sites_of(feeder)
+    instructions = site_instructions(
+        sites, Inspector(feeder, request, series, result.curves), result
+    )
     selected = [site for site in sites if site.bus in instructions]
     if faults := _option_faults(options, feeder, selected):
         raise InputError(faults)
     infeasible, failed = unsolved(result)
     export = OpenAdrExport(
         events=[],
-        sites=selected,
+        sites=[OpenAdrSite(**asdict(site)) for site in selected],
         reactive_sign=REACTIVE_SIGN,
         cannot_carry=CANNOT_CARRY,
         warnings=status_warnings(infeasible, failed) + _site_warnings(selected, instructions),
@@ -195,47 +209,60 @@ def openadr_events(
     return export.model_copy(update={"events": streamed(events, result.totals.selections)})
 
 
-def _sites(feeder: Feeder) -> list[OpenAdrSite]:
-    sites: dict[str, OpenAdrSite] = {}
-    for inverter in feeder.inverters:
-        site = sites.setdefault(inverter.bus, OpenAdrSite(bus=inverter.bus, inverters=[], loads=[]))
-        site.inverters.append(inverter.id)
-    for load in feeder.loads:
-        if load.bus in sites:
-            sites[load.bus].loads.append(load.id)
-    return list(sites.values())
-
-
-def _instructions(
-    sites: list[OpenAdrSite], inspector: Inspector, result: Result
-) -> dict[str, Instructions]:
-    table = np.full((len(sites), 2, len(result.intervals)), np.nan)
-    for k, interval in enumerate(result.intervals):
-        if not any(award.selected for award in interval.dispatch):
-            continue
-        awards = {award.inverter: award for award in interval.dispatch}
-        loads_kw = _planned_loads_kw(inspector, k, interval)
-        for at, site in enumerate(sites):
-            load_kw = sum(loads_kw[load] for load in site.loads)
-            table[at, :, k] = _instruction([awards[name] for name in site.inverters], load_kw)
-    by_site = zip(sites, table, strict=True)
-    return {site.bus: Instructions(*rows) for site, rows in by_site if not np.isnan(rows).all()}
-
-
-def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) -> dict[str, float]:
-    return inspector.loads_kw(k, interval) | {
-        load.load: load.p_kw for load in interval.presumed_loads
-    }
-
-
-def _instruction(awards: list[Award], load_kw: float) -> tuple[float, float]:
-    output_kw = sum(a.presumed_kw if a.output_cap_kw is None else a.output_cap_kw for a in awards)
-    capped = any(award.output_cap_kw is not None for award in awards)
-    reactive_kvar = [award.reactive_kvar for award in awards]
-    return (
-        round(output_kw - load_kw, DECIMALS) if capped else math.nan,
-        round(sum(reactive_kvar), DECIMALS) if any(reactive_kvar) else math.nan,
+def _curve_export(
+    feeder: Feeder,
+    request: ProcurementRequest,
+    result: Result,
+    procurement_id: str,
+    options: OpenAdrOptions,
+) -> OpenAdrExport:
+    site_of = {inverter: site for site in sites_of(feeder) for inverter in site.inverters}
+    bought = [
+        (site_of[curves.inverter], f"{curves.inverter}/{kind}", units, points)
+        for curves in result.curves or ()
+        for kind, units in (("volt_var", "VOLT_VAR_PU"), ("volt_watt", "VOLT_WATT_PU"))
+        if (points := getattr(curves, kind))
+    ]
+    sites = [site for site, *_ in bought]
+    if faults := _option_faults(options, feeder, sites):
+        raise InputError(faults)
+    horizon = request.horizon
+    period = _period(horizon.start, horizon.intervals * horizon.interval_minutes)
+    events = [
+        OpenAdrEvent(
+            programID=options.program_id,
+            eventName=f"{procurement_id}/{site.bus}/{name}",
+            priority=options.priority,
+            targets=[options.targets.get(site.bus, site.bus)],
+            payloadDescriptors=[OpenAdrDescriptor.model_validate(_CURVE | {"units": units})],
+            intervalPeriod=period,
+            intervals=[
+                OpenAdrInterval(id=0, intervalPeriod=period, payloads=[_curve(points, options)])
+            ],
+        )
+        for site, name, units, points in bought
+    ]
+    infeasible, failed = unsolved(result)
+    warnings = curve_warnings(result, infeasible, failed)
+    if shared := list(dict.fromkeys(site.bus for site in sites if len(site.inverters) > 1)):
+        warnings.append(
+            f"Sites with several inverters: {some_of(shared)}. Each curve is only for the inverter "
+            "that its event names."
+        )
+    return OpenAdrExport(
+        events=events,
+        sites=[OpenAdrSite(**asdict(site)) for site in sites],
+        reactive_sign=CURVE_SIGN,
+        cannot_carry=CURVES_CANNOT_CARRY,
+        warnings=warnings,
+        infeasible_intervals=infeasible,
+        failed_intervals=failed,
     )
+
+
+def _curve(points: Points, options: OpenAdrOptions) -> OpenAdrPayload:
+    values = [OpenAdrPoint(x=v_pu, y=share) for v_pu, share in points]
+    return OpenAdrPayload(type="CURVE", values=[values] if options.nested_curves else [*values])
 
 
 def _payloads(net_export_kw: float, kvar: float) -> list[OpenAdrPayload]:
@@ -288,9 +315,7 @@ def _period(start: datetime, minutes: int) -> OpenAdrPeriod:
     return OpenAdrPeriod(start=start.astimezone(UTC), duration=f"PT{minutes}M")
 
 
-def _option_faults(
-    options: OpenAdrOptions, feeder: Feeder, sites: list[OpenAdrSite]
-) -> list[Fault]:
+def _option_faults(options: OpenAdrOptions, feeder: Feeder, sites: list[Site]) -> list[Fault]:
     faults = []
     if not re.fullmatch(r"[a-zA-Z0-9_-]{1,128}", options.program_id):
         detail = f"Program id {options.program_id!r} must be 1 to 128 letters, digits, _ and -."
@@ -313,7 +338,7 @@ def _option_faults(
     return faults
 
 
-def _site_warnings(sites: list[OpenAdrSite], instructions: dict[str, Instructions]) -> list[str]:
+def _site_warnings(sites: list[Site], instructions: dict[str, Instructions]) -> list[str]:
     warnings = []
     for site in sites:
         net_export_kw = instructions[site.bus].net_export_kw

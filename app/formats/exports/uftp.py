@@ -145,7 +145,7 @@ def uftp_requests(
         detail = "This export has no place for storage. Its schedule is in the awards' CSV."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
     if request.product == "curves":
-        detail = "UFTP has no place for curves. They are in the result's `curves`."
+        detail = "UFTP has no place for curves. Export them as ieee2030-5, openadr or curves.csv."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
     awards = (award for interval in result.intervals for award in interval.dispatch)
     curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))

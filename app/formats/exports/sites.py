@@ -1,0 +1,77 @@
+"""Sites: a bus's inverters and loads, which are taken to be behind one meter."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from app.dispatch.publish.detail import Inspector
+from app.grid.arrays import Floats
+from app.grid.feeder.document import Feeder
+from app.procurement.result import Award, IntervalResult, Result
+
+DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class Site:
+    bus: str
+    inverters: list[str] = field(default_factory=list)
+    loads: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Instructions:
+    """What one site is to do, by interval. NaN leaves that quantity free."""
+
+    net_export_kw: Floats
+    reactive_kvar: Floats
+
+    @property
+    def intervals(self) -> list[int]:
+        """Return those in which it is to do anything."""
+        free = np.isnan(self.net_export_kw) & np.isnan(self.reactive_kvar)
+        numbers: list[int] = np.flatnonzero(~free).tolist()
+        return numbers
+
+
+def sites_of(feeder: Feeder) -> list[Site]:
+    sites: dict[str, Site] = {}
+    for inverter in feeder.inverters:
+        site = sites.setdefault(inverter.bus, Site(inverter.bus))
+        site.inverters.append(inverter.id)
+    for load in feeder.loads:
+        if load.bus in sites:
+            sites[load.bus].loads.append(load.id)
+    return list(sites.values())
+
+
+def site_instructions(
+    sites: list[Site], inspector: Inspector, result: Result
+) -> dict[str, Instructions]:
+    table = np.full((len(sites), 2, len(result.intervals)), np.nan)
+    for k, interval in enumerate(result.intervals):
+        if not any(award.selected for award in interval.dispatch):
+            continue
+        awards = {award.inverter: award for award in interval.dispatch}
+        loads_kw = _planned_loads_kw(inspector, k, interval)
+        for at, site in enumerate(sites):
+            load_kw = sum(loads_kw[load] for load in site.loads)
+            table[at, :, k] = _instruction([awards[name] for name in site.inverters], load_kw)
+    by_site = zip(sites, table, strict=True)
+    return {site.bus: Instructions(*rows) for site, rows in by_site if not np.isnan(rows).all()}
+
+
+def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) -> dict[str, float]:
+    presumed_kw = {load.load: load.p_kw for load in interval.presumed_loads}
+    return inspector.loads_kw(k, interval) | presumed_kw
+
+
+def _instruction(awards: list[Award], load_kw: float) -> tuple[float, float]:
+    output_kw = sum(a.presumed_kw if a.output_cap_kw is None else a.output_cap_kw for a in awards)
+    capped = any(award.output_cap_kw is not None for award in awards)
+    reactive_kvar = [award.reactive_kvar for award in awards]
+    return (
+        round(output_kw - load_kw, DECIMALS) if capped else math.nan,
+        round(sum(reactive_kvar), DECIMALS) if any(reactive_kvar) else math.nan,
+    )
