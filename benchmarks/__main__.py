@@ -5,7 +5,7 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import rivals, scaling, series_file, service
+from benchmarks import release, rivals, scaling, series_file, service, utility
 from benchmarks.pairs import quality, verdict
 from tests.feeders import streets
 
@@ -39,7 +39,7 @@ MEASURES = {
     for measure in (
         *(rivals.printed, rivals.pandapower_opf, scaling.guarantee, rivals.power_grid_model),
         *(scaling.inverters, scaling.intervals, over_http, whole_day, start_up, scaling.solvers),
-        series_file.year_of_columns,
+        *(series_file.year_of_columns, release.against_release, utility.utility_feeders),
     )
 }
 

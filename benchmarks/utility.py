@@ -5,12 +5,13 @@ import shutil
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from dss import DSS
+from dss import DSS, DSSException
 from threadpoolctl import threadpool_limits
 
 from app.dispatch.engine import Engine
@@ -71,13 +72,13 @@ STUDIES = {
         "frozen",
         5,
         1.0,
-        {"v_max_pu": 1.06, "max_loading_percent": 1e3},
+        {"v_max_pu": 1.037, "max_loading_percent": 1e3},
     ),
     "EPRI J1, controls acting": Study(
         "epri-j1/Master_withPV.dss", "act", 5, 0.6, {"v_max_pu": 1.05, "max_loading_percent": 1e3}
     ),
     "IEEE 8500, controls acting": Study(
-        "ieee8500/Master-unbal.dss", "act", 5, 0.6, {"v_max_pu": 1.07, "max_loading_percent": 1e3}
+        "ieee8500/Master-unbal.dss", "act", 5, 0.6, {"v_max_pu": 1.06, "max_loading_percent": 1e3}
     ),
 }
 
@@ -99,10 +100,10 @@ def _our_guarantee(study, master):
 
 
 def _opendss_s(study, master, snapshots):
-    """Return the time of SNAPSHOTS, each from the last, at OpenDSS's own tolerance of 1e-4 pu."""
+    """Return the time of SNAPSHOTS, each from the last, and exact enough to tell a violation."""
     engine = _compiled(master)
     circuit, units = engine.ActiveCircuit, engine.ActiveCircuit.PVSystems
-    circuit.Solution.LoadMult = study.load_share
+    circuit.Solution.LoadMult, circuit.Solution.Tolerance = study.load_share, 1e-6
     rng = np.random.default_rng(0)
     common, own = rng.normal(size=(snapshots, 1)), rng.normal(size=(snapshots, units.Count))
     sun = SUN * (1 + 0.1 * (common + own) / np.sqrt(2))
@@ -111,13 +112,15 @@ def _opendss_s(study, master, snapshots):
     for shares in sun.tolist():
         for unit, share in zip(units, shares, strict=True):
             unit.Irradiance = share
-        circuit.Solution.Solve()
-        max(circuit.AllBusVmagPu)
+        # Controls that hunt end in an error.
+        with suppress(DSSException):
+            circuit.Solution.Solve()
+        circuit.AllBusVmagPu.max()
     return (time.perf_counter() - started) * SNAPSHOTS / snapshots
 
 
 def utility_feeders(repeats):
-    """OpenDSS runs 100 snapshots for each repeat, and its time is scaled to SNAPSHOTS."""
+    """OpenDSS runs 200 snapshots for each repeat, and its time is scaled to SNAPSHOTS."""
     if not (SHARED / "public" / "opendss").exists():
         print("The utility feeders need ../shared/public/opendss\n")
         return
@@ -125,12 +128,12 @@ def utility_feeders(repeats):
         print(f"{name}, {ROOFS} roofs")
         with tempfile.TemporaryDirectory() as scratch:
             master = study.written(Path(scratch))
-            theirs_s = _opendss_s(study, master, 100 * repeats)
+            theirs_s = _opendss_s(study, master, 200 * repeats)
             with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
                 ours_s, interval, peak_gb = pool.submit(_our_guarantee, study, master).result()
         selected = sum(award.selected for award in interval.dispatch)
         print(f"  {f'OpenDSS, {SNAPSHOTS:,} snapshots':<34}{theirs_s:9.3f} s")
         print(f"  {'import and guarantee':<34}{ours_s:9.3f} s   {interval.status}", end=", ")
-        print(f"{selected} selected, gap {interval.gap}, risk {interval.risk}")
+        print(f"{selected} selected, gap {interval.gap}, warnings {interval.warnings}")
         verdict("times sooner", theirs_s / ours_s, at_least=3)
         verdict("peak GB of the solver", peak_gb, at_most=1.5)
