@@ -83,10 +83,10 @@ def _register(stage: Stage) -> None:
 
 def _log_as_json(**_: object) -> None:
     configure_logging(settings.logged_from)
-    # The pool's logger would write plain lines of its own.
-    get_logger().propagate = True
 
 
+# The pool's logger would write plain lines of its own.
+get_logger().propagate = True
 app.steps["worker"].add(_Supervised)
 signals.setup_logging.connect(_log_as_json, weak=False)
 signals.worker_process_init.connect(lambda **_: _tasks(), weak=False)
