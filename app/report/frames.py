@@ -36,8 +36,11 @@ class Panel(TypedDict):
     shades: list[str]
     """A character for each bus: at its worst phase, and then at each phase."""
     overloads: list[int]
-    v_steps: list[int]
-    """Each voltage less the one before, in 1e-4 pu, phase by phase. They compress well so."""
+    v_steps: str
+    """Each voltage less the one before, in 1e-4 pu, phase by phase. They compress well so.
+
+    They are joined by commas, so that the browser parses only those that it is asked about.
+    """
 
 
 class Frame(TypedDict):
@@ -128,7 +131,7 @@ class Frames(Sequence[Frame]):
             broken=_broken(v_pu, voltages, len(overloads), exchanges),
             shades=_shades(v_pu, voltages, self._ramp),
             overloads=overloads.tolist(),
-            v_steps=steps.astype(int).tolist(),
+            v_steps=",".join(map(str, steps.astype(int).tolist())),
         )
 
 

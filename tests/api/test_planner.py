@@ -85,6 +85,7 @@ def test_a_dropped_opendss_zip_leads_to_a_report(url):
     assert request["uncertainty"]["source_voltage_std_pu"] == 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_on_a_phone_faults_stand_by_their_fields_and_curl_posts_the_same(url, tmp_path):
     feeder, forecast = tmp_path / f"{MARKUP}.json", tmp_path / "sun.csv"
@@ -113,7 +114,7 @@ def test_on_a_phone_faults_stand_by_their_fields_and_curl_posts_the_same(url, tm
         page.get_by_label("Column of the total").first.select_option(index=1)
         procure.click()
         expect(page.locator(".faults li", has_text="2026-07-01")).to_be_visible()
-        fill(page, {"Wander of the source, pu": 0, "Highest voltage, pu": 1042})
+        fill(page, {"Source wander, pu": 0, "Highest voltage, pu": 1042})
         page.fill("#day-date", "2026-07-01")
         procure.click()
         expect(faults_beside(page, "Highest voltage, pu")).to_contain_text("1042")
@@ -157,6 +158,7 @@ def test_with_keys_only_a_key_that_may_write_procures_and_it_is_not_kept(sites):
         assert key[-32:] not in page.content() + str(page.context.storage_state())
 
 
+@pytest.mark.slow
 def test_a_pandapower_file_is_told_by_its_content(url):
     with browser_page(url) as page:
         page.goto("/new")

@@ -64,17 +64,20 @@ def test_the_demo_procures_the_example_day(source, tmp_path, monkeypatch):
     program = [home / "bin" / "voltreserve"]
     with Server("--demo", "--workers", 1, program=program, cwd=tmp_path) as server:
         server.ready()
-        eventually(lambda: "13:00" in server.output(), "the setpoints")
-        eventually(lambda: "/new\n" in server.output(), "the curves")
-        reports = re.findall(r"Report of the \w+: (\S+)\n", server.output())
-        setpoints, curves = re.search(r"Expected cost +(\S+) +(\S+)", server.output()).groups()
-        assert 0 < float(curves) < float(setpoints)
+        report = eventually(lambda: re.search(r"setpoints: (\S+)\n", server.output()), "the demo")[
+            1
+        ]
+        assert "13:00" in server.output()
         with client(server.url) as http:
-            jobs = http.get("/v1/procurements").json()["items"]
-            assert len(jobs) == len(reports) == 2
-            for totals in (job["totals"] for job in jobs):
-                assert totals["selections"] > 0
-                assert totals["failed_intervals"] == totals["infeasible_intervals"] == 0
+            job = http.get(report.removesuffix("/report")).json()
+            assert job["progress"]["done"] == 12 and job["totals"]["selections"] > 0
+            assert job["totals"]["failed_intervals"] == job["totals"]["infeasible_intervals"] == 0
             pages = ("/", "/new", "/new/example.json", "/docs", "/swagger/swagger-ui.css")
-            for path in (*reports, *pages, "/static/list.js", "/static/planner/planner.js"):
+            for path in (report, *pages, "/static/list.js", "/static/planner/planner.js"):
                 assert http.get(path).status_code == 200
+        # The curves take as long again, so only the slow case waits for them.
+        if source is git_url:
+            eventually(lambda: "Report of the curves" in server.output(), "the curves")
+            setpoints, curves = re.search(r"Expected cost +(\S+) +(\S+)", server.output()).groups()
+            assert 0 < float(curves) < float(setpoints)
+            assert re.search(r"Intervals not solved +0 +0\b", server.output())

@@ -3,7 +3,8 @@
 (async () => {
   const one = (selector, root = document) => root.querySelector(selector);
   const all = (selector, root = document) => [...root.querySelectorAll(selector)];
-  const packed = Uint8Array.from(atob(one("#data").textContent), (c) => c.charCodeAt(0));
+  const bytes = atob(one("#data").textContent), packed = new Uint8Array(bytes.length);
+  for (let i = 0; i < bytes.length; i++) packed[i] = bytes.charCodeAt(i);
   const inflated = new Response(packed).body.pipeThrough(new DecompressionStream("deflate"));
   const data = await new Response(inflated).json();
 
@@ -21,7 +22,9 @@
       const shade = "v" + shades[path.dataset.i];
       if (path.getAttribute("class") !== shade) path.setAttribute("class", shade);
     }
-    const busesIn = (path) => [...shades].flatMap((shade, bus) => ("v" + shade === path.getAttribute("class") ? [bus] : []));
+    const byClass = {};
+    [...shades].forEach((shade, bus) => (byClass["v" + shade] ??= []).push(bus));
+    const busesIn = (path) => byClass[path.getAttribute("class")] ?? [];
     for (const path of all(".wires path", figure)) {
       path.setAttribute("d", busesIn(path).map((bus) => shapes().wires[bus]).join(""));
     }
@@ -111,7 +114,7 @@
   }
 
   function voltageAt(panel, node) {
-    const steps = panel.v_steps.slice(0, node + 1).reduce((sum, step) => sum + step);
+    const steps = panel.v_steps.split(",", node + 1).reduce((sum, step) => sum + Number(step), 0);
     return steps ? (steps / data.stepsPerPu).toFixed(4) : "none";
   }
 

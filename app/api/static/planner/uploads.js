@@ -89,6 +89,9 @@ export class FeederUpload extends Upload {
     });
     one("#example").addEventListener("click", () => {
       this.input.value = "";
+      // The example needs its own summer sun to have anything to buy.
+      field("date", "day").value = "2026-07-15";
+      field("timezone", "day").value = "Europe/Berlin";
       this.take(async () => {
         const body = await (await call("feeder", "/new/example.json")).blob();
         return json("feeder", "/v1/feeders", { method: "POST", body });
