@@ -10,6 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from app.api.examples import EXAMPLES
 from app.api.problems import Problem
+from app.formats.exports.ieee2030_5 import DerOptions
 from app.formats.exports.openadr import OpenAdrOptions
 from app.formats.exports.uftp_options import UftpOptions
 
@@ -41,7 +42,7 @@ def openapi_document(app: FastAPI) -> dict[str, Any]:
         separate_input_output_schemas=False,
     )
     _, own = models_json_schema(
-        [(model, "validation") for model in (Problem, OpenAdrOptions, UftpOptions)],
+        [(model, "validation") for model in (Problem, OpenAdrOptions, UftpOptions, DerOptions)],
         ref_template="#/components/schemas/{model}",
     )
     schemas = own["$defs"] | document["components"]["schemas"]
