@@ -23,21 +23,30 @@ from app.formats.exports.messages import (
     status_warnings,
     unsolved,
 )
-from app.formats.exports.sites import DECIMALS, Instructions, Site, site_instructions, sites_of
+from app.formats.exports.sites import (
+    DECIMALS,
+    Instructions,
+    Site,
+    site_instructions,
+    sites_of,
+    store_energies,
+)
 from app.grid.feeder.document import Feeder
 from app.procurement.curves import Points
 from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 
-PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT", "CURVE"]
+PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT", "CURVE", "CHARGE_STATE_SETPOINT"]
 # OpenADR does not say what a curve is of, so units of our own tell the two apart.
-Units = Literal["KW", "KVAR", "VOLT_VAR_PU", "VOLT_WATT_PU"]
+Units = Literal["KW", "KWH", "KVAR", "VOLT_VAR_PU", "VOLT_WATT_PU"]
 UNITS: dict[PayloadType, Units] = {
     "EXPORT_CAPACITY_LIMIT": "KW",
     "CONTROL_SETPOINT": "KVAR",
 }
 LONGEST_TARGET = 128
+# Neither of the dispatch setpoints may be negative, so neither can discharge.
+_CHARGE: PayloadType = "CHARGE_STATE_SETPOINT"
 _CURVE = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": "CURVE"}
 
 REACTIVE_SIGN = (
@@ -59,6 +68,11 @@ CURVE_SIGN = (
     "With the units VOLT_VAR_PU, y is reactive power: positive injects and raises the voltage. "
     "With VOLT_WATT_PU, y is a cap on the output."
 )
+STORAGE_CANNOT_CARRY = [
+    "A store's power, which OpenADR cannot make negative. CHARGE_STATE_SETPOINT is the kWh to "
+    "hold at the interval's end, reached at a constant power.",
+    "Which of a site's loads is to act. Only the event's name says so.",
+]
 CURVES_CANNOT_CARRY = [
     "What a CURVE's axes are, which OpenADR leaves to the program: see `reactive_sign`.",
     "Which of a site's inverters is to act. Only the event's name says so.",
@@ -102,9 +116,9 @@ class OpenAdrPayload(Published):
     """One instruction."""
 
     type: PayloadType
-    """The site's highest net export, its inverters' reactive power, or one inverter's curve."""
+    """The site's highest net export, its inverters' reactive power, a curve or a store's energy."""
     values: list[float | OpenAdrPoint | list[OpenAdrPoint]]
-    """One number in kW for the limit, or in kvar (negative absorbs); or a curve's points."""
+    """One number in kW, kWh or kvar (negative absorbs); or a curve's points."""
 
 
 class OpenAdrInterval(Published):
@@ -163,7 +177,7 @@ class OpenAdrExport(MarketExport):
     """A procurement as OpenADR 3.1.0 events."""
 
     events: list[OpenAdrEvent]
-    """One for each site that is selected in some interval, or for each curve."""
+    """One for each site that is ever selected, or for each curve; then one for each store."""
     sites: list[OpenAdrSite]
     """The site of each event, in the same order."""
     reactive_sign: str
@@ -179,11 +193,66 @@ def openadr_events(
     options: OpenAdrOptions,
 ) -> OpenAdrExport:
     """Return the events, or raise `InputError` with every fault in `options`."""
-    if request.storage_offers:
-        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
-    if result.curves is not None:
-        return _curve_export(feeder, request, result, procurement_id, options)
+    if result.curves is None:
+        export = _setpoint_export(feeder, request, series, result, procurement_id, options)
+    else:
+        export = _curve_export(feeder, request, result, procurement_id, options)
+    if not result.totals.shifted_kwh:
+        return export
+    stores = store_energies(feeder, result)
+    sites = [*export.sites, *(OpenAdrSite(**asdict(site)) for site, _ in stores)]
+    if faults := _option_faults(options, feeder, [Site(site.bus) for site in sites]):
+        raise InputError(faults)
+
+    def events() -> Iterator[OpenAdrEvent]:
+        yield from export.events
+        for site, held_kwh in stores:
+            yield _storage_event(site, held_kwh, request, procurement_id, options)
+
+    count = result.totals.selections + len(stores) * request.horizon.intervals
+    more = {"sites": sites, "cannot_carry": [*export.cannot_carry, *STORAGE_CANNOT_CARRY]}
+    return export.model_copy(update={"events": streamed(events, count), **more})
+
+
+def _storage_event(
+    site: Site,
+    held_kwh: list[float],
+    request: ProcurementRequest,
+    procurement_id: str,
+    options: OpenAdrOptions,
+) -> OpenAdrEvent:
+    horizon = request.horizon
+    intervals = [
+        OpenAdrInterval(
+            id=k,
+            intervalPeriod=_period(horizon.start_of(k), horizon.interval_minutes),
+            payloads=[OpenAdrPayload(type=_CHARGE, values=[round(kwh, DECIMALS)])],
+        )
+        for k, kwh in enumerate(held_kwh)
+    ]
+    return OpenAdrEvent(
+        programID=options.program_id,
+        eventName=f"{procurement_id}/{site.bus}/{site.loads[0]}/storage",
+        priority=options.priority,
+        targets=[options.targets.get(site.bus, site.bus)],
+        payloadDescriptors=[
+            OpenAdrDescriptor(
+                objectType="EVENT_PAYLOAD_DESCRIPTOR", payloadType=_CHARGE, units="KWH"
+            )
+        ],
+        intervalPeriod=intervals[0].intervalPeriod,
+        intervals=intervals,
+    )
+
+
+def _setpoint_export(
+    feeder: Feeder,
+    request: ProcurementRequest,
+    series: Mapping[str, Series],
+    result: Result,
+    procurement_id: str,
+    options: OpenAdrOptions,
+) -> OpenAdrExport:
     sites = sites_of(feeder)
     instructions = site_instructions(
         sites, Inspector(feeder, request, series, result.curves), result

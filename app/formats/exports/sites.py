@@ -46,6 +46,16 @@ def sites_of(feeder: Feeder) -> list[Site]:
     return list(sites.values())
 
 
+def store_energies(feeder: Feeder, result: Result) -> list[tuple[Site, list[float]]]:
+    """Return each load on offer as a site of its own, and its kWh after each interval."""
+    held_kwh: dict[str, list[float]] = {}
+    for interval in result.intervals:
+        for award in interval.storage:
+            held_kwh.setdefault(award.load, []).append(award.energy_kwh)
+    offered = (load for load in feeder.loads if load.id in held_kwh)
+    return [(Site(load.bus, loads=[load.id]), held_kwh[load.id]) for load in offered]
+
+
 def site_instructions(
     sites: list[Site], inspector: Inspector, result: Result
 ) -> dict[str, Instructions]:

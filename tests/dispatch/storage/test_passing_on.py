@@ -5,13 +5,33 @@ import io
 
 import pytest
 
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
 from tests.calls import result_of, submit
-from tests.dispatch.storage.days import BATTERIES, batteries, day
+from tests.dispatch.storage.days import BATTERIES, batteries, day, procure_all
+from tests.formats.exports.test_openadr import export, validators, values
 
 
 def rows_of(response):
     assert response.status_code == 200, response.text
     return [row for row in csv.DictReader(io.StringIO(response.text)) if row["load"]]
+
+
+def test_openadr_has_an_event_for_each_store():
+    raw_feeder, raw = batteries()[0], day([0.1, 0.9, 0.9], [0.6] * 3)
+    feeder, result = read_feeder(raw_feeder), procure_all(raw_feeder, raw)
+    found = export((feeder, read_request(raw, feeder, {}), {}, result))
+    assert [site["loads"] for site in found["sites"][-4:]] == [[name] for name in BATTERIES]
+    for at, event in enumerate(found["events"][-4:]):
+        sent_kwh = [each["CHARGE_STATE_SETPOINT"] for each in values(event).values()]
+        assert sent_kwh == pytest.approx(
+            [i.storage[at].energy_kwh for i in result.intervals], abs=1e-6
+        )
+    event_schema, payload_schemas = validators()
+    for event in found["events"]:
+        event_schema.validate(event)
+        for payload in (p for interval in event["intervals"] for p in interval["payloads"]):
+            payload_schemas[payload["type"]].validate(payload["values"])
 
 
 def test_the_schedule_is_passed_on(http):

@@ -41,5 +41,8 @@ def test_the_village_s_day(tmp_path, monkeypatch):
     assert noon["max_loading_percent"] == pytest.approx(100, abs=1)
     assert not any(award["selected"] for k in (0, -1) for award in hours[k]["dispatch"])
     assert solved["totals"] == pytest.approx(result["totals"], rel=1e-6)
+    offered = json.loads(Path("with-batteries.json").read_bytes())["totals"]
+    assert offered["infeasible_intervals"] == offered["failed_intervals"] == 0
+    assert offered["cost"] < result["totals"]["cost"]
     assert "sgen-0" in Path("awards.csv").read_text(encoding="utf-8-sig")
     assert "<html" in Path("report.html").read_text(encoding="utf-8")
