@@ -8,6 +8,7 @@ from functools import partial
 from app.dispatch.curves.design import Designer
 from app.dispatch.curves.sampling import HorizonSampler
 from app.dispatch.errors import IntervalFailedError
+from app.dispatch.horizon_risk.budget import share_out, within_budget
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.freezing import frozen
 from app.dispatch.model.grid_model import GridModel
@@ -65,7 +66,8 @@ class Engine:
     @property
     def needs_plan(self) -> bool:
         """Whether the intervals depend on something that is decided for the whole horizon."""
-        return self.request.product == "curves" or self._stores is not None
+        request = self.request
+        return bool(request.product == "curves" or self._stores or request.horizon_guarantee)
 
     def plan(self) -> Plan | None:
         """Run once, if `needs_plan`. An `IntervalFailedError` here fails the whole job."""
@@ -73,6 +75,8 @@ class Engine:
             plan = Plan()
             if self._stores:
                 plan.storage = schedule(self.grid, self._stores, self._horizon_sampler(None))
+            if risk := self.request.horizon_guarantee:
+                plan.budget = share_out(self.grid, risk, partial(self._outlook, plan))
             if self.request.product == "curves":
                 designed = Designer(self.grid, self._horizon_sampler(plan)).plan()
                 plan = designed.model_copy(update={"storage": plan.storage})
@@ -102,7 +106,7 @@ class Engine:
             if plan and plan.curves is not None:
                 result = certified(self.grid, self._horizon_sampler(plan), interval, plan.curves)
             else:
-                result = self._solve(interval, self._outlook(plan, interval), slot)
+                result = self._solve(interval, plan)
             if slot and slot.shift_kw.any():
                 restate_without_dispatch(result, self.grid, interval, self._horizon_sampler(None))
         except (IntervalFailedError, *NUMERICAL_TROUBLE) as error:
@@ -113,14 +117,20 @@ class Engine:
         result = failed_interval(self.grid.feeder, self.request, interval, reason)
         return with_storage(result, slot) if (slot := self._slot(plan, interval)) else result
 
-    def _solve(self, interval: int, outlook: Outlook, slot: Slot | None) -> IntervalResult:
+    def _solve(self, interval: int, plan: Plan | None) -> IntervalResult:
+        outlook, slot = self._outlook(plan, interval), self._slot(plan, interval)
         solvers, risk = Solvers(self.request.solver), self.request.risk
         forecast = Setpoints.at_forecast(outlook)
         problem = Problem.certain(self.grid, self.request.prices, forecast)
         sampler = Sampler.if_uncertain(self.grid, outlook, interval)
         problem, tail = with_expected_use(problem, sampler, solvers), None
         if sampler and isinstance(risk, GuaranteeRisk):
-            chosen, measured = guarantee(problem, risk, sampler, solvers)
+            if plan and plan.budget:
+                chosen, measured = within_budget(
+                    problem, risk, sampler, solvers, plan.budget, interval
+                )
+            else:
+                chosen, measured = guarantee(problem, risk, sampler, solvers)
             answer = Answer(*chosen.as_published(), measured)
         else:
             if sampler and isinstance(risk, CvarRisk):

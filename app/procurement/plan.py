@@ -14,12 +14,21 @@ class StorageSchedule(Published):
     energy_prices: list[list[float]]
 
 
+class RiskBudget(Published):
+    """The risk that each interval aims at, under a guarantee for the horizon."""
+
+    aims: list[float]
+    steering_days: int
+    certifying_days: int
+
+
 class Plan(Published):
     """It is stored as JSON while its job runs, so a field that is added needs a default."""
 
     warnings: list[str] = Field(default_factory=list)
     """What the result should say about it."""
     storage: StorageSchedule | None = None
+    budget: RiskBudget | None = None
     curves: list[InverterCurves] | None = None
     """The curves that are bought, in the feeder's order."""
     stability: Stability | None = None

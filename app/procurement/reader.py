@@ -23,6 +23,7 @@ from app.forecast.uncertainty.kind import Context
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import exempt_buses, is_radial
 from app.procurement.certificate import check_samples_needed, scenarios_needed
+from app.procurement.horizon_risk import check_horizon_risk
 from app.procurement.request import ProcurementRequest
 from app.procurement.storage.checks import check_storage_offers
 from app.procurement.terms import CvarRisk, GuaranteeRisk, Limits
@@ -129,6 +130,8 @@ def _check(review: Review, request: ProcurementRequest) -> None:
     check_source(review, ("source_forecast",), request.source_forecast)
     _check_uncertainty(review, request, unforecast)
     review.check_ids(("offers",), request.offers, "inverter")
+    if request.horizon_guarantee:
+        check_horizon_risk(review, request)
     if request.storage_offers:
         check_storage_offers(review, request.storage_offers, _point_forecasts(review, request))
     _check_product(review, request)

@@ -96,6 +96,13 @@ class ProcurementRequest(Document):
     """Your own names and values. They come back with the job, and the list filters by them."""
 
     @property
+    def horizon_guarantee(self) -> GuaranteeRisk | None:
+        """The guarantee, if it is for the horizon as a whole and there is a risk."""
+        risk = self.risk
+        whole = isinstance(risk, GuaranteeRisk) and risk.per == "horizon" and self.uncertain
+        return risk if isinstance(risk, GuaranteeRisk) and whole else None
+
+    @property
     def uncertain(self) -> bool:
         """Whether a forecast may be wrong or an inverter may not obey, so that there is a risk."""
         return _is_uncertain(dict(self))

@@ -105,6 +105,23 @@ class MeasuredRisk(Published):
     """The share (0 to 1) of samples in which controls never rest. Each counts at its worst."""
     hunting_controls: list[str] = Field(default=[])
     """The ids of those controls."""
+    violating_samples: list[int] | None = None
+    """With `risk.per: horizon`, the samples that violate. A number is one day in all intervals."""
+
+
+class HorizonRisk(Published):
+    """The chance that any interval violates, on whole days that played no part in the search."""
+
+    violation_probability: float
+    """The share (0 to 1) of those days on which some interval violates."""
+    upper_bound: float
+    """The one-sided Clopper–Pearson bound (0 to 1) on that probability."""
+    confidence: float
+    """The confidence level (0 to 1) of `upper_bound`."""
+    samples: int
+    """Number of days."""
+    certified: bool
+    """Whether `upper_bound` is within the target. The intervals' `status` does not say so."""
 
 
 class ControlPosition(Published):
@@ -236,6 +253,8 @@ class Result(Published):
     """What a reader should know before acting on it."""
     versions: dict[str, str]
     """The version of each package that made it."""
+    risk: HorizonRisk | None = None
+    """The certificate of `risk.per: horizon`. Null otherwise."""
     curves: list[InverterCurves] | None = None
     """The curves of each selected inverter, for the whole horizon. Null under setpoints."""
     stability: Stability | None = None

@@ -109,7 +109,9 @@ class GuaranteeRisk(CheckedRisk):
     kind: Literal["guarantee"]
     """The risk mode."""
     max_violation_probability: Probability = 0.01
-    """The highest accepted probability (0 to 1), per interval, that any limit is violated."""
+    """The highest accepted probability (0 to 1) that any limit is violated."""
+    per: Literal["interval", "horizon"] = "interval"
+    """Whether that probability is of each interval, or of any interval of the horizon."""
     confidence: Probability = 0.99
     """The confidence level (0 to 1) of the certificate."""
 

@@ -11,6 +11,7 @@ from math import fsum
 from app.documents.wording import listed
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import is_radial
+from app.procurement.horizon_risk import horizon_risk, uncertified
 from app.procurement.plan import Plan
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.request import ProcurementRequest
@@ -85,9 +86,12 @@ def assemble(
         failed_intervals=statuses.count("failed"),
     )
     plan = plan or Plan()
+    budget = plan.budget
+    risk = horizon_risk(request, intervals, budget.certifying_days) if budget else None
     result = Result(
         totals=totals,
-        warnings=[*plan.warnings, *_warnings(request, intervals)],
+        risk=risk,
+        warnings=[*uncertified(risk), *plan.warnings, *_warnings(request, intervals)],
         versions=versions(),
         curves=plan.curves,
         stability=plan.stability,

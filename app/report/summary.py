@@ -123,6 +123,15 @@ def worst_risk(result: Result) -> WorstRisk | None:
 
 
 def risk(result: Result) -> str:
+    if (day := result.risk) is None:
+        return _interval_risk(result)
+    return (
+        f"The chance that any interval breaks a limit is {chance(day.violation_probability)} (at "
+        f"most {chance(day.upper_bound)}, at {chance(day.confidence)} confidence)."
+    )
+
+
+def _interval_risk(result: Result) -> str:
     worst = worst_risk(result)
     if worst is None:
         return "No risk was measured."
@@ -137,6 +146,8 @@ def risk(result: Result) -> str:
 
 def verdict(result: Result) -> str:
     infeasible, failed = result.totals.infeasible_intervals, result.totals.failed_intervals
+    if result.risk and not (result.risk.certified or infeasible or failed):
+        return "The guarantee for the horizon is not met."
     if not (infeasible or failed):
         return "At the planned power, every limit holds in an AC power flow."
     parts = [f"{infeasible} infeasible"] * bool(infeasible) + [f"{failed} failed"] * bool(failed)

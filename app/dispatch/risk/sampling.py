@@ -102,8 +102,8 @@ class Sampler:
         """Deal the user's scenarios at random into those that certify and those that search."""
         generator = np.random.default_rng([*self._key, SPLIT_STREAM])
         order: Indices = generator.permutation(scenarios.count)
-        if self._grid.request.storage_offers:
-            # What steers the schedule in one interval must not certify it in another.
+        if self._grid.request.storage_offers or risk.per == "horizon":
+            # What steers the horizon's plan in one interval must not certify it in another.
             order = dealt_for_horizon(scenarios, self.outlook.seed)
         parts = np.split(order, [scenarios_held_out(risk, scenarios.count)])
         return [scenarios.take(part) for part in parts]
@@ -119,6 +119,8 @@ class Sampler:
             steering = self._split(self.spread, risk)[1]
             return list(Batch(self._grid, steering, steering.count, (*self._key, SEARCH_STREAM)))
         batch = self._fresh(SEARCH_STREAM, max(risk.check_samples, BLOCK_SAMPLES))
+        return list(batch) if self.can_keep(batch.count) else batch
+
+    def can_keep(self, count: int) -> bool:
         loads = len(self.outlook.load_kw) * bool(self.load_room_kw.any())
-        values = batch.count * (len(self.outlook.pv_kw) + 2 * loads)
-        return list(batch) if values <= MOST_KEPT_VALUES else batch
+        return count * (len(self.outlook.pv_kw) + 2 * loads) <= MOST_KEPT_VALUES

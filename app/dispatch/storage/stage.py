@@ -110,6 +110,9 @@ class Stage:
         point, risk = self.point, self._grid.request.risk
         certain, sampler = self._at(power_kw := self.power_kw(point.setpoints))
         if sampler and isinstance(risk, GuaranteeRisk):
+            if risk.per == "horizon":
+                share = risk.max_violation_probability / len(self._stores.own_kw)
+                risk = risk.model_copy(update={"max_violation_probability": share})
             aim, blocks = (
                 aim_for(risk, sampler.for_certificate(risk, 0).count),
                 self._blocks(risk, power_kw),

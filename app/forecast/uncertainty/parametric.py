@@ -17,6 +17,7 @@ from app.forecast.review import MOST_VALUES, Review
 from app.forecast.samples import Distribution, Outlook, Samples
 from app.forecast.scores.correlation import EvenScores, Scores, spatial_scores
 from app.forecast.scores.distances import on_earth_m, on_plan_m
+from app.forecast.scores.in_time import LOADS, REACTIVE_LOADS, for_part
 from app.forecast.scores.normal import Truncation, row_blocks
 from app.forecast.uncertainty.kind import HERE, Context, Kind, Spreader
 from app.grid.arrays import Floats
@@ -52,6 +53,8 @@ class ParametricUncertainty(Kind):
     """Two inverters' errors have the correlation exp(−distance / this length in metres)."""
     correlation: Share | None = None
     """One correlation (0 to 1) for every pair of inverters. With neither given it is 1."""
+    correlation_time_minutes: Positive | None = None
+    """Errors have the correlation exp(−minutes apart / this), for `risk.per: horizon`."""
     samples: Annotated[int, Field(strict=True, ge=1, le=1_000_000), WHOLE] = 1000
     """Number of samples that the CVaR is taken over."""
     load_relative_std: RelativeStd | list[RelativeStd] = 0.0
@@ -145,10 +148,12 @@ class Sampler:
         def draw(generator: np.random.Generator, count: int) -> Samples:
             pv_kw, kw, kvar = pv.draw(generator, count), load_kw, load_kvar
             if std > 0:
-                factors = self._load_factors(generator, count, std)
+                factors = self._load_factors(for_part(generator, LOADS), count, std)
                 kw, kvar = kw * factors, np.multiply(factors, kvar, out=factors)
             if reactive_std > 0:
-                kvar = kvar * self._load_factors(generator, count, reactive_std)
+                kvar = kvar * self._load_factors(
+                    for_part(generator, REACTIVE_LOADS), count, reactive_std
+                )
             return Samples(pv_kw, kw, kvar, forecast.source_pu[:, None])
 
         lowest, highest = self._factor_range(std)

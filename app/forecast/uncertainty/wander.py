@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.forecast.samples import Distribution, Outlook, Samples
+from app.forecast.scores.in_time import SOURCES, for_part
 from app.forecast.scores.normal import Truncation, standard_normals
 
 # Keeps these draws apart from the dispatch's, which are seeded by (seed, interval, stream).
@@ -26,6 +27,6 @@ def with_wander(outlook: Outlook, k: int, std_pu: float, truncation: Truncation)
     rest = spread if isinstance(spread, Distribution) else Distribution.certain(outlook, 1000)
 
     def draw(generator: np.random.Generator, count: int) -> Samples:
-        return wandered(rest.draw(generator, count), generator)
+        return wandered(rest.draw(generator, count), for_part(generator, SOURCES))
 
     return replace(outlook, spread=replace(rest, draw=draw))

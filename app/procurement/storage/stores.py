@@ -86,7 +86,7 @@ class Stores:
     def least_kwh(self) -> Floats:
         """What each must hold at the end of each interval."""
         is_due = np.arange(len(self.own_kw))[:, None] == self.due
-        return np.maximum(self.min_kwh, self.final_kwh * is_due)
+        return np.asarray(np.maximum(self.min_kwh, self.final_kwh * is_due))
 
     @cached_property
     def corridor_kwh(self) -> tuple[Floats, Floats]:

@@ -1,0 +1,1 @@
+"""A guarantee for the horizon as a whole: that no interval of it violates."""

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from app.documents.faults import InputError
+from app.forecast.scores.in_time import InTime
+from tests.dispatch.procure import engine_for
+from tests.dispatch.storage.days import (
+    GAUSSIAN,
+    assert_energy_balances,
+    batteries,
+    day,
+    procure_all,
+)
+from tests.feeders import request
+from tests.inputs import case
+from tests.references.grid_model import Reference
+from tests.references.reality import (
+    activated_kva,
+    available_kw,
+    column,
+    correlated_normals,
+    loads_kva,
+    truncated,
+)
+
+FEEDER = case("fishbone-20.feeder")
+WHOLE_DAY = {"kind": "guarantee", "max_violation_probability": 0.05, "per": "horizon"}
+
+
+def sunny_days(sun, count, rho, seed):
+    """Yield each interval's available power, with errors that follow on from the last one's."""
+    rng = np.random.default_rng(seed)
+    scores = correlated_normals(FEEDER, rng, count)
+    for share in sun:
+        scores = rho * scores + np.sqrt(1 - rho**2) * correlated_normals(FEEDER, rng, count)
+        yield available_kw(FEEDER, share, 0.1 * truncated(scores))
+
+
+def true_day_risk(asked, result, count, rho=0.0):
+    violated, reference = np.zeros(count, dtype=bool), Reference(FEEDER)
+    days = sunny_days(asked["pv_forecast"]["profile"], count, rho, seed=7)
+    for k, (interval, sun_kw) in enumerate(zip(result.intervals, days, strict=True)):
+        load_kva = loads_kva(FEEDER)
+        if kw := asked.get("load_forecast", {}).get("kw"):
+            load_kva *= [kw[load["id"]][k] for load in FEEDER["loads"]] / column(
+                FEEDER["loads"], "p_kw"
+            )
+        violated |= reference.violated(activated_kva(FEEDER, interval, sun_kw), load_kva)
+    return violated.mean()
+
+
+@pytest.mark.parametrize("rho", [0, 0.8, 1])
+def test_scores_drawn_apart_are_correlated_in_time(rho):
+    scores = [InTime([3], k, 7, rho).standard_normal((1, 40_000))[0] for k in range(7)]
+    apart = abs(np.arange(7)[:, None] - np.arange(7))
+    assert np.cov(scores) == pytest.approx(rho**apart, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_example_day_is_guaranteed_for_less_than_an_even_split():
+    asked = case("day.request") | {"uncertainty": GAUSSIAN, "risk": WHOLE_DAY}
+    result = procure_all(FEEDER, asked)
+    even = {"kind": "guarantee", "max_violation_probability": 0.05 / 15}
+    split = procure_all(FEEDER, asked | {"risk": even})
+    risk = true_day_risk(asked, result, 10_000)
+    assert result.risk.certified
+    assert 0.02 < risk < 0.05
+    assert result.totals.cost < split.totals.cost
+
+
+def test_errors_that_last_let_each_interval_take_more_of_the_risk():
+    uncertainty = GAUSSIAN | {"correlation_time_minutes": 6000}
+    asked = request(
+        [0, 0.8, 0.8, 0.8], uncertainty=uncertainty, risk=WHOLE_DAY | {"check_samples": 4000}
+    )
+    result = procure_all(FEEDER, asked)
+    assert result.risk.certified
+    assert sum(interval.risk.violation_probability for interval in result.intervals) > 0.05
+    assert 0.02 < true_day_risk(asked, result, 4000, np.exp(-60 / 6000)) < 0.05
+
+
+def as_days(sun, count):
+    days = np.array(list(sunny_days(sun, count, 0.9, seed=1)))
+    kw = {unit["id"]: days[:, :, at].tolist() for at, unit in enumerate(FEEDER["inverters"])}
+    return {"kind": "scenarios", "pv_kw": kw}
+
+
+def test_scenarios_are_whole_days_and_go_with_storage():
+    feeder, sun = batteries()[0], [0, 0.8, 0.7]
+    asked = day(sun, [1] * 3, uncertainty=as_days(sun, 2000), risk=WHOLE_DAY)
+    result = procure_all(feeder, asked)
+    assert (result.risk.samples, result.risk.certified) == (1000, True)
+    days = {number for each in result.intervals for number in each.risk.violating_samples}
+    assert 0 < len(days) == round(1000 * result.risk.violation_probability)
+    assert_energy_balances(feeder, asked, result)
+
+
+def test_a_day_that_cannot_be_guaranteed_says_so():
+    offers = {unit["id"]: {"available": False} for unit in FEEDER["inverters"]}
+    risk = WHOLE_DAY | {"check_samples": 500}
+    result = procure_all(FEEDER, request([0.8], uncertainty=GAUSSIAN, risk=risk, offers=offers))
+    assert not result.risk.certified
+    assert "horizon is not met" in result.warnings[0]
+
+
+def test_what_has_no_whole_days_is_refused():
+    ragged = as_days([0.8, 0.8], 400)
+    for rows in ragged["pv_kw"].values():
+        rows[1].pop()
+    for more in ({"uncertainty": ragged}, {"uncertainty": GAUSSIAN, "product": "curves"}):
+        with pytest.raises(InputError) as raised:
+            engine_for(FEEDER, request([0.8, 0.8], risk=WHOLE_DAY, **more))
+        assert [fault.pointer for fault in raised.value.faults] == ["#/risk/per"]
