@@ -21,6 +21,7 @@ from tests.inputs import case, shared
 from tests.references.curved import CurvedReference
 
 JUDGED_SAMPLES = 5000
+MELBOURNE_LIMIT_V = 248
 
 
 def clear_day(intervals=12, load_share=1.0, **fields):
@@ -74,6 +75,8 @@ def judged(feeder, asked, plan, numbers):
 def compared(feeder, asked, preset):
     plan, intervals, _ = as_curves(feeder, asked)
     solved("setpoints", feeder, asked)
+    if preset is None:
+        return plan, intervals
     defaults = [
         InverterCurves(inverter=unit["id"], volt_var=own.volt_var, volt_watt=own.volt_watt)
         for unit in feeder["inverters"]
@@ -84,14 +87,17 @@ def compared(feeder, asked, preset):
     return plan, intervals
 
 
-def reference_cases():
+def noon(names=("noon-guarantee", "noon-wander")):
     feeder = case("fishbone-20.feeder")
-    for name in ("noon-guarantee", "noon-wander", "morning-curves"):
+    for name in names:
         asked = case(f"{name}.request") | {"product": "setpoints"}
         print(f" {name}")
-        plan, intervals, _ = as_curves(feeder, asked)
+        plan, intervals = compared(feeder, asked, "ieee1547_b")
         judged(feeder, asked, plan, list(range(len(intervals))))
-        solved("setpoints", feeder, asked)
+
+
+def morning():
+    noon(["morning-curves"])
 
 
 def _streets(count):
@@ -119,8 +125,12 @@ def european_lv():
 
 
 def melbourne_lv28():
+    """Its inverters have their grid code's curves already, which hold the file's own limit."""
     feeder = _from_opendss(shared("public/opendss/melbourne-lv28"), "Master.txt")
-    compared(feeder, clear_day(load_share=0.3, limits={"v_max_pu": 1.1}), "as4777_a")
+    for bus in feeder["buses"]:
+        if bus["nominal_kv"] < 1:
+            bus["v_max_pu"] = MELBOURNE_LIMIT_V / 250
+    compared(feeder, clear_day(load_share=0.1), None)
 
 
 def speed():
@@ -131,7 +141,7 @@ def speed():
     print(f"    {seconds / solved('setpoints', feeder, asked, every=8)[-1]:.2f} times as long")
 
 
-CASES = {f.__name__: f for f in (reference_cases, streets_100, european_lv, melbourne_lv28, speed)}
+CASES = {f.__name__: f for f in (noon, morning, streets_100, european_lv, melbourne_lv28, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.curves", description=__doc__)

@@ -64,7 +64,7 @@ class CurvedReference(LiveReference):
         std_pu = request["uncertainty"].get("source_voltage_std_pu", 0)
         source_pu = feeder["sources"][0]["voltage_pu"] + std_pu * truncated(rng.normal(size=count))
         obeys = rng.random(sun_kw.shape) < request.get("response_probability", 1)
-        load_kva = loads_kva(feeder)
+        load_kva = loads_kva(feeder)[: len(feeder["loads"]) - len(self.shunts)]
         if profile := request.get("load_forecast", {}).get("profile"):
             load_kva = load_kva * profile[interval]
         offers = request.get("offers")

@@ -106,7 +106,7 @@ class Descent:
             ranks = np.append(0, np.cumsum(pool.shares[order]))
             within = np.diff(np.clip(ranks, low * aim, high * aim))
             means.append(within @ excess[order] / max(within.sum(), 1e-300))
-            violating = pool.shares[columns] @ (excess[columns] > EXCESS_SCALE_PU)
+            violating = float(pool.shares[columns] @ (excess[columns] > EXCESS_SCALE_PU))
             within = np.diff(np.clip(ranks, low * aim, max(high * aim, violating)))
             weights[order] = within / max(within.sum(), 1e-300)
         return np.array(means), weights

@@ -133,7 +133,7 @@ class Designer:
         if fees.any() and number == CHOOSING_ROUND:
             trial = without_dear(descent, trial, fees)
         trial = descent.run(trial, paces, thinning=number in THINNING_ROUNDS and bool(fees.any()))
-        return without_idle(trial) if 0 < number < len(PACES) - 1 else trial
+        return without_idle(descent, trial, paces[-1]) if 0 < number < len(PACES) - 1 else trial
 
     def _standing_slopes(self) -> Floats:
         """Return the steepest of each inverter's own Volt-Watt curve, and of its Volt-VAr curve."""

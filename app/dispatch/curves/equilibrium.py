@@ -21,6 +21,9 @@ NUDGE_PU = 2e-4
 # A curve that nearly acts keeps this much of its gradient, so that it can be brought back.
 NEARLY_SHARE = 0.02
 NEARLY_WIDTHS = 0.2
+# Feedback mostly weakens an effect. At an inverter's rating the slopes are so steep that a sample's
+# adjoint would run away, and swamp the gradient.
+MOST_AMPLIFICATION = 3.0
 
 
 @dataclass(frozen=True)
@@ -126,14 +129,21 @@ class Equilibrium:
         paid_by_v[at] = paid_by_cap * cap_by_v + paid_by_reactive * reactive_by_v
         if by_own:
             paid_by_v[at] += paid(by_own)
-        for _ in range(iterations):
-            total = (prices.powers + self._feedback).reshape(shape)
-            self._adjoint += damping * (paid_by_v + (powers_by_v * total).sum(0) - self._adjoint)
-            self._feedback = self._pool.v_by_power.T @ self._adjoint
+        direct = paid_by_v + (powers_by_v * prices.powers.reshape(shape)).sum(axis=0)
+        self._follow(direct, powers_by_v, damping, iterations)
         total = (prices.powers + self._feedback).reshape(shape)
         of_cap = paid_by_cap + (by_cap.powers * total).sum(axis=0)[at]
         of_reactive = paid_by_reactive + (by_reactive.powers * total).sum(axis=0)[at]
         return _by_ramps(ramps, places, ramp, of_cap, of_reactive)
+
+    def _follow(self, direct: Floats, powers_by_v: Floats, damping: float, iterations: int) -> None:
+        """Iterate the adjoint: what a pu at each inverter costs, once all have answered it."""
+        most = MOST_AMPLIFICATION * abs(direct).max(axis=0)
+        for _ in range(iterations):
+            answered = (powers_by_v * self._feedback.reshape(powers_by_v.shape)).sum(axis=0)
+            self._adjoint += damping * (direct + answered - self._adjoint)
+            np.clip(self._adjoint, -most, most, out=self._adjoint)
+            self._feedback = self._pool.v_by_power.T @ self._adjoint
 
 
 def _nearly(distance: Floats) -> Floats:

@@ -7,19 +7,24 @@ from app.grid.arrays import Floats
 
 # Of what the busiest inverter does under stress.
 IDLE_SHARE = 0.004
-# An inverter that gives back less than this share of its payments is better left as it was.
+# An inverter that gives back less than this share of its payments may be better left as it was.
 LEAST_WORTH_SHARE = 0.3
+PROVING_STEPS = 15
 MOST_REFUSALS = 4
 MOST_TRIALS = 14
 TRIAL_PACES = np.geomspace(0.8, 0.15, 50)
 
 
-def without_idle(trial: Trial) -> Trial:
+def without_idle(descent: Descent, trial: Trial, pace: float) -> Trial:
+    """Drop the inverters that do nothing, and those that the others prove to be better without."""
     busy = trial.stressed_kva > IDLE_SHARE * trial.stressed_kva.max()
-    kept = busy | ((trial.worth > 2 * trial.paid) & (trial.paid > 0))
-    if trial.holds:
-        kept &= trial.worth >= LEAST_WORTH_SHARE * trial.paid
-    return trial.keeping(kept) if kept.any() else trial
+    if (kept := busy | ((trial.worth > 2 * trial.paid) & (trial.paid > 0))).any():
+        trial = trial.keeping(kept)
+    earning = trial.worth >= LEAST_WORTH_SHARE * trial.paid
+    if not trial.holds or earning.all() or not earning.any():
+        return trial
+    other = descent.run(trial.keeping(earning), np.full(PROVING_STEPS, pace))
+    return other if _is_better(other, trial) else trial
 
 
 def without_dear(descent: Descent, trial: Trial, fees: Floats) -> Trial:
@@ -34,7 +39,7 @@ def without_dear(descent: Descent, trial: Trial, fees: Floats) -> Trial:
         order = np.argsort(best.stressed_kva[open_to] / fees[rows[open_to]])
         dropped = open_to[order[: min(at_once, len(rows) - 1)]]
         other = descent.run(best.keeping(~np.isin(np.arange(len(rows)), dropped)), TRIAL_PACES)
-        if _merit(other) < _merit(best) and _holds_as_well(other, best):
+        if _is_better(other, best):
             best = other
         elif at_once > 1:
             at_once //= 2
@@ -50,8 +55,8 @@ def _merit(trial: Trial) -> float:
     return trial.cost + sum(trial.multipliers[key] * over for key, over in left.items())
 
 
-def _holds_as_well(trial: Trial, other: Trial) -> bool:
-    return all(
+def _is_better(trial: Trial, other: Trial) -> bool:
+    return _merit(trial) < _merit(other) and all(
         over < max(other.excess[key], 0) + 0.2 * _scale(key) for key, over in trial.excess.items()
     )
 

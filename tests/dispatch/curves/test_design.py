@@ -27,6 +27,9 @@ slow = pytest.mark.slow
 def assert_certified(feeder, asked, result, samples=4000):
     """Check every interval against the reference, and return what that finds."""
     judge, found = CurvedReference(feeder), []
+    if "inverter_control" in feeder:
+        # These reach their ratings, where the room for reactive power has an infinite slope.
+        judge.damping = 0.15
     for k, interval in enumerate(result.intervals):
         assert interval.status == "solved", interval.reason
         assert interval.risk.upper_bound <= 0.01
