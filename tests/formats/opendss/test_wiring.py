@@ -123,5 +123,5 @@ def test_every_mode_and_the_report_work_on_mixed_wiring(risk, tmp_path):
     assert interval.v_max_pu <= highest_pu - 0.005 + 1e-5
     assert interval.lower_bound is None or interval.lower_bound <= interval.cost * (1 + 1e-6)
     page = render_report(feeder, request, {}, assemble(feeder, request, [interval]))
-    assert all(f"Phase {name}<" in page for name in ("a", "ab", "l1"))
+    assert all(f"{name}<" in page for name in ("Phase a", "Phase ab", "Leg l1"))
     assert f"{feeder.inverters[4].id} (l2)" in page
