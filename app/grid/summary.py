@@ -20,11 +20,11 @@ class FeederSummary(BaseModel):
     name: str
     """The feeder's name."""
     buses: int
-    """Number of buses."""
+    """Number of buses, but for `internal` ones."""
     lines: int
     """Number of lines."""
     transformers: int
-    """Number of transformers."""
+    """Number of transformers. The arms around a star point count as one."""
     loads: int
     """Number of loads."""
     inverters: int
@@ -57,11 +57,13 @@ def summarise(feeder: Feeder) -> tuple[FeederSummary, list[str]]:
         state = feeder_state(feeder)
     except DivergedError:
         state = None
+    internal = {bus.id for bus in feeder.buses if bus.internal}
+    v_pu = [v for (bus, _), v in state.v_pu.items() if bus not in internal] if state else []
     summary = FeederSummary(
         name=feeder.name,
-        buses=len(feeder.buses),
-        lines=len(feeder.lines),
-        transformers=len(feeder.transformers) + len(feeder.multiwinding_transformers),
+        buses=len(feeder.buses) - len(internal),
+        lines=sum(internal.isdisjoint((line.from_bus, line.to_bus)) for line in feeder.lines),
+        transformers=_count_transformers(feeder, internal),
         loads=len(feeder.loads),
         inverters=len(feeder.inverters),
         radial=is_radial(feeder),
@@ -70,12 +72,18 @@ def summarise(feeder: Feeder) -> tuple[FeederSummary, list[str]]:
         load_kvar=sum(load.q_kvar for load in feeder.loads),
         peak_kw=sum(inverter.peak_kw for inverter in feeder.inverters),
         rating_kva=sum(inverter.rating_kva for inverter in feeder.inverters),
-        v_min_pu=min(state.v_pu.values()) if state else None,
-        v_max_pu=max(state.v_pu.values()) if state else None,
+        v_min_pu=min(v_pu, default=None),
+        v_max_pu=max(v_pu, default=None),
         max_loading_percent=max(state.loading_percent.values(), default=None) if state else None,
         losses_kw=state.losses_kw if state else None,
     )
     return summary, [*_flow_warnings(state), *_element_warnings(feeder)]
+
+
+def _count_transformers(feeder: Feeder, internal: set[str]) -> int:
+    stars = [internal & {unit.hv_bus, unit.lv_bus} for unit in feeder.transformers]
+    whole = stars.count(set()) + len(feeder.multiwinding_transformers)
+    return whole + len(set().union(*stars))
 
 
 def _flow_warnings(state: FeederState | None) -> Iterator[str]:

@@ -9,6 +9,7 @@ import power_grid_model as pgm
 import pytest
 
 from app.grid.flow.state import feeder_state
+from app.grid.summary import summarise
 from tests.formats.pandapower.reference import (
     agreeing,
     change,
@@ -33,6 +34,15 @@ def test_the_arms_are_named_after_their_windings():
         f"trafo3w-0-{s}" for s in ("hv", "mv", "lv")
     ]
     assert [bus.id for bus in feeder.buses if bus.internal] == ["trafo3w-0-star"]
+
+
+def test_the_summary_counts_what_the_file_has():
+    net = station()
+    pp.create_xward(net, net.trafo3w.mv_bus[0], 0.1, 0, 0, 0, r_ohm=1, x_ohm=20, vm_pu=1.06)
+    summary, _ = summarise(agreeing(net)[0])
+    assert (summary.buses, summary.lines, summary.transformers) == (len(net.bus), len(net.line), 1)
+    solve(net)
+    assert summary.v_max_pu == pytest.approx(net.res_bus.vm_pu.max(), abs=1e-6)
 
 
 @pytest.mark.parametrize("at_star_point", [False, True])
