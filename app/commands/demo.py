@@ -53,7 +53,7 @@ def _procure(url: str) -> None:
         results[product] = Result.model_validate(_call(f"{job_url}/result"))
         reports.append(f"Report of the {product}: {job_url}/report")
         if product == PRODUCTS[0]:
-            print_result(results[product], console)
+            print_result(results[product], "both", console)
             print(f"\n{reports[0]}\nNow the same day, with curves in their place.\n", flush=True)
     print_comparison(results, console)
     print("", *reports, f"Procure for a feeder of your own: {url}/new", sep="\n", flush=True)

@@ -122,7 +122,7 @@ def _run(args: argparse.Namespace) -> int:
     replay = replayed(inputs, result)
     # The reports come first, so that `| head` cannot cost them.
     faults = _write_reports(args, inputs, result, replay)
-    return finish(_output(result, replay, args.json), faults)
+    return finish(_output(inputs, result, replay, args.json), faults)
 
 
 def finish(output: bytes, faults: list[str]) -> int:
@@ -219,7 +219,9 @@ def _write_report(path: Path, page: str) -> list[str]:
     return []
 
 
-def _output(result: "Result", replay: "ReplayResult | None", as_json: bool) -> bytes:
+def _output(
+    inputs: "Inputs", result: "Result", replay: "ReplayResult | None", as_json: bool
+) -> bytes:
     from rich.console import Console
 
     from app.commands.solve_replay import ReplayedResult
@@ -232,7 +234,7 @@ def _output(result: "Result", replay: "ReplayResult | None", as_json: bool) -> b
     else:
         console = Console()
         with console.capture() as capture:
-            print_result(result, console)
+            print_result(result, inputs.request.services, console)
             if replay:
                 print_replay(replay, console)
         data = capture.get().encode(console.encoding, "backslashreplace")

@@ -6,6 +6,7 @@ from pydantic import AwareDatetime, Field
 
 from app.procurement.curves import CurveUse, InverterCurves, Stability
 from app.procurement.published import Published
+from app.procurement.terms import Services
 
 
 class Award(Published):
@@ -37,6 +38,11 @@ class Award(Published):
     @property
     def bought_curtailment_kw(self) -> float:
         return max(self.curtailment_kw - self.standing_curtailment_kw, 0.0)
+
+    def bought_kvar(self, services: Services) -> float:
+        """Return the change from its own control, which stays on unless it is given a setpoint."""
+        replaced = self.selected and services != "curtailment"
+        return self.reactive_kvar - self.standing_reactive_kvar if replaced else 0.0
 
 
 class StorageAward(Published):
@@ -233,9 +239,9 @@ class Totals(Published):
     shifted_kwh: float = 0.0
     """The energy by which storage is moved from its own schedules, either way, in kWh."""
     curtailment_kwh: float
-    """Curtailment reserved, in kWh."""
+    """Curtailment reserved beyond what the inverters' own controls cut, in kWh."""
     reactive_kvarh: float
-    """Reactive energy in kvarh, as a sum of magnitudes."""
+    """The changes from the inverters' own reactive power, as a sum of magnitudes, in kvarh."""
     selections: int
     """Number of inverter-intervals selected."""
     infeasible_intervals: int

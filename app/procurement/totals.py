@@ -65,7 +65,7 @@ def assemble(
         bought = [award for award in interval.dispatch if award.selected]
         payments.extend(award.payment for award in bought)
         curtailments_kw.extend(award.bought_curtailment_kw for award in bought)
-        reactives_kvar.extend(abs(award.reactive_kvar) for award in bought)
+        reactives_kvar.extend(abs(award.bought_kvar(request.services)) for award in bought)
         costs.append(interval.cost or 0.0)
         floors.append(interval.lower_bound)
         statuses.append(interval.status)

@@ -1,13 +1,16 @@
 """The awards summed for the tables, and as inverter-by-interval heat maps."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
 from app.grid.feeder.document import Feeder, Inverter
+from app.procurement.request import ProcurementRequest
 from app.procurement.result import Award, Result
+from app.procurement.terms import Services
 from app.report.charts import TOP, Mark
 from app.report.voltages import Array
 from app.report.wording import shortened
@@ -26,13 +29,13 @@ class Sums:
     payment: float
 
     @classmethod
-    def of(cls, awards: list[Award], hours: float = 1) -> "Sums":
-        """Sum in kW and kvar, or with the intervals' `hours` in kWh and kvarh."""
+    def of(cls, awards: list[Award], services: Services) -> "Sums":
+        """Sum what is bought in one interval, in kW and kvar."""
         selected = [award for award in awards if award.selected]
         return cls(
             len(selected),
-            hours * sum(award.bought_curtailment_kw for award in selected),
-            hours * sum(abs(award.reactive_kvar) for award in selected),
+            sum(award.bought_curtailment_kw for award in selected),
+            sum(abs(award.bought_kvar(services)) for award in selected),
             sum(award.payment for award in selected),
         )
 
@@ -59,12 +62,13 @@ class HeatMap:
     """The class prefix, the meaning and the top value of each colour scale in use."""
 
 
-def contracts(feeder: Feeder, result: Result, hours: float) -> list[Contract]:
-    sums = np.zeros((len(feeder.inverters), 4))
+def contracts(feeder: Feeder, request: ProcurementRequest, result: Result) -> list[Contract]:
+    sums, hours = np.zeros((len(feeder.inverters), 4)), request.horizon.hours
     for interval in result.intervals:
         for h, award in enumerate(interval.dispatch):
             if award.selected:
-                sums[h] += 1, award.bought_curtailment_kw, abs(award.reactive_kvar), award.payment
+                kvar = abs(award.bought_kvar(request.services))
+                sums[h] += 1, award.bought_curtailment_kw, kvar, award.payment
     return [
         Contract(h, feeder.inverters[h], Sums(int(times), hours * kw, hours * kvar, payment))
         for h, (times, kw, kvar, payment) in enumerate(sums.tolist())
@@ -72,7 +76,7 @@ def contracts(feeder: Feeder, result: Result, hours: float) -> list[Contract]:
     ]
 
 
-def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
+def heat_maps(result: Result, rows: list[Contract], services: Services) -> list[HeatMap]:
     if not rows:
         return []
     row_height = min(ROW_HEIGHT, max(1, HEAT_HEIGHT // len(rows)))
@@ -84,10 +88,11 @@ def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
         if n % every == 0
     ]
     maps, pooled = [], -(-len(rows) * len(result.intervals) // MOST_CELLS)
-    for title, quantity, meanings in (
-        ("Curtailment", "bought_curtailment_kw", ("kW", "")),
-        ("Reactive power", "reactive_kvar", ("kvar injected", "kvar absorbed")),
-    ):
+    goods: list[tuple[str, Callable[[Award], float], tuple[str, str]]] = [
+        ("Curtailment", lambda award: award.bought_curtailment_kw, ("kW", "")),
+        ("Reactive power", lambda a: a.bought_kvar(services), ("kvar injected", "kvar absorbed")),
+    ]
+    for title, quantity, meanings in goods:
         values = _strongest(result, rows, quantity, pooled)
         if top := float(np.abs(values).max()):
             steps = (np.sign(values) * np.ceil(np.abs(values) / top * HEAT_STEPS)).astype(int)
@@ -98,10 +103,12 @@ def heat_maps(result: Result, rows: list[Contract]) -> list[HeatMap]:
     return maps
 
 
-def _strongest(result: Result, rows: list[Contract], quantity: str, pooled: int) -> Array:
+def _strongest(
+    result: Result, rows: list[Contract], quantity: Callable[[Award], float], pooled: int
+) -> Array:
     values = np.zeros((len(rows), -(-len(result.intervals) // pooled)))
     for k, interval in enumerate(result.intervals):
-        own = np.array([getattr(interval.dispatch[row.index], quantity) for row in rows])
+        own = np.array([quantity(interval.dispatch[row.index]) for row in rows])
         cells = values[:, k // pooled]
         np.copyto(cells, own, where=np.abs(own) > np.abs(cells))
     return values

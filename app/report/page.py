@@ -84,7 +84,7 @@ def report_chunks(
     branches = branches_of(feeder)
     ramp = frames.Ramp.over(voltages)
     shown = frames.Frames(feeder, result, branches, voltages, ramp)
-    contracts = awards.contracts(feeder, result, request.horizon.hours)
+    contracts = awards.contracts(feeder, request, result)
     few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
     named = feeder.inverters if few else [contract.inverter for contract in contracts]
     drawings = [draw(feeder, branches, layout, named) for layout in layouts(feeder, branches)]
@@ -111,7 +111,7 @@ def report_chunks(
         control_rows=control_rows,
         storage=storage_view(feeder, request, result),
         contracts=contracts,
-        heat_maps=awards.heat_maps(result, contracts),
+        heat_maps=awards.heat_maps(result, contracts, request.services),
         curve_panels=curves.panels(feeder, request, result),
         listed=_listed(result),
         every_award=result.totals.selections <= MOST_AWARDS_LISTED,

@@ -9,18 +9,20 @@ from rich.table import Table
 from rich.text import Text
 
 from app.procurement.result import IntervalResult, Result
+from app.procurement.terms import Services
 from app.report import summary
+from app.report.awards import Sums
 from app.report.wording import amount, chance, count, day, gap, number, printable, utc_offset
 
 STATUS_STYLES = {"solved": "", "infeasible": "bold yellow", "failed": "bold red"}
 INVERTERS_SHOWN = 10
 
 
-def print_result(result: Result, console: Console) -> None:
+def print_result(result: Result, services: Services, console: Console) -> None:
     """Print a row for each interval, the totals, and whatever went wrong."""
     start = result.intervals[0].start
     console.print(Text(f"From {day(start)} {start:%Y}, at {utc_offset(start)}", "bold"))
-    console.print(_intervals(result))
+    console.print(_intervals(result, services))
     console.print(Text("Before: with nothing bought. After: with the dispatch.\n", "dim"))
     console.print(Text(summary.purchase(result), "bold"))
     for line in (
@@ -65,7 +67,7 @@ def _key_figures(result: Result) -> dict[str, str]:
     }
 
 
-def _intervals(result: Result) -> Table:
+def _intervals(result: Result, services: Services) -> Table:
     with_risk = any(interval.risk for interval in result.intervals)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
     table.add_column("#", justify="right", no_wrap=True, style="dim")
@@ -82,23 +84,24 @@ def _intervals(result: Result) -> Table:
             date = interval.start.date()
             table.add_row("", day(interval.start), style="bold")
         status = Text(interval.status, STATUS_STYLES[interval.status])
-        table.add_row(str(k), f"{interval.start:%H:%M}", status, *_figures(interval, with_risk))
+        figures = _figures(interval, services, with_risk)
+        table.add_row(str(k), f"{interval.start:%H:%M}", status, *figures)
     return table
 
 
-def _figures(interval: IntervalResult, with_risk: bool) -> list[str]:
+def _figures(interval: IntervalResult, services: Services, with_risk: bool) -> list[str]:
     if interval.status == "failed":
         return []
-    awards, risk = [award for award in interval.dispatch if award.selected], interval.risk
+    sums, risk = Sums.of(interval.dispatch, services), interval.risk
     if with_risk:
         checks = [risk.without_dispatch, risk.violation_probability] if risk else [None, None]
         checked = [chance(share) for share in checks]
     else:
         checked = [number(interval.v_min_pu, 4), number(interval.max_loading_percent, 1)]
     return [
-        str(len(awards)),
-        amount(sum(award.bought_curtailment_kw for award in awards)),
-        amount(sum(abs(award.reactive_kvar) for award in awards)),
+        str(sums.selections),
+        amount(sums.curtailment),
+        amount(sums.reactive),
         number(interval.v_max_without_dispatch_pu, 4),
         number(interval.v_max_pu, 4),
         *checked,

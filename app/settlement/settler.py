@@ -67,8 +67,8 @@ class Settler:
     def _settled(self, award: Award, k: int, at: int, available_kw: float) -> SettledAward:
         request, price = self._request, float(self._fleet.utilisation_price[at])
         kw, kvar = float(self._readings.kw[at, k]), float(self._readings.kvar[at, k])
-        changed_kvar = award.reactive_kvar - award.standing_reactive_kvar
-        bought_kva = math.hypot(award.bought_curtailment_kw, changed_kvar * self._sets_kvar)
+        changed_kvar = award.bought_kvar(self._fleet.services)
+        bought_kva = math.hypot(award.bought_curtailment_kw, changed_kvar)
         tolerance = max(request.tolerance_kw, request.tolerance_share * bought_kva)
         cap = self._cap_check(award, at, kw, available_kw, tolerance)
         setpoint = self._setpoint_check(award, at, kw, kvar)
@@ -104,10 +104,6 @@ class Settler:
             owed=award.payment * paid_share + utilisation,
         )
 
-    @property
-    def _sets_kvar(self) -> bool:
-        return self._fleet.services != "curtailment"
-
     def _cap_check(
         self, award: Award, at: int, kw: float, available_kw: float, tolerance: float
     ) -> _Check:
@@ -125,7 +121,7 @@ class Settler:
 
     def _setpoint_check(self, award: Award, at: int, kw: float, kvar: float) -> _Check:
         unchanged = award.reactive_kvar == award.standing_reactive_kvar == 0
-        if not self._sets_kvar or (unchanged and math.isnan(kvar)):
+        if self._fleet.services == "curtailment" or (unchanged and math.isnan(kvar)):
             return _Check()
         readings: dict[Reading, float] = {"output_kw": kw, "reactive_kvar": kvar}
         missing = tuple(name for name, value in readings.items() if math.isnan(value))

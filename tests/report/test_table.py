@@ -9,9 +9,9 @@ from app.report.wording import chance, number
 from tests.formats.exports.procurements import procurement, street
 
 
-def printed(result, **options):
+def printed(result, services="both", **options):
     console = Console(file=io.StringIO(), width=80, **options)
-    print_result(result, console)
+    print_result(result, services, console)
     return console.file.getvalue()
 
 

@@ -126,11 +126,11 @@ class Inspector:
         def each(field: str) -> Floats:
             return np.array([getattr(award, field) for award in result.dispatch], dtype=float)
 
-        holds = each("selected") * self._grid.fleet.sells_reactive
+        services = self._grid.request.services
         return Setpoints(
             each("presumed_kw"),
             each("bought_curtailment_kw"),
-            (each("reactive_kvar") - each("standing_reactive_kvar")) * holds,
+            np.array([award.bought_kvar(services) for award in result.dispatch], dtype=float),
             load_kw,
             load_kvar,
             each("standing_curtailment_kw"),

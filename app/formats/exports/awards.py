@@ -18,6 +18,8 @@ AWARD_COLUMNS = (
     "payment",
     "price_per_kwh",
     "price_per_kvarh",
+    "standing_curtailment_kw",
+    "standing_reactive_kvar",
 )
 COLUMNS = ("interval", "start", "end", "status", "inverter", *AWARD_COLUMNS)
 # These follow only where storage is on offer.

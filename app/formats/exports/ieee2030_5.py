@@ -138,7 +138,7 @@ def _setpoints(
             if award.selected and request.services != "curtailment":
                 table[at, k, 1] = award.reactive_kvar
     inspector = Inspector(feeder, request, series, result.curves)
-    by_bus, found = site_instructions(sites_of(feeder), inspector, result), {}
+    by_bus, found = site_instructions(sites_of(feeder), inspector, result, request.services), {}
     for unit, rows in zip(feeder.inverters, table, strict=True):
         if (capped := ~np.isnan(rows[:, 0])).any():
             rows[capped, 2] = by_bus[unit.bus].net_export_kw[capped]

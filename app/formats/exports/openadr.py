@@ -254,9 +254,8 @@ def _setpoint_export(
     options: OpenAdrOptions,
 ) -> OpenAdrExport:
     sites = sites_of(feeder)
-    instructions = site_instructions(
-        sites, Inspector(feeder, request, series, result.curves), result
-    )
+    inspector = Inspector(feeder, request, series, result.curves)
+    instructions = site_instructions(sites, inspector, result, request.services)
     selected = [site for site in sites if site.bus in instructions]
     if faults := _option_faults(options, feeder, selected):
         raise InputError(faults)

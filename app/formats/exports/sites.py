@@ -9,6 +9,7 @@ from app.dispatch.publish.detail import Inspector
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder
 from app.procurement.result import Award, IntervalResult, Result
+from app.procurement.terms import Services
 
 DECIMALS = 6
 
@@ -57,7 +58,7 @@ def store_energies(feeder: Feeder, result: Result) -> list[tuple[Site, list[floa
 
 
 def site_instructions(
-    sites: list[Site], inspector: Inspector, result: Result
+    sites: list[Site], inspector: Inspector, result: Result, services: Services
 ) -> dict[str, Instructions]:
     table = np.full((len(sites), 2, len(result.intervals)), np.nan)
     for k, interval in enumerate(result.intervals):
@@ -67,7 +68,8 @@ def site_instructions(
         loads_kw = _planned_loads_kw(inspector, k, interval)
         for at, site in enumerate(sites):
             load_kw = sum(loads_kw[load] for load in site.loads)
-            table[at, :, k] = _instruction([awards[name] for name in site.inverters], load_kw)
+            own = [awards[name] for name in site.inverters]
+            table[at, :, k] = _net_export_kw(own, load_kw), _reactive_kvar(own, services)
     by_site = zip(sites, table, strict=True)
     return {site.bus: Instructions(*rows) for site, rows in by_site if not np.isnan(rows).all()}
 
@@ -77,11 +79,15 @@ def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) ->
     return inspector.loads_kw(k, interval) | presumed_kw
 
 
-def _instruction(awards: list[Award], load_kw: float) -> tuple[float, float]:
+def _net_export_kw(awards: list[Award], load_kw: float) -> float:
     output_kw = sum(a.presumed_kw if a.output_cap_kw is None else a.output_cap_kw for a in awards)
     capped = any(award.output_cap_kw is not None for award in awards)
-    reactive_kvar = [award.reactive_kvar for award in awards]
-    return (
-        round(output_kw - load_kw, DECIMALS) if capped else math.nan,
-        round(sum(reactive_kvar), DECIMALS) if any(reactive_kvar) else math.nan,
-    )
+    return round(output_kw - load_kw, DECIMALS) if capped else math.nan
+
+
+def _reactive_kvar(awards: list[Award], services: Services) -> float:
+    """Return what the meter is to read: the setpoints, and the others' own reactive power."""
+    changes_kvar = [award.bought_kvar(services) for award in awards]
+    if not any(changes_kvar) and not any(award.reactive_kvar for award in awards):
+        return math.nan
+    return round(sum(changes_kvar) + sum(a.standing_reactive_kvar for a in awards), DECIMALS)

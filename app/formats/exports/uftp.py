@@ -148,7 +148,7 @@ def uftp_requests(
         detail = "UFTP has no place for curves. Export them as ieee2030-5, openadr or curves.csv."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
     awards = (award for interval in result.intervals for award in interval.dispatch)
-    curtailed = list(dict.fromkeys(a.inverter for a in awards if a.curtailment_kw > 0))
+    curtailed = list(dict.fromkeys(a.inverter for a in awards if a.bought_curtailment_kw > 0))
     faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)
     if any(request.horizon.start_of(k).year not in YEARS for k in (0, request.horizon.intervals)):
         detail = f"UFTP messages need a horizon within the years {YEARS[0]} to {YEARS[-1]}."
@@ -198,7 +198,7 @@ def _needs(
         start, end = horizon.start_of(k), horizon.start_of(k + 1)
         by_point = defaultdict(list)
         for award in interval.dispatch:
-            if award.curtailment_kw > 0 and (point := options.point_of(award.inverter)):
+            if award.bought_curtailment_kw > 0 and (point := options.point_of(award.inverter)):
                 by_point[point].append(award)
         touched = list(_isps_touched(start, end, zone, isp))
         for point, awards in by_point.items():
@@ -225,12 +225,13 @@ def _isps_touched(
 
 def _power_space_w(awards: list[Award], offers: Mapping[str, Offer]) -> tuple[int, int]:
     """Return the curtailment bought, rounded up, and all that these inverters could give."""
-    least_kw = sum(award.curtailment_kw for award in awards)
+    least_kw = sum(award.bought_curtailment_kw for award in awards)
     most_kw = 0.0
     for award in awards:
         offer = offers.get(award.inverter)
         limit_kw = offer.max_curtailment_kw if offer else None
-        most_kw += award.presumed_kw if limit_kw is None else min(award.presumed_kw, limit_kw)
+        uncut_kw = award.presumed_kw - award.standing_curtailment_kw
+        most_kw += uncut_kw if limit_kw is None else min(uncut_kw, limit_kw)
     # The inner rounding keeps floating-point dust from adding a watt.
     least_w = math.ceil(round(1000 * least_kw, 3))
     return least_w, max(least_w, round(1000 * most_kw))

@@ -20,11 +20,12 @@ def test_each_selected_inverter_interval_is_a_row():
     data = exported([{}, {"pv-1": (2, -1.25), "pv-3": (0.5, 0)}, None])
     assert data.decode().splitlines() == [
         "interval,start,end,status,inverter,presumed_kw,curtailment_kw,reactive_kvar,"
-        "output_cap_kw,payment,price_per_kwh,price_per_kvarh",
+        "output_cap_kw,payment,price_per_kwh,price_per_kvarh,"
+        "standing_curtailment_kw,standing_reactive_kvar",
         "1,2026-07-15T12:15:00+02:00,2026-07-15T12:30:00+02:00,solved,pv-1,"
-        "8.0,2.0,-1.25,6.0,0.25,0.5,-0.125",
+        "8.0,2.0,-1.25,6.0,0.25,0.5,-0.125,0.0,0.0",
         "1,2026-07-15T12:15:00+02:00,2026-07-15T12:30:00+02:00,solved,pv-3,"
-        "8.0,0.5,0.0,7.5,0.25,0.5,-0.125",
+        "8.0,0.5,0.0,7.5,0.25,0.5,-0.125,0.0,0.0",
     ]
 
 
