@@ -9,7 +9,7 @@ import numpy as np
 
 from app.grid.feeder.document import Feeder, Inverter
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, Result
+from app.procurement.result import Award, IntervalResult, Result
 from app.procurement.terms import Services
 from app.report.charts import TOP, Mark
 from app.report.voltages import Array
@@ -19,6 +19,8 @@ HEAT_STEPS = 5
 ROW_HEIGHT, HEAT_HEIGHT, LABEL_HEIGHT = 20, 520, 12
 # Beyond this, a cell stands for several intervals, and shows the strongest of them.
 MOST_CELLS = 200_000
+# A cell is blank below this share of the strongest: curves are used a little almost everywhere.
+FAINTEST = 0.002
 
 
 @dataclass(frozen=True)
@@ -27,16 +29,18 @@ class Sums:
     curtailment: float
     reactive: float
     payment: float
+    shift: float = 0.0
 
     @classmethod
-    def of(cls, awards: list[Award], services: Services) -> "Sums":
+    def of(cls, interval: IntervalResult, services: Services) -> "Sums":
         """Sum what is bought in one interval, in kW and kvar."""
-        selected = [award for award in awards if award.selected]
+        selected = [award for award in interval.dispatch if award.selected]
         return cls(
             len(selected),
             sum(award.bought_curtailment_kw for award in selected),
             sum(abs(award.bought_kvar(services)) for award in selected),
-            sum(award.payment for award in selected),
+            sum(award.payment for award in selected) + sum(a.payment for a in interval.storage),
+            sum(abs(award.shift_kw) for award in interval.storage),
         )
 
 
@@ -95,6 +99,7 @@ def heat_maps(result: Result, rows: list[Contract], services: Services) -> list[
     for title, quantity, meanings in goods:
         values = _strongest(result, rows, quantity, pooled)
         if top := float(np.abs(values).max()):
+            values[np.abs(values) < FAINTEST * top] = 0
             steps = (np.sign(values) * np.ceil(np.abs(values) / top * HEAT_STEPS)).astype(int)
             used = zip("pm", meanings, (steps.max() > 0, steps.min() < 0), strict=True)
             scales = [(prefix, meaning, top) for prefix, meaning, occurs in used if occurs]

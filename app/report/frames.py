@@ -8,6 +8,8 @@ import numpy as np
 
 from app.grid.feeder.document import Feeder
 from app.procurement.result import IntervalResult, Result, Violation
+from app.procurement.terms import Services
+from app.report.awards import Sums
 from app.report.controls import in_words
 from app.report.layout import Branch
 from app.report.summary import violation_in_words
@@ -28,6 +30,8 @@ from app.report.wording import chance, clock_labels, count, number, shortened, v
 RAMP_STEPS = 7
 OVER, UNDER, NONE = b"o", b"u", b"n"
 STEPS_PER_PU = 10_000
+AWARD_HEADS = ["Presumed kW", "Curtailed kW", "Cap kW", "Reactive kvar", "Payment"]
+STANDING_HEADS = ["Own cut kW", "Own kvar"]
 
 
 class Panel(TypedDict):
@@ -80,9 +84,16 @@ class Frames(Sequence[Frame]):
     """Makes each frame as it is asked for: all of a long horizon's would fill the memory."""
 
     def __init__(
-        self, feeder: Feeder, result: Result, branches: list[Branch], voltages: Voltages, ramp: Ramp
+        self,
+        feeder: Feeder,
+        services: Services,
+        result: Result,
+        branches: list[Branch],
+        voltages: Voltages,
+        ramp: Ramp,
     ) -> None:
         self._feeder, self._result, self._voltages, self._ramp = feeder, result, voltages, ramp
+        self._services = services
         self._labels = clock_labels([interval.start for interval in result.intervals])
         index = {bus.id: i for i, bus in enumerate(feeder.buses)}
         self._bus_of = [index[inverter.bus] for inverter in feeder.inverters]
@@ -95,6 +106,7 @@ class Frames(Sequence[Frame]):
             for interval in result.intervals
             for award in interval.dispatch
         )
+        self.award_heads = AWARD_HEADS + STANDING_HEADS * self.standing
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -106,12 +118,12 @@ class Frames(Sequence[Frame]):
         return Frame(
             label=self._labels[k],
             status=interval.status,
-            note=_note(interval),
+            note=_note(interval, self._services),
             panels=[
                 self._panel(interval, state, side, exchanges[side]) for side in (WITHOUT, WITH)
             ],
             selected=sorted(selected),
-            awards=_awards(interval, self.standing),
+            awards=_awards(interval, self._services, self.standing),
             controls=[in_words(at) for at in interval.controls],
         )
 
@@ -186,14 +198,15 @@ def _broken(v_pu: Array, voltages: Voltages, overloads: int, exchanges: list[Vio
     return ", ".join(text for n, text in parts if n)
 
 
-def _note(interval: IntervalResult) -> str:
+def _note(interval: IntervalResult, services: Services) -> str:
     if interval.status != "solved":
         return interval.reason or ""
-    selected = [award for award in interval.dispatch if award.selected]
-    note = "Nothing is bought."
-    if selected:
-        payments = number(sum(award.payment for award in selected))
-        note = f"{count(len(selected), 'inverter')} selected, for {payments}."
+    sums = Sums.of(interval, services)
+    bought = [f"{count(sums.selections, 'inverter')} selected"] * bool(sums.selections)
+    bought += [f"{number(sums.shift)} kW of storage shifted"] * bool(sums.shift)
+    note = (
+        f"{' and '.join(bought)}, for {number(sums.payment)}." if bought else "Nothing is bought."
+    )
     if risk := interval.risk:
         note += f" Risk {chance(risk.without_dispatch)} without the dispatch,"
         note += f" {chance(risk.violation_probability)} with it."
@@ -202,14 +215,16 @@ def _note(interval: IntervalResult) -> str:
     return note
 
 
-def _awards(interval: IntervalResult, standing: bool) -> list[tuple[int | str, ...]]:
+def _awards(
+    interval: IntervalResult, services: Services, standing: bool
+) -> list[tuple[int | str, ...]]:
     return [
         (
             h,
             number(award.presumed_kw),
             number(award.bought_curtailment_kw),
             number(award.output_cap_kw),
-            number(award.reactive_kvar),
+            number(None if services == "curtailment" else award.reactive_kvar),
             number(award.payment),
             *map(number, (award.standing_curtailment_kw, award.standing_reactive_kvar) * standing),
         )

@@ -22,6 +22,7 @@ from app.report.voltages import Voltages, read_voltages
 # Beyond this, the page lists the awards one interval at a time.
 MOST_AWARDS_LISTED = 400
 MOST_INTERVALS_LISTED = 1000
+MOST_CONTRACTS_LISTED = 300
 # Beyond this, the map names only the inverters that are selected.
 MOST_INVERTERS_NAMED = 24
 
@@ -64,6 +65,7 @@ TEMPLATES.globals.update(
     TOP=charts.TOP,
     HEAT_STEPS=awards.HEAT_STEPS,
     CONTROL_ROW=controls.ROW_HEIGHT,
+    MOST_CONTRACTS_LISTED=MOST_CONTRACTS_LISTED,
     curves=curves,
     summary=summary,
     sums_of=awards.Sums.of,
@@ -83,7 +85,7 @@ def report_chunks(
     voltages = read_voltages(feeder, request, series, result)
     branches = branches_of(feeder)
     ramp = frames.Ramp.over(voltages)
-    shown = frames.Frames(feeder, result, branches, voltages, ramp)
+    shown = frames.Frames(feeder, request.services, result, branches, voltages, ramp)
     contracts = awards.contracts(feeder, request, result)
     few = len(feeder.inverters) <= MOST_INVERTERS_NAMED
     named = feeder.inverters if few else [contract.inverter for contract in contracts]

@@ -8,7 +8,6 @@ from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 from app.report.charts import LEFT, PLOT_WIDTH, Chart, Mark, linear_scale
-from app.report.wording import amount
 
 HEIGHT = 170
 
@@ -54,5 +53,5 @@ def _chart(held_kwh: list[float], capacity_kwh: float) -> Chart:
     y, grid = linear_scale(0, capacity_kwh, HEIGHT, " kWh")
     places = np.linspace(LEFT, LEFT + PLOT_WIDTH, len(held_kwh))
     line = "M" + "L".join(f"{x:.2f} {y(kwh):g}" for x, kwh in zip(places, held_kwh, strict=True))
-    full = Mark(y(capacity_kwh), f"full: {amount(capacity_kwh)}")
+    full = Mark(y(capacity_kwh), "full")
     return Chart("", HEIGHT, grid, [full], [("band", f"{line}V{y(0):g}H{LEFT}z"), ("with", line)])

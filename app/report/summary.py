@@ -89,7 +89,9 @@ def expected_cost(result: Result) -> float | None:
 
 
 def expectation(result: Result) -> str:
-    if (expected := expected_cost(result)) is None:
+    """Say nothing where it is the whole cost, as under curves."""
+    expected = expected_cost(result)
+    if expected is None or number(expected) == number(result.totals.cost):
         return ""
     return f"Counting only what is really used, the expected cost is {number(expected)}."
 

@@ -92,7 +92,7 @@ def _intervals(result: Result, services: Services) -> Table:
 def _figures(interval: IntervalResult, services: Services, with_risk: bool) -> list[str]:
     if interval.status == "failed":
         return []
-    sums, risk = Sums.of(interval.dispatch, services), interval.risk
+    sums, risk = Sums.of(interval, services), interval.risk
     if with_risk:
         checks = [risk.without_dispatch, risk.violation_probability] if risk else [None, None]
         checked = [chance(share) for share in checks]

@@ -11,7 +11,7 @@ def number(value: float | None, decimals: int = 2) -> str:
     if value is None:
         return MISSING
     if value != 0 and round(value, decimals) == 0:
-        return f"{value:.1g}"
+        return f"{value:.1g}" if abs(value) >= 1e-4 else "~0"
     return f"{value:z,.{decimals}f}"
 
 

@@ -290,4 +290,6 @@ def test_a_thousand_inverters_over_a_day_make_a_small_page(browser):
         page.press("#interval", "End")
         assert page.locator("#current tbody tr").count() == 333
         assert page.locator("*").count() < 10_000
+        selections = page.locator("#payments tbody td:nth-child(4)").all_inner_texts()
+        assert sum(int(cell.replace(",", "")) for cell in selections) == 32_000
         assert len(page.content()) < 1_500_000

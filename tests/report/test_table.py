@@ -63,3 +63,4 @@ def test_a_chance_is_never_rounded_to_a_certainty(share, text):
 
 def test_a_small_award_is_not_rounded_to_nothing():
     assert [number(value) for value in (-0.0004, -0.0, 1234.5)] == ["-0.0004", "0.00", "1,234.50"]
+    assert number(-1e-20) == "~0"
