@@ -13,9 +13,10 @@ from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
-from app.report import awards, charts, controls, curves, frames, summary, wording
-from app.report.drawing import Drawing, draw
-from app.report.layout import branches_of, layouts
+from app.report import awards, charts, controls, curves, summary, wording
+from app.report.feeder_map import frames
+from app.report.feeder_map.drawing import Drawing, draw
+from app.report.feeder_map.layout import branches_of, layouts
 from app.report.storage import storage_view
 from app.report.voltages import Voltages, read_voltages
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from app.grid.feeder.document import Feeder
-from app.report.drawing import draw
-from app.report.layout import branches_of, layouts
-from app.report.schematic import grid_cells, spanning_forest
+from app.report.feeder_map.drawing import draw
+from app.report.feeder_map.layout import branches_of, layouts
+from app.report.feeder_map.schematic import grid_cells, spanning_forest
 from tests.report.feeders import network
 
 CHAIN = [(n, n + 1) for n in range(5)]

@@ -21,8 +21,8 @@ from app.forecast.horizon import Horizon
 from app.formats.series.options import SeriesOptions, zone_named
 from app.grid.feeder.document import Feeder
 from app.procurement.published import Published
-from app.report.drawing import draw
-from app.report.layout import branches_of, layouts
+from app.report.feeder_map.drawing import draw
+from app.report.feeder_map.layout import branches_of, layouts
 from app.report.page import MOST_INVERTERS_NAMED
 from app.store import items, tables
 from app.store.packing import unpack

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder, Source
+from app.grid.network.branches.two_ports import source_impedance_ohm
 from app.grid.network.circuit import Circuit
-from app.grid.network.two_ports import source_impedance_ohm
 from app.procurement.result import Violation
 from app.procurement.terms import Limits
 

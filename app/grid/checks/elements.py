@@ -19,8 +19,8 @@ from app.grid.feeder.document import (
 )
 from app.grid.feeder.terminals import EARTH, is_live
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
-from app.grid.network.multiwinding import leakage_pu
-from app.grid.network.two_ports import line_impedance_ohm_per_km, source_impedance_ohm
+from app.grid.network.branches.multiwinding import leakage_pu
+from app.grid.network.branches.two_ports import line_impedance_ohm_per_km, source_impedance_ohm
 
 # The field at fault (or None for the whole element), and the rest of a sentence about the element.
 Complaint = tuple[str | None, str]

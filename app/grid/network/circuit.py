@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
-from app.grid.network.two_ports import TwoPort
+from app.grid.network.branches.two_ports import TwoPort
 
 EARTH_NODE = -1  # in place of a node, for a terminal that is at earth
 

@@ -1,7 +1,6 @@
 """Converts a feeder's controls to arrays over the reduced circuit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,11 +12,9 @@ from app.grid.feeder.sensing import Sensed, Sensing, winding_tap_pu
 from app.grid.feeder.topology import Link
 from app.grid.feeder.windings import MultiwindingTransformer
 from app.grid.network.circuit import EARTH_NODE, Circuit
+from app.grid.network.circuit_builder import CircuitBuilder
 from app.grid.network.controls import SENSED_PHASES, Controls, Couplings, Sensors
 from app.grid.network.ports import Port, voltage_rows
-
-if TYPE_CHECKING:
-    from app.grid.network.builder import Builder
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ def _winding_kv(link: Link, number: int, sensed_kv: float) -> float:
 
 
 class ControlBuilder:
-    def __init__(self, builder: "Builder", circuit: Circuit) -> None:
+    def __init__(self, builder: CircuitBuilder, circuit: Circuit) -> None:
         self._builder, self._circuit, feeder = builder, circuit, builder.feeder
         self._feeder, self._pick = feeder, sp.eye_array(circuit.state_size, format="csr")
         self._sensing = sensing = Sensing(feeder, builder.topology, builder.nodes.earthing)

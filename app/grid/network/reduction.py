@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.grid.arrays import Complexes, Indices, Sparse
+from app.grid.network.branches.two_ports import identity
 from app.grid.network.circuit import Branch, Circuit, assemble
-from app.grid.network.two_ports import identity
 
 
 @dataclass(frozen=True)

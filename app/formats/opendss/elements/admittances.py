@@ -13,8 +13,8 @@ from app.grid.feeder.document import Line, Transformer
 from app.grid.feeder.terminals import EARTH, NEUTRAL, PHASES
 from app.grid.feeder.topology import BranchElement, Link, end_buses
 from app.grid.feeder.windings import MultiwindingTransformer
-from app.grid.network.branches import branch_model
-from app.grid.network.two_ports import Bases
+from app.grid.network.branches.model import branch_model
+from app.grid.network.branches.two_ports import Bases
 
 Terminal = tuple[str, str]  # a bus, and a terminal's name
 # Of the largest admittance. OpenDSS adds up to a few millionths, to keep nodes from floating.

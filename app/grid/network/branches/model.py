@@ -6,8 +6,8 @@ from dataclasses import replace
 from app.grid.feeder.document import Line
 from app.grid.feeder.topology import Link
 from app.grid.feeder.windings import MultiwindingTransformer
-from app.grid.network.multiwinding import multiwinding_model, rated_coil_currents_pu
-from app.grid.network.two_ports import (
+from app.grid.network.branches.multiwinding import multiwinding_model, rated_coil_currents_pu
+from app.grid.network.branches.two_ports import (
     Bases,
     Side,
     TwoPort,

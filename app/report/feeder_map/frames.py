@@ -11,7 +11,7 @@ from app.procurement.result import IntervalResult, Result, Violation
 from app.procurement.terms import Services
 from app.report.awards import Sums
 from app.report.controls import in_words
-from app.report.layout import Branch
+from app.report.feeder_map.layout import Branch
 from app.report.summary import violation_in_words
 from app.report.voltages import (
     LOADING_TOLERANCE_PERCENT,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from app.grid.feeder.document import Feeder, Inverter
-from app.report.layout import Branch, Layout, Points
+from app.report.feeder_map.layout import Branch, Layout, Points
 from app.report.wording import shortened
 
 # A panel's width and greatest height, in CSS pixels: two abreast, or one above the other.

@@ -16,7 +16,7 @@ import numpy as np
 from app.grid.arrays import Complexes
 from app.grid.feeder.topology import Link
 from app.grid.feeder.windings import MultiwindingTransformer, Winding
-from app.grid.network.two_ports import Side, TwoPort, core_admittance_pu, identity
+from app.grid.network.branches.two_ports import Side, TwoPort, core_admittance_pu, identity
 
 
 def leakage_pu(unit: MultiwindingTransformer) -> Complexes:

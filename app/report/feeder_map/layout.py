@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.topology import transformer_spans
-from app.report.schematic import grid_cells, spanning_forest
+from app.report.feeder_map.schematic import grid_cells, spanning_forest
 
 Points = NDArray[np.float64]
 Indices = NDArray[np.intp]

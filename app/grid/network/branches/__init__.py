@@ -1,0 +1,1 @@
+"""Lines, transformers, earths and source impedances in per unit."""
