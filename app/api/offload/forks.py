@@ -22,7 +22,10 @@ from app.settings import Settings, variable
 from app.store.database import Database
 
 # The API's own process never needs these.
-_READERS = ("opendss", "pandapower", "series")
+_LOADED_LATER = (
+    *(f"app.formats.{name}.reader" for name in ("opendss", "pandapower", "series")),
+    "scipy.spatial",
+)
 
 
 class Forker:
@@ -92,8 +95,8 @@ def _fork_on_request(requests: socket.socket, settings: Settings) -> NoReturn:
                 break
             children[pid] = connection
             reap()
-            for name in _READERS:
-                import_module(f"app.formats.{name}.reader")
+            for name in _LOADED_LATER:
+                import_module(name)
     finally:
         # Whatever the server would do on its way out is not this process's to do.
         os._exit(0)

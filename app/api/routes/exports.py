@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, get_origin
 
 from fastapi import APIRouter, Request, Response
-from pydantic import BaseModel, create_model
+from pydantic import BaseModel, ConfigDict, create_model
 
 from app.api import inputs
 from app.api.access import Tenant
@@ -32,13 +32,18 @@ router = APIRouter(
 )
 
 
+class _Query(Document):
+    # Its fields come described. Looking for their source would add a tenth to the start-up.
+    model_config = ConfigDict(use_attribute_docstrings=False)
+
+
 def _without_mappings(options: type[BaseModel]) -> type[BaseModel]:
     fields: dict[str, Any] = {
         name: (field.annotation, field)
         for name, field in options.model_fields.items()
         if get_origin(field.annotation) is not dict
     }
-    return create_model(f"{options.__name__}Query", __base__=Document, **fields)
+    return create_model(f"{options.__name__}Query", __base__=_Query, **fields)
 
 
 _DER_QUERY = _without_mappings(DerOptions)

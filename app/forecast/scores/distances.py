@@ -1,9 +1,9 @@
 """How far apart a feeder's inverters are: as the crow flies, or else along the lines."""
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial.distance import cdist
 
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Bus, Feeder
@@ -21,7 +21,8 @@ def distances_m(feeder: Feeder, buses: list[Bus]) -> Floats:
         points = {index: point for index, bus in enumerate(buses) if (point := locate(bus))}
         if points:
             coordinates = np.array(list(points.values()))
-            distances[np.ix_(list(points), list(points))] = cdist(coordinates, coordinates)
+            apart_m = scipy.spatial.distance.cdist(coordinates, coordinates)
+            distances[np.ix_(list(points), list(points))] = apart_m
     unknown = np.isnan(distances)
     if unknown.any():
         distances[unknown] = _along_lines_m(feeder, buses)[unknown]
