@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Annotated
@@ -180,11 +180,10 @@ class _Writer:
         return f"{digest[:24]}{self._options.pen:08x}".upper()
 
     def setpoints(self, orders: Floats) -> DerDevice:
-        controls = [
-            self._control(k, 1, self._modes(*row))
-            for k, row in enumerate(orders.tolist())
-            if not all(map(math.isnan, row))
-        ]
+        controls = (
+            self._control(k, 1, self._modes(*orders[k].tolist()))
+            for k in np.flatnonzero(~np.isnan(orders).all(axis=1)).tolist()
+        )
         return self._device(controls, None)
 
     def _modes(self, cap_kw: float, kvar: float, net_export_kw: float) -> Element:
@@ -240,7 +239,7 @@ class _Writer:
         control.append(modes)
         return control
 
-    def _device(self, controls: list[Element], curves: list[Element] | None) -> DerDevice:
+    def _device(self, controls: Iterable[Element], curves: list[Element] | None) -> DerDevice:
         return DerDevice(
             inverter=self._unit.id,
             bus=self._unit.bus,
@@ -249,12 +248,15 @@ class _Writer:
             curves_xml=self._listed("DERCurveList", "dc", curves) if curves else None,
         )
 
-    def _listed(self, name: str, path: str, items: list[Element]) -> str:
-        count = str(len(items))
+    def _listed(self, name: str, path: str, items: Iterable[Element]) -> str:
+        # One at a time: as elements, a year's controls take several times their text.
+        written = [tostring(item, encoding="unicode") for item in items]
+        count = str(len(written))
         spaces = NAMESPACES if self._options.csip_aus else {"xmlns": NAMESPACES["xmlns"]}
         root = Element(name, spaces, href=f"{self._program}/{path}", all=count, results=count)
-        root.extend(items)
-        return tostring(root, encoding="unicode")
+        end = f"</{name}>"
+        start = tostring(root, encoding="unicode", short_empty_elements=False).removesuffix(end)
+        return "".join([start, *written, end])
 
 
 def _element(name: str, children: Sequence[Child], **attributes: str) -> Element:
