@@ -54,7 +54,7 @@ def _engine_alone(raw_feeder, raw_request):
         return timed(solve)
 
 
-def _succeeded(http, request):
+def succeeded(http, request):
     path = submit(http, request)
     while (job := http.get(path, params={"wait": 60}).json())["state"] != "succeeded":
         assert job["state"] in ("queued", "running"), job
@@ -63,7 +63,7 @@ def _succeeded(http, request):
 
 def _over_http(http, request):
     """From sending the request to holding the whole result."""
-    return timed(lambda: http.get(f"{_succeeded(http, request)}/result"))
+    return timed(lambda: http.get(f"{succeeded(http, request)}/result"))
 
 
 def day_over_http(repeats=5):
@@ -123,7 +123,7 @@ def large_day(feeder, request, solvers=2):
         site.api.ready()
         result_of(site.http, submit(site.http, noon(post_feeder(site.http))))
         feeder_id = site.http.post("/v1/feeders", json=feeder).raise_for_status().json()["id"]
-        solve_s, path = timed(_succeeded, site.http, request | {"feeder_id": feeder_id})
+        solve_s, path = timed(succeeded, site.http, request | {"feeder_id": feeder_id})
         fetches = [timed(site.http.get, f"{path}/result") for _ in range(5)]
         answer = fetches[-1][1]
         return {

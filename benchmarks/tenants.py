@@ -6,26 +6,34 @@ It starts Postgres and Redis of its own. Name some measures to run only those.
 import argparse
 import json
 import random
+import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
+import numpy as np
 import psutil
 from sqlalchemy import insert, update
 
+from app.formats.opendss.reader import read_opendss_path
 from app.procurement.result import IntervalResult
 from app.settings import Settings
 from app.store import keys, tables
 from app.store.contents import Contents
 from app.store.packing import pack
 from benchmarks.pairs import verdict
-from benchmarks.service import quarter_hour_day, timed
+from benchmarks.service import quarter_hour_day, succeeded, timed
+from benchmarks.utility import STUDIES
+from tests.api.browser import browser_page
 from tests.calls import PROCUREMENTS, ended, noon, post_feeder, progressed, submit, uncertain_noon
 from tests.feeders import streets
+from tests.inputs import SHARED
 from tests.servers import Deployment, client
 
-OUTPUTS = ("result", "awards.csv", "exports/openadr", "exports/uftp", "report")
+EXPORTS = ("exports/openadr", "exports/uftp", "exports/ieee2030-5")
+OUTPUTS = ("result", "awards.csv", *EXPORTS, "report")
 
 
 def tenant(site, name):
@@ -120,6 +128,7 @@ def _stretched(site, inverters, awards):
         with site.database.reading() as connection:
             connection.execute(insert(tables.intervals), row)
     documents = {
+        "report": None,
         "request": pack(request.model_dump_json()),
         "result_head": pack(head.model_dump_json(exclude={"intervals"})),
     }
@@ -146,6 +155,31 @@ def outputs(site, args):
         peak_mb, (took_s, mb) = with_peak_mb(site, lambda own=output: timed(size_mb, own))
         print(f"  {output}: {mb:.0f} MB in {took_s:.0f} s")
         verdict("MB more than the API's own process", peak_mb - idle_mb, at_most=150)
+    http.delete(path)
+
+
+def report(site, args):
+    """Procure some hours on the IEEE 8500-node feeder, and open the report in Chromium at once."""
+    study = STUDIES["IEEE 8500, controls acting"]
+    if not (SHARED / "public" / "opendss").exists():
+        print("  It needs ../shared/public/opendss")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        feeder, _ = read_opendss_path(study.written(Path(folder)))
+    stored = site.http.post("/v1/feeders", content=feeder.model_dump_json()).raise_for_status()
+    sun = {"profile": np.linspace(0.8, 0.2, args.hours).round(3).tolist()}
+    loads = {"profile": [study.load_share] * args.hours}
+    request = noon(stored.json()["id"], args.hours, limits=study.limits)
+    headers = {"Authorization": f"Bearer {site.key}"}
+    with browser_page(site.api.url, extra_http_headers=headers) as page:
+        path = succeeded(site.http, request | {"pv_forecast": sun, "load_forecast": loads})
+        fetch_s, answer = timed(site.http.get, f"{path}/report")
+        print(f"  {len(answer.raise_for_status().content) / 1e6:.1f} MB, sent in {fetch_s:.2f} s")
+        started = time.perf_counter()
+        page.goto(f"{path}/report")
+        # The second frame begins once the first has been painted.
+        page.evaluate("new Promise(r => requestAnimationFrame(() => requestAnimationFrame(r)))")
+        verdict("s until it is painted", time.perf_counter() - started, at_most=3)
 
 
 def bodies(site, _):
@@ -186,7 +220,7 @@ def outages(site, _):
     verdict("s from Redis's return to the job's end", timed(ended, site.http, path)[0], at_most=10)
 
 
-MEASURES = {each.__name__: each for each in (answers, shares, outages, bodies, outputs)}
+MEASURES = {each.__name__: each for each in (answers, shares, outages, bodies, outputs, report)}
 
 
 def main():
@@ -194,6 +228,7 @@ def main():
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(MEASURES))
     parser.add_argument("--awards", type=int, default=Settings.model_fields["max_awards"].default)
     parser.add_argument("--inverters", type=int, default=1000)
+    parser.add_argument("--hours", type=int, default=24, help="of the report")
     parser.add_argument("--outputs", nargs="+", default=OUTPUTS, choices=OUTPUTS)
     args = parser.parse_args()
     if unknown := set(args.measures) - MEASURES.keys():

@@ -5,6 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
@@ -124,14 +125,22 @@ class Tasks:
             interval = self._chore(run, f"do interval {k}", lambda: work.give_up(k, reason))
         if interval is None:
             raise _JobFailedError(f"Interval {k} failed. {reason}")
-        return Solved(_packed(interval), work.status(interval), time.monotonic() - started)
+        part = self._for_report(run, work, lambda: work.report_part(k, interval))
+        return Solved(_packed(interval), work.status(interval), time.monotonic() - started, part)
 
     def _finish(self, run: Run, work: JobWork) -> None:
         result: Any = self._chore(run, "sum up the result", work.finish)
         head = pack(result.model_dump_json(exclude={"intervals"}))
-        self._stored(runs.succeed, run, head, result.totals.model_dump(mode="json"))
+        report = self._for_report(run, work, lambda: work.report(result))
+        self._stored(runs.succeed, run, head, result.totals.model_dump(mode="json"), report)
         self._loaded.forget(run.job_id)
         log_run(run, logging.INFO, "Job succeeded")
+
+    def _for_report(self, run: Run, work: JobWork, call: Callable[[], T]) -> T | None:
+        """A fault in the report must not cost the result. It is then made on request."""
+        with suppress(_JobFailedError):
+            return self._chore(run, "make the report", call) if work.stores_report else None
+        return None
 
     def _chore(
         self, run: Run, doing: str, call: Callable[[], T], limit_s: float = _CHORE_LIMIT_S

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from app.store import jobs
 from app.store.contents import Contents
 from app.store.database import Database
-from app.store.queue.runs import Run
+from app.store.queue.runs import Report, Run
 
 # Jobs that take turns stay loaded, up to about four guarantees at 1,000 inverters.
 _MOST_JOBS = 16
@@ -21,6 +21,8 @@ class JobWork(ABC):
 
     needs_plan = False
     """Whether `plan` must run before the intervals. Once it has, the job's contents hold it."""
+    stores_report = False
+    """Whether its report is made with the result, by `report_part` and `report`."""
 
     def __init__(self, contents: Contents) -> None:
         self.contents = contents
@@ -39,6 +41,13 @@ class JobWork(ABC):
     @abstractmethod
     def finish(self) -> BaseModel:
         """Return the result, which has `totals`. Its `intervals` are ignored, and may be empty."""
+
+    def report_part(self, k: int, interval: BaseModel) -> bytes | None:
+        """Return what `report` will need of an interval. The job's contents keep it until then."""
+        return None
+
+    def report(self, result: BaseModel) -> Report | None:
+        return None
 
     def status(self, interval: BaseModel) -> str | None:
         """Return the status under which the metrics count this interval as a solve."""

@@ -76,14 +76,14 @@ TEMPLATES.globals.update(
 def render_report(
     feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
 ) -> str:
-    return "".join(report_chunks(feeder, request, series, result))
+    voltages = read_voltages(feeder, request, series, result)
+    return "".join(report_chunks(feeder, request, result, voltages))
 
 
 def report_chunks(
-    feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
+    feeder: Feeder, request: ProcurementRequest, result: Result, voltages: Voltages
 ) -> Iterator[str]:
     """Yield the page. It holds one of the result's intervals at a time."""
-    voltages = read_voltages(feeder, request, series, result)
     branches = branches_of(feeder)
     ramp = frames.Ramp.over(voltages)
     shown = frames.Frames(feeder, request.services, result, branches, voltages, ramp)

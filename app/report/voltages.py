@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from app.dispatch.model.limits import TOLERANCE_PU, loading_limits_percent, voltage_limits_pu
 from app.dispatch.publish.detail import Inspector
@@ -17,13 +18,14 @@ from app.grid.feeder.document import Feeder
 from app.grid.feeder.terminals import rank
 from app.grid.feeder.topology import BranchKind
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import IntervalDetail, Result, Violation
+from app.procurement.result import IntervalResult, Result, Violation
 
 Array = NDArray[np.float64]
 WITHOUT, WITH = 0, 1
 # What counts as a violation everywhere else.
 VOLTAGE_TOLERANCE_PU = TOLERANCE_PU
 LOADING_TOLERANCE_PERCENT = 0.01
+_EXCHANGES = TypeAdapter(tuple[list[Violation], list[Violation]])
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,14 @@ class Voltages:
 class _SpooledStates(Sequence[State]):
     """In a temporary file: a long horizon on a large feeder would fill the memory."""
 
-    def __init__(self, v_shape: tuple[int, ...], arrays: Iterable[tuple[Array, Array]]) -> None:
+    def __init__(self, v_shape: tuple[int, ...]) -> None:
         self._v_shape, self._count, self._bytes = v_shape, 0, 0
         self._file = tempfile.SpooledTemporaryFile(2**22)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        for v_pu, loading_percent in arrays:
-            self._bytes = self._file.write(v_pu.tobytes() + loading_percent.tobytes())
-            self._count += 1
+
+    def add(self, values: bytes) -> None:
+        self._bytes = self._file.write(values)
+        self._count += 1
 
     def __len__(self) -> int:
         return self._count
@@ -77,37 +80,56 @@ class _SpooledStates(Sequence[State]):
         return State(values[:cut].reshape(self._v_shape), values[cut:].reshape(2, -1))
 
 
+class VoltageReader:
+    """The power flows are most of a report's time, so each interval's can be done apart."""
+
+    def __init__(self, inspector: Inspector) -> None:
+        self._inspector, self._grid = inspector, inspector.grid
+        index = {bus.id: i for i, bus in enumerate(self._grid.feeder.buses)}
+        nodes = self._grid.network.meters.buses
+        self._phases = tuple(sorted({phase for _, phase in nodes if phase}, key=rank))
+        self._shape = 2, len(index), len(self._phases) or 1
+        self._buses = [index[bus] for bus, _ in nodes]
+        self._columns = [self._phases.index(phase) if phase else 0 for _, phase in nodes]
+
+    def part(self, k: int, interval: IntervalResult) -> bytes:
+        """Return a line of JSON with the interval's exchanges, and then its `State`'s arrays."""
+        meters = self._grid.network.meters
+        dispatched, idle = self._inspector.states(k, interval)
+        v_pu, loading = np.full(self._shape, np.nan), np.full((2, len(meters.branches)), np.nan)
+        for side, state in ((WITHOUT, idle), (WITH, dispatched)):
+            if state is not None:
+                v_pu[side, self._buses, self._columns] = meters.v_pu(state)
+                loading[side] = meters.loading_percent(state)
+        limits, sources = self._grid.request.limits, self._grid.feeder.sources
+        limited = np.isfinite([limits.source_limits_kw(source) for source in sources]).any()
+        broken = self._grid.limits.violations(idle) if limited and idle is not None else []
+        exchanges = _EXCHANGES.dump_json((_at_sources(broken), _at_sources(interval.violations)))
+        return exchanges + b"\n" + v_pu.tobytes() + loading.tobytes()
+
+    def voltages(self, parts: Iterable[bytes]) -> Voltages:
+        """Put together the `part` of every interval."""
+        states, exchanges = _SpooledStates(self._shape), []
+        for part in parts:
+            line, _, values = part.partition(b"\n")
+            exchanges.append(_EXCHANGES.validate_json(line))
+            states.add(values)
+        feeder, limits = self._grid.feeder, self._grid.request.limits
+        by_bus = voltage_limits_pu(feeder, limits)
+        low, high = np.array([by_bus.get(bus.id, (np.nan, np.nan)) for bus in feeder.buses]).T
+        rated, by_branch = (
+            self._grid.network.meters.branches,
+            loading_limits_percent(feeder, limits),
+        )
+        most_percent = np.array([by_branch[branch] for branch in rated])
+        return Voltages(self._phases, low, high, rated, most_percent, states, exchanges)
+
+
 def read_voltages(
     feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
 ) -> Voltages:
-    inspector = Inspector(feeder, request, series, result.curves)
-    index = {bus.id: i for i, bus in enumerate(feeder.buses)}
-    first = inspector.detail(0, result.intervals[0])
-    phases = tuple(sorted({node.phase for node in first.buses if node.phase}, key=rank))
-    shape = 2, len(index), len(phases) or 1
-    buses = [index[node.bus] for node in first.buses]
-    columns = [phases.index(node.phase) if node.phase else 0 for node in first.buses]
-    rated = [(branch.kind, branch.branch) for branch in first.branches]
-
-    def arrays(detail: IntervalDetail) -> tuple[Array, Array]:
-        v_pu = np.full(shape, np.nan)
-        both = [(node.v_without_dispatch_pu, node.v_pu) for node in detail.buses]
-        v_pu[:, buses, columns] = np.array(both, dtype=float).reshape(-1, 2).T
-        both = [(b.loading_without_dispatch_percent, b.loading_percent) for b in detail.branches]
-        return v_pu, np.array(both, dtype=float).reshape(-1, 2).T
-
-    details = (inspector.detail(k, each) if k else first for k, each in enumerate(result.intervals))
-    limits = voltage_limits_pu(feeder, request.limits)
-    low, high = np.array([limits.get(bus, (np.nan, np.nan)) for bus in index]).T
-    by_branch = loading_limits_percent(feeder, request.limits)
-    most_percent = np.array([by_branch[branch] for branch in rated])
-    states = _SpooledStates(shape, map(arrays, details))
-    limited = np.isfinite([request.limits.source_limits_kw(one) for one in feeder.sources]).any()
-    exchanges = []
-    for k, interval in enumerate(result.intervals):
-        idle = inspector.observe(interval, inspector.forecast(k))[1].violations if limited else None
-        exchanges.append((_at_sources(idle or []), _at_sources(interval.violations)))
-    return Voltages(phases, low, high, rated, most_percent, states, exchanges)
+    reader = VoltageReader(Inspector(feeder, request, series, result.curves))
+    return reader.voltages(reader.part(k, each) for k, each in enumerate(result.intervals))
 
 
 def _at_sources(violations: list[Violation]) -> list[Violation]:

@@ -84,7 +84,7 @@ class Contents:
     job_id: str
 
     def packed(self, column: str) -> Any:
-        """Return the job's `request`, `warnings`, `plan` or `result_head`, as it is stored."""
+        """Return a column of the job's documents, such as `request`, as it is stored."""
         return self._row(select(job_documents.c[column]).join(jobs))[0]
 
     def has(self, column: str) -> bool:
@@ -126,6 +126,11 @@ class Contents:
     def interval(self, model: type[Model], k: int) -> Model:
         query = select(intervals.c.body).join(jobs).where(intervals.c.k == k)
         return unpack_as(model, self._row(query).body)
+
+    def report_part(self, k: int) -> bytes | None:
+        query = select(intervals.c.report_part).join(jobs).where(intervals.c.k == k)
+        part: bytes | None = self._row(query).report_part
+        return part
 
     def intervals(self, model: type[Model]) -> Sequence[Model]:
         spooled = _Spooled(self.packed_intervals())

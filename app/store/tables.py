@@ -22,7 +22,7 @@ from sqlalchemy import (
 )
 
 # The newest migration. Knowing it here spares the API from loading Alembic.
-SCHEMA_REVISION = "0002"
+SCHEMA_REVISION = "0003"
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, ...] = ("queued", "running")
@@ -162,6 +162,9 @@ job_documents = Table(
     Column("result_head", LargeBinary),
     Column("request", LargeBinary, nullable=False),
     Column("plan", LargeBinary),
+    # Null where the report is made on request. The policy names the hashes of that page's script.
+    Column("report", LargeBinary),
+    Column("report_policy", Text),
 )
 
 # `jobs.labels` again, to filter by.
@@ -210,6 +213,8 @@ intervals = Table(
     _part_of_job(primary_key=True),
     Column("k", Integer, primary_key=True, autoincrement=False),
     Column("body", LargeBinary, nullable=False),
+    # What a report that is to be stored needs of it. It is dropped as the job ends.
+    Column("report_part", LargeBinary),
 )
 
 # Workers count here, so that any API process can report for all of them.

@@ -6,8 +6,11 @@ import json
 from xml.etree import ElementTree
 
 import pytest
+from sqlalchemy import update
 
 from app.report.page import CONTENT_SECURITY_POLICY
+from app.store import tables
+from app.store.contents import Contents
 from tests.calls import (
     PROCUREMENTS,
     ended,
@@ -21,6 +24,7 @@ from tests.calls import (
     submit,
     uncertain_noon,
 )
+from tests.feeders import streets
 from tests.inputs import CASES, case
 
 SERIES = "time,total\n2026-07-15T17:00:00Z,70\n2026-07-15T17:30:00Z,80\n"
@@ -99,6 +103,29 @@ def test_the_awards_and_the_report(http, procured):
     report = http.get(f"{procured}/report")
     assert report.headers["content-security-policy"] == CONTENT_SECURITY_POLICY
     assert report.headers["content-encoding"] == "gzip" and "<svg" in report.text
+
+
+def test_a_large_feeders_report_is_stored_and_is_the_one_made_on_request(site):
+    with site.new_tenant() as http:
+        feeder_id = http.post("/v1/feeders", json=streets(340)).json()["id"]
+        sun, limits = {"profile": [0.1, 0.8]}, {"max_export_kw": 300}
+        job = ended(http, submit(http, noon(feeder_id, 2, pv_forecast=sun, limits=limits)))
+        path, contents = f"{PROCUREMENTS}/{job['id']}/report", Contents(site.database, job["id"])
+        assert job["totals"]["selections"] and contents.report_part(0) is None
+
+        def store(**values):
+            with site.database.writing() as connection:
+                own = update(tables.job_documents).filter_by(job_id=job["id"])
+                connection.execute(own.values(values))
+
+        # As after an upgrade that changes the page's script.
+        store(report_policy="default-src 'none'")
+        stored = http.get(path)
+        assert stored.headers["content-security-policy"] == "default-src 'none'"
+        store(report=None)
+        made = http.get(path)
+    assert made.headers["content-security-policy"] == CONTENT_SECURITY_POLICY
+    assert stored.text == made.text and "<svg" in made.text
 
 
 def test_the_exports_take_options_in_the_query_or_in_a_body(http, procured):

@@ -1,23 +1,32 @@
 """A procurement: the engine, an interval at a time."""
 
 import json
+from collections.abc import Iterator
 from functools import cached_property
 from importlib.resources import files
 
 from pydantic import BaseModel, TypeAdapter
 
 from app.dispatch.engine import Engine
+from app.dispatch.publish.detail import Inspector
 from app.grid.feeder.document import Feeder
 from app.procurement.plan import Plan
 from app.procurement.reader import read_request
 from app.procurement.result import IntervalResult, Result
 from app.procurement.totals import assemble, versions
+from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
+from app.report.voltages import VoltageReader
 from app.store.contents import Contents
-from app.store.packing import unpack
+from app.store.packing import pack, unpack
+from app.store.queue.runs import Report
 from workers.work import JobWork
 
 _WARM_UP_INTERVAL = 7  # the example's sunniest hour, which needs the solvers
 _PLAN: TypeAdapter[Plan | None] = TypeAdapter(Plan | None)
+# A smaller feeder's report is quickly made on request, and most are never asked for.
+FEWEST_BUSES_FOR_STORED_REPORT = 500
+# Intervals × (buses + inverters). Beyond it, putting the page together holds a solver too long.
+_LARGEST_STORED_REPORT = 1_000_000
 
 
 class Work(JobWork):
@@ -26,6 +35,11 @@ class Work(JobWork):
         self._inputs = inputs = contents.inputs()
         self._engine = Engine(inputs.feeder, inputs.request, inputs.series)
         self.needs_plan = self._engine.needs_plan
+        buses = len(inputs.feeder.buses)
+        size = inputs.request.horizon.intervals * (buses + len(inputs.feeder.inverters))
+        self.stores_report = (
+            buses >= FEWEST_BUSES_FOR_STORED_REPORT and size <= _LARGEST_STORED_REPORT
+        )
 
     def plan(self) -> Plan | None:
         return self._engine.plan()
@@ -47,6 +61,27 @@ class Work(JobWork):
         result = assemble(self._inputs.feeder, self._inputs.request, intervals, self._plan)
         result.warnings = list(dict.fromkeys([*self.contents.packed("warnings"), *result.warnings]))
         return result
+
+    @cached_property
+    def _reader(self) -> VoltageReader:
+        given, curves = self._inputs, self._plan.curves if self._plan else None
+        grid = self._engine.grid
+        return VoltageReader(Inspector(given.feeder, given.request, given.series, curves, grid))
+
+    def report_part(self, k: int, interval: BaseModel) -> bytes:
+        assert isinstance(interval, IntervalResult)
+        return self._reader.part(k, interval)
+
+    def report(self, result: BaseModel) -> Report:
+        assert isinstance(result, Result)
+        voltages = self._reader.voltages(self._report_parts(result))
+        page = report_chunks(self._inputs.feeder, self._inputs.request, result, voltages)
+        return Report(pack("".join(page)), CONTENT_SECURITY_POLICY)
+
+    def _report_parts(self, result: Result) -> Iterator[bytes]:
+        for k in range(len(result.intervals)):
+            # An interval that was solved before an upgrade has none.
+            yield self.contents.report_part(k) or self.report_part(k, result.intervals[k])
 
     def status(self, interval: BaseModel) -> str:
         assert isinstance(interval, IntervalResult)

@@ -16,8 +16,10 @@ from app.dispatch.publish.detail import Inspector
 from app.formats.exports.awards import awards_csv, curves_csv
 from app.procurement.result import IntervalDetail, IntervalResult, Result
 from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
+from app.report.voltages import read_voltages
 from app.store.contents import Contents
 from app.store.jobs import Address
+from app.store.packing import unpack
 
 router = APIRouter(prefix="/v1/procurements/{id}", tags=["results"], responses=problems(404, 409))
 
@@ -92,7 +94,11 @@ def _curves(_: Call, contents: Contents) -> Reply:
 
 
 def _report(_: Call, contents: Contents) -> Reply:
+    if stored := contents.packed("report"):
+        headers = {"Content-Security-Policy": contents.packed("report_policy")}
+        return Reply([unpack(stored)], "text/html", 200, headers)
     given, result = contents.inputs(), contents.result()
-    page = report_chunks(given.feeder, given.request, given.series, result)
+    voltages = read_voltages(given.feeder, given.request, given.series, result)
+    page = report_chunks(given.feeder, given.request, result, voltages)
     headers = {"Content-Security-Policy": CONTENT_SECURITY_POLICY}
     return Reply(map(str.encode, page), "text/html", 200, headers)

@@ -44,10 +44,11 @@ class Inspector:
         request: ProcurementRequest,
         series: Mapping[str, Series],
         curves: Sequence[InverterCurves] | None = None,
+        grid: GridModel | None = None,
     ) -> None:
-        """`curves` are the result's, where it has any."""
+        """`curves` are the result's, where it has any. `grid` spares building it again."""
         self._curves = None if curves is None else BoughtCurves.of(feeder, curves)
-        self._grid = GridModel(feeder, request)
+        self.grid = grid or GridModel(feeder, request)
         self._load_position = {load.id: at for at, load in enumerate(feeder.loads)}
         self._forecaster = Forecaster(feeder, request, series)
 
@@ -63,13 +64,19 @@ class Inspector:
         loads = np.array([self._load_position[award.load] for award in result.storage], dtype=int)
         return shifted(outlook, loads, np.array([award.shift_kw for award in result.storage]))
 
-    def detail(self, interval: int, result: IntervalResult) -> IntervalDetail:
+    def states(
+        self, interval: int, result: IntervalResult
+    ) -> tuple[Complexes | None, Complexes | None]:
+        """Return the network with the dispatch and without it. None is a missing power flow."""
         outlook = self._forecaster.outlook(interval)
         forecast = Setpoints.at_forecast(outlook)
         failed = result.status == "failed"
         scheduled = Setpoints.at_forecast(self._scheduled(outlook, result))
         dispatched = None if failed else self._planned_state(result, scheduled)
-        states, meters = (dispatched, self._grid.state(forecast)), self._grid.network.meters
+        return dispatched, self.grid.state(forecast)
+
+    def detail(self, interval: int, result: IntervalResult) -> IntervalDetail:
+        states, meters = self.states(interval, result), self.grid.network.meters
         voltages = [_read(meters.v_pu, state, len(meters.buses)) for state in states]
         loadings = [_read(meters.loading_percent, state, len(meters.branches)) for state in states]
         buses = [
@@ -88,7 +95,7 @@ class Inspector:
         return IntervalDetail(**dict(result), buses=buses, branches=branches)
 
     def _planned_state(self, result: IntervalResult, forecast: Setpoints) -> Complexes | None:
-        grid, orders = self._grid, self._published(result, forecast)
+        grid, orders = self.grid, self._published(result, forecast)
         if isinstance(orders, Setpoints):
             return grid.state(orders)
         sample = grid.presumed(forecast)
@@ -104,7 +111,7 @@ class Inspector:
         return self._observed(published, scheduled) if bought else without, without
 
     def _observed(self, orders: Orders, actual: Outlook) -> Observation:
-        grid, sample = self._grid, actual.as_sample()
+        grid, sample = self.grid, actual.as_sample()
         activation = Activation(grid.fleet, orders, sample.pv_kw)
         if (flow := grid.settled(grid.case(activation, sample))) is None:
             return Observation(float(activation.at(ANY_VOLTAGE_PU).real.sum()))
@@ -115,7 +122,7 @@ class Inspector:
         return Observation(output_kw, grid.limits.violations(state), v_min_pu, v_max_pu, loading)
 
     def _published(self, result: IntervalResult, forecast: Setpoints) -> Orders:
-        if self._grid.request.product == "curves":
+        if self.grid.request.product == "curves":
             assert self._curves, "An interval alone does not say what its curves are"
             return self._curves
         load_kw, load_kvar = forecast.load_kw.copy(), forecast.load_kvar.copy()
@@ -126,7 +133,7 @@ class Inspector:
         def each(field: str) -> Floats:
             return np.array([getattr(award, field) for award in result.dispatch], dtype=float)
 
-        services = self._grid.request.services
+        services = self.grid.request.services
         return Setpoints(
             each("presumed_kw"),
             each("bought_curtailment_kw"),

@@ -63,6 +63,15 @@ class Solved:
     body: bytes
     status: str | None
     duration_s: float
+    report_part: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """A packed page, and its Content-Security-Policy."""
+
+    body: bytes
+    policy: str
 
 
 def stage_of(step: int, total: int) -> Stage:
@@ -134,9 +143,19 @@ def store_plan(database: Database, run: Run, plan: bytes) -> None:
         enqueue(connection, job.id, 0, job.total)
 
 
-def succeed(database: Database, run: Run, head: bytes, totals: Mapping[str, object]) -> None:
+def succeed(
+    database: Database,
+    run: Run,
+    head: bytes,
+    totals: Mapping[str, object],
+    report: Report | None = None,
+) -> None:
+    page = {"report": report.body, "report_policy": report.policy} if report else {}
     with _ending(database, run) as (connection, job):
-        connection.execute(update(job_documents).filter_by(job_id=job.id).values(result_head=head))
+        documents = update(job_documents).filter_by(job_id=job.id)
+        connection.execute(documents.values(result_head=head, **page))
+        parts = update(intervals).filter_by(job_id=job.id).values(report_part=None)
+        connection.execute(parts.where(intervals.c.report_part.is_not(None)))
         end(connection, job.id, "succeeded", totals=totals)
 
 
@@ -224,7 +243,10 @@ def _update_job(connection: Connection, job_id: str, **values: object) -> None:
 def _store(connection: Connection, job: Record, run: Run, solved: Sequence[Solved]) -> int | None:
     connection.execute(
         insert(intervals),
-        [{"job_id": job.id, "k": k, "body": each.body} for k, each in enumerate(solved, run.start)],
+        [
+            {"job_id": job.id, "k": k, "body": each.body, "report_part": each.report_part}
+            for k, each in enumerate(solved, run.start)
+        ],
     )
     done, solve_s = job.done + len(solved), sum(each.duration_s for each in solved)
     _update_job(connection, job.id, done=done, interval_s=solve_s / len(solved))
