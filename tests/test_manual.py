@@ -7,11 +7,14 @@ import shutil
 
 import pytest
 
+from app.formats.series.options import SeriesOptions
+from app.formats.series.reader import read_file
 from tests.api.test_docs import run_examples
 from tests.dispatch.procure import engine_for, total
+from tests.dispatch.storage.days import procure_all
 from tests.docs import blocks
 from tests.feeders import PAPER_UNCERTAINTY, request
-from tests.inputs import ROOT
+from tests.inputs import ROOT, case
 from tests.servers import client, embedded_server
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +36,47 @@ def test_the_feeder_page_and_the_risk_page_make_a_procurement():
     assert engine.grid.feeder.unbalanced
     assert interval.status == "solved"
     assert total(interval, "selected") > 0
+
+
+def test_the_curves_page_buys_curves():
+    asked = request(**json.loads(blocks("curves.md", "json")[0]))
+    result = procure_all(case("fishbone-20.feeder"), asked)
+    assert result.curves and result.intervals[0].status == "solved"
+
+
+def test_the_storage_page_charges_its_car():
+    battery, offers = map(json.loads, blocks("storage.md", "json")[:2])
+    ratings = {"capacity_kwh": 50, "max_charge_kw": 11, "max_discharge_kw": 0}
+    car = {"id": "car", "bus": "house-2", "p_kw": 0, "storage": ratings}
+    feeder, asked = case("fishbone-20.feeder"), request(**offers)
+    asked["horizon"] |= {"intervals": 4}
+    asked["pv_forecast"] = {"profile": [0.5] * 4}
+    result = procure_all(feeder | {"loads": [*feeder["loads"], battery, car]}, asked)
+    held_kwh = [interval.storage[0].energy_kwh for interval in result.intervals]
+    assert (held_kwh[0], held_kwh[2]) == pytest.approx((10, 25), abs=1e-3)
+
+
+def test_the_settlement_page_has_readings_with_kvar_and_a_gap():
+    options = SeriesOptions(quantities="all", gaps="keep")
+    series = read_file(blocks("settlement.md", "csv")[0].encode(), options).series()
+    assert series.columns == {"pv-1": [3.41, 3.39], "pv-2": [4.8, None]}
+    assert series.other_columns["reactive_kvar"]["pv-1"] == [-0.52, -0.52]
+
+
+def test_the_architecture_names_each_folder_and_a_file_in_it():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"^\| (`(?:app/|workers).*?) \|.*\|(.*)\|$", page, re.MULTILINE)
+    named = set()
+    for folders, starts in rows:
+        first, *siblings = re.findall("`(.*?)`", folders)
+        own = [ROOT / first, *((ROOT / first).with_name(name) for name in siblings)]
+        assert all(path.exists() for path in own), folders
+        for start in re.findall("`(.*?)`", starts):
+            assert any(list(p.parent.glob(f"{p.name}/**/{start}")) or p.name == start for p in own)
+        named |= set(own)
+    floors = [ROOT / "app" / name for name in ("grid", "dispatch")]
+    packages = {p.parent for top in (ROOT / "app", *floors) for p in top.glob("*/__init__.py")}
+    assert packages - named == {*floors, ROOT / "app" / "examples"}
 
 
 def anchors(page):

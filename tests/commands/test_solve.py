@@ -47,7 +47,7 @@ def test_an_infeasible_interval_is_still_a_result(solve):
 
 def test_the_manuals_examples_run(solve):
     shutil.copytree(EXAMPLES, "app/examples")
-    manual = (ROOT / "docs" / "report.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "start.md").read_text(encoding="utf-8")
     for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", manual, re.DOTALL):
         Path(name).write_text(text)
     commands = re.findall(r"^voltreserve solve (app/.*)$", manual, re.MULTILINE)
