@@ -76,7 +76,9 @@ def cost(result: Result) -> str:
     if totals.cost > 0 and len(bounds) == len(result.intervals):
         share = max(0.0, 1 - sum(bounds) / totals.cost)
         proof = f"within {chance(share).lstrip('<')} of" if share else "equal to"
-        return f"{text}, which is {proof} a proven lower bound."
+        frozen = any(interval.relaxation.controls_frozen for interval in result.intervals)
+        scope = " for the controls as they then stand" * frozen
+        return f"{text}, which is {proof} a proven lower bound{scope}."
     return f"{text}."
 
 

@@ -4,7 +4,8 @@ from datetime import UTC, datetime
 import pytest
 
 from app.documents import streaming
-from app.formats.exports.openadr import OpenAdrOptions, openadr_events
+from app.formats.exports.openadr import openadr_events
+from app.formats.exports.openadr_documents import OpenAdrOptions
 from app.formats.exports.uftp import UftpOptions, uftp_requests
 from tests.formats.exports.procurements import whole_day
 

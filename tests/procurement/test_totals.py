@@ -8,7 +8,8 @@ import pytest
 from lxml import etree, html
 
 from app.formats.exports.awards import awards_csv
-from app.formats.exports.openadr import OpenAdrOptions, openadr_events
+from app.formats.exports.openadr import openadr_events
+from app.formats.exports.openadr_documents import OpenAdrOptions
 from app.formats.exports.uftp import UftpOptions, uftp_requests
 from app.procurement.totals import assemble
 from app.report.page import render_report

@@ -19,7 +19,8 @@ from app.documents.document import Document
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import json_chunks
 from app.formats.exports.ieee2030_5 import DerExport, DerOptions, der_controls
-from app.formats.exports.openadr import OpenAdrExport, OpenAdrOptions, openadr_events
+from app.formats.exports.openadr import openadr_events
+from app.formats.exports.openadr_documents import OpenAdrExport, OpenAdrOptions
 from app.formats.exports.uftp import UftpExport, uftp_requests
 from app.formats.exports.uftp_options import UftpOptions
 from app.store import jobs

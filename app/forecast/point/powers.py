@@ -98,14 +98,9 @@ def pv_powers(
     # A metered plant draws a little at night.
     profile = None if profile is None else np.maximum(profile, 0)
     powers = _from_profile(peaks_kw(feeder), everyone, profile, horizon)
-    if forecast.series_id is not None and forecast.profile_column is None:
-        table = series[forecast.series_id]
-        if forecast.total_column is not None:
-            powers = _with_total(
-                powers, everyone, resample(table, [forecast.total_column], horizon)
-            )
-        else:
-            powers = _with_columns(powers, feeder.inverters, table, horizon, column_suffix)
+    powers = _with_series(
+        powers, feeder.inverters, everyone, forecast, series, horizon, column_suffix
+    )
     return _with_own(powers, feeder.inverters, forecast.kw)
 
 
@@ -116,14 +111,7 @@ def load_powers(
     p_kw, scalable = nominal_loads_kw(feeder), scalable_loads(feeder)
     q_kvar = np.array([load.q_kvar for load in feeder.loads], dtype=float)
     profiled = active = _from_profile(p_kw, scalable, _profile(forecast, horizon, series), horizon)
-    if forecast.series_id is not None and forecast.profile_column is None:
-        table = series[forecast.series_id]
-        if forecast.total_column is not None:
-            active = _with_total(
-                active, scalable, resample(table, [forecast.total_column], horizon)
-            )
-        else:
-            active = _with_columns(active, feeder.loads, table, horizon, "")
+    active = _with_series(active, feeder.loads, scalable, forecast, series, horizon)
     active = _with_own(active, feeder.loads, forecast.kw)
     # A load with no active power on the feeder has no power factor: its kvar go their own way.
     follows = (active.shape_of > PROFILE) & (np.abs(p_kw) > _NO_POWER_KW)
@@ -153,6 +141,23 @@ def _from_profile(
     if profile is not None:
         shapes[PROFILE] = profile
     return Powers(shapes, np.where(scalable & (profile is not None), PROFILE, CONSTANT), nominal)
+
+
+def _with_series(
+    powers: Powers,
+    devices: Sequence[Device],
+    scalable: Mask,
+    forecast: PvForecast | LoadForecast,
+    series: Mapping[str, Series],
+    horizon: Horizon,
+    suffix: str = "",
+) -> Powers:
+    if forecast.series_id is None or forecast.profile_column is not None:
+        return powers
+    table = series[forecast.series_id]
+    if forecast.total_column is not None:
+        return _with_total(powers, scalable, resample(table, [forecast.total_column], horizon))
+    return _with_columns(powers, devices, table, horizon, suffix)
 
 
 def _with_total(powers: Powers, scalable: Mask, total_kw: Floats) -> Powers:

@@ -15,13 +15,13 @@ from app.dispatch.publish.detail import Inspector
 from app.documents.document import Document, Id, Rating
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import streamed
+from app.documents.wording import listed
 from app.forecast.horizon import Horizon
 from app.forecast.series import Series
 from app.formats.exports.messages import (
     ACTIVATION_RULE,
     MarketExport,
     curve_warnings,
-    some_of,
     status_warnings,
     unsolved,
 )
@@ -155,7 +155,7 @@ def _warnings(
         warnings.append("The mRIDs end in the placeholder 0. Give your own `pen`.")
     if assumed := [unit.id for unit in selected if unit.id not in options.set_max_kw]:
         warnings.append(
-            f"setMaxW is taken to equal rating_kva for {some_of(assumed)}. Where it does not, give "
+            f"setMaxW is taken to equal rating_kva for {listed(assumed)}. Where it does not, give "
             "`set_max_kw`, or the percentages will order the wrong power."
         )
     if options.csip_aus and any((~np.isnan(rows[:, 2])).any() for rows in orders.values()):

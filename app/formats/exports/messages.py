@@ -1,7 +1,6 @@
 """What the exports of market messages have in common."""
 
-from collections.abc import Sequence
-
+from app.documents.wording import listed
 from app.procurement.published import Published
 from app.procurement.result import Result
 
@@ -35,22 +34,16 @@ def unsolved(result: Result) -> tuple[list[int], list[int]]:
     return infeasible, failed
 
 
-def some_of(names: Sequence[object], shown: int = 8) -> str:
-    """Return a list short enough for a sentence."""
-    listed = ", ".join(str(name) for name in names[:shown])
-    return listed if len(names) <= shown else f"{listed} and {len(names) - shown} more"
-
-
 def status_warnings(infeasible: list[int], failed: list[int]) -> list[str]:
     warnings = []
     if infeasible:
         warnings.append(
-            f"Infeasible intervals: {some_of(infeasible)}. Their least-violating dispatch is "
+            f"Infeasible intervals: {listed(infeasible)}. Their least-violating dispatch is "
             "exported, and a limit is still broken when it is delivered."
         )
     if failed:
         warnings.append(
-            f"Failed intervals: {some_of(failed)}. Nothing is asked for in them, which does not "
+            f"Failed intervals: {listed(failed)}. Nothing is asked for in them, which does not "
             "mean that nothing is needed."
         )
     return warnings
@@ -61,7 +54,7 @@ def curve_warnings(result: Result, infeasible: list[int], failed: list[int]) -> 
     if unsolved := sorted([*infeasible, *failed]):
         warnings.append(
             f"The curves are sent for the whole horizon, but are not certified in intervals "
-            f"{some_of(unsolved)}."
+            f"{listed(unsolved)}."
         )
     if result.stability and result.stability.loop_gain_with_standing > USUAL_MOST_LOOP_GAIN:
         warnings.append(

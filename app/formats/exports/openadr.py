@@ -1,27 +1,35 @@
 """OpenADR 3.1.0 events: one for each site in which something is bought, or for each curve."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import AwareDatetime, Field
 
 from app.dispatch.publish.detail import Inspector
-from app.documents.document import Document, Id, Text
-from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import streamed
+from app.documents.wording import listed
 from app.forecast.series import Series
 from app.formats.exports.messages import (
     ACTIVATION_RULE,
-    MarketExport,
     curve_warnings,
-    some_of,
     status_warnings,
     unsolved,
+)
+from app.formats.exports.openadr_documents import (
+    OpenAdrDescriptor,
+    OpenAdrEvent,
+    OpenAdrExport,
+    OpenAdrInterval,
+    OpenAdrOptions,
+    OpenAdrPayload,
+    OpenAdrPeriod,
+    OpenAdrPoint,
+    OpenAdrSite,
+    PayloadType,
+    Units,
+    check_options,
 )
 from app.formats.exports.sites import (
     DECIMALS,
@@ -33,26 +41,21 @@ from app.formats.exports.sites import (
 )
 from app.grid.feeder.document import Feeder
 from app.procurement.curves import Points
-from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
 from app.procurement.result import Result
 
-PayloadType = Literal["EXPORT_CAPACITY_LIMIT", "CONTROL_SETPOINT", "CURVE", "CHARGE_STATE_SETPOINT"]
-# OpenADR does not say what a curve is of, so units of our own tell the two apart.
-Units = Literal["KW", "KWH", "KVAR", "VOLT_VAR_PU", "VOLT_WATT_PU"]
 UNITS: dict[PayloadType, Units] = {
     "EXPORT_CAPACITY_LIMIT": "KW",
     "CONTROL_SETPOINT": "KVAR",
 }
-LONGEST_TARGET = 128
 # Neither of the dispatch setpoints may be negative, so neither can discharge.
 _CHARGE: PayloadType = "CHARGE_STATE_SETPOINT"
-_CURVE = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": "CURVE"}
+CURVE_UNITS: dict[str, Units] = {"volt_var": "VOLT_VAR_PU", "volt_watt": "VOLT_WATT_PU"}
 
 REACTIVE_SIGN = (
     "CONTROL_SETPOINT is the reactive power of the site's inverters together, in kvar. Positive "
     "injects and raises the voltage; negative absorbs and lowers it. Where an interval has none, "
-    "they run at unity power factor."
+    "they keep to their own controls, or else to unity power factor."
 )
 CANNOT_CARRY = [
     "The inverter's own cap. EXPORT_CAPACITY_LIMIT is the site's net export at the planned load, "
@@ -80,110 +83,6 @@ CURVES_CANNOT_CARRY = [
 ]
 
 
-class OpenAdrOptions(Document):
-    """How the events are addressed."""
-
-    program_id: Text = "voltreserve"
-    """The id that the VTN gave the program: up to 128 letters, digits, `_` and `-`."""
-    priority: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    """The events' priority. 0 is the highest."""
-    targets: dict[Id, Text] = Field(default_factory=dict)
-    """Per bus id, the target by which the VTN knows that site. Default: the bus's id."""
-    nested_curves: bool = False
-    """Wrap a CURVE's points in a list, as the payload schema asks and the API's schema forbids."""
-
-
-# The field names of the next six classes are OpenADR's own.
-class OpenAdrPeriod(Published):
-    """A span of time."""
-
-    start: AwareDatetime
-    """When it starts, in UTC."""
-    duration: str
-    """How long it lasts, as an ISO 8601 duration in minutes."""
-
-
-class OpenAdrPoint(Published):
-    """A point of a curve."""
-
-    x: float
-    """The voltage, per unit."""
-    y: float
-    """A share of the inverter's rating."""
-
-
-class OpenAdrPayload(Published):
-    """One instruction."""
-
-    type: PayloadType
-    """The site's highest net export, its inverters' reactive power, a curve or a store's energy."""
-    values: list[float | OpenAdrPoint | list[OpenAdrPoint]]
-    """One number in kW, kWh or kvar (negative absorbs); or a curve's points."""
-
-
-class OpenAdrInterval(Published):
-    """An interval in which the site is selected."""
-
-    id: int
-    """The interval's number in the procurement, from 0."""
-    intervalPeriod: OpenAdrPeriod
-    """When it holds."""
-    payloads: list[OpenAdrPayload]
-    """What the site is to do."""
-
-
-class OpenAdrDescriptor(Published):
-    """The unit of a type of payload."""
-
-    objectType: Literal["EVENT_PAYLOAD_DESCRIPTOR"]
-    """OpenADR's name for this object."""
-    payloadType: PayloadType
-    """The type that it describes."""
-    units: Units
-    """The unit of that type's values."""
-
-
-class OpenAdrEvent(Published):
-    """The body of a VTN's `POST /events`."""
-
-    programID: str
-    """The program that it belongs to."""
-    eventName: str
-    """The procurement's id and the site's bus; for a curve also its inverter and its kind."""
-    priority: int
-    """Its priority. 0 is the highest."""
-    targets: list[str]
-    """The site."""
-    payloadDescriptors: list[OpenAdrDescriptor]
-    """The units of its payloads."""
-    intervalPeriod: OpenAdrPeriod
-    """The first of its intervals. Each of them also states its own."""
-    intervals: list[OpenAdrInterval]
-    """The intervals in which the site is selected. Between them it is free."""
-
-
-class OpenAdrSite(Published):
-    """What stands behind an event."""
-
-    bus: str
-    """The site's bus."""
-    inverters: list[str]
-    """The ids of all inverters at that bus."""
-    loads: list[str]
-    """The ids of the loads that are netted against them."""
-
-
-class OpenAdrExport(MarketExport):
-    """A procurement as OpenADR 3.1.0 events."""
-
-    events: list[OpenAdrEvent]
-    """One for each site that is ever selected, or for each curve; then one for each store."""
-    sites: list[OpenAdrSite]
-    """The site of each event, in the same order."""
-    reactive_sign: str
-    """What the sign of CONTROL_SETPOINT or of a CURVE means, to be agreed with the program."""
-
-
 def openadr_events(
     feeder: Feeder,
     request: ProcurementRequest,
@@ -201,8 +100,7 @@ def openadr_events(
         return export
     stores = store_energies(feeder, result)
     sites = [*export.sites, *(OpenAdrSite(**asdict(site)) for site, _ in stores)]
-    if faults := _option_faults(options, feeder, [Site(site.bus) for site in sites]):
-        raise InputError(faults)
+    check_options(options, feeder, [Site(site.bus) for site in sites])
 
     def events() -> Iterator[OpenAdrEvent]:
         yield from export.events
@@ -230,19 +128,8 @@ def _storage_event(
         )
         for k, kwh in enumerate(held_kwh)
     ]
-    return OpenAdrEvent(
-        programID=options.program_id,
-        eventName=f"{procurement_id}/{site.bus}/{site.loads[0]}/storage",
-        priority=options.priority,
-        targets=[options.targets.get(site.bus, site.bus)],
-        payloadDescriptors=[
-            OpenAdrDescriptor(
-                objectType="EVENT_PAYLOAD_DESCRIPTOR", payloadType=_CHARGE, units="KWH"
-            )
-        ],
-        intervalPeriod=intervals[0].intervalPeriod,
-        intervals=intervals,
-    )
+    name = f"{procurement_id}/{site.bus}/{site.loads[0]}/storage"
+    return _event(name, site.bus, {_CHARGE: "KWH"}, intervals, options)
 
 
 def _setpoint_export(
@@ -257,8 +144,7 @@ def _setpoint_export(
     inspector = Inspector(feeder, request, series, result.curves)
     instructions = site_instructions(sites, inspector, result, request.services)
     selected = [site for site in sites if site.bus in instructions]
-    if faults := _option_faults(options, feeder, selected):
-        raise InputError(faults)
+    check_options(options, feeder, selected)
     infeasible, failed = unsolved(result)
     export = OpenAdrExport(
         events=[],
@@ -272,7 +158,9 @@ def _setpoint_export(
 
     def events() -> Iterator[OpenAdrEvent]:
         for site in selected:
-            yield _event(site.bus, instructions[site.bus], request, procurement_id, options)
+            yield _setpoint_event(
+                site.bus, instructions[site.bus], request, procurement_id, options
+            )
 
     return export.model_copy(update={"events": streamed(events, result.totals.selections)})
 
@@ -288,25 +176,20 @@ def _curve_export(
     bought = [
         (site_of[curves.inverter], f"{curves.inverter}/{kind}", units, points)
         for curves in result.curves or ()
-        for kind, units in (("volt_var", "VOLT_VAR_PU"), ("volt_watt", "VOLT_WATT_PU"))
+        for kind, units in CURVE_UNITS.items()
         if (points := getattr(curves, kind))
     ]
     sites = [site for site, *_ in bought]
-    if faults := _option_faults(options, feeder, sites):
-        raise InputError(faults)
+    check_options(options, feeder, sites)
     horizon = request.horizon
     period = _period(horizon.start, horizon.intervals * horizon.interval_minutes)
     events = [
-        OpenAdrEvent(
-            programID=options.program_id,
-            eventName=f"{procurement_id}/{site.bus}/{name}",
-            priority=options.priority,
-            targets=[options.targets.get(site.bus, site.bus)],
-            payloadDescriptors=[OpenAdrDescriptor.model_validate(_CURVE | {"units": units})],
-            intervalPeriod=period,
-            intervals=[
-                OpenAdrInterval(id=0, intervalPeriod=period, payloads=[_curve(points, options)])
-            ],
+        _event(
+            f"{procurement_id}/{site.bus}/{name}",
+            site.bus,
+            {"CURVE": units},
+            [OpenAdrInterval(id=0, intervalPeriod=period, payloads=[_curve(points, options)])],
+            options,
         )
         for site, name, units, points in bought
     ]
@@ -314,7 +197,7 @@ def _curve_export(
     warnings = curve_warnings(result, infeasible, failed)
     if shared := list(dict.fromkeys(site.bus for site in sites if len(site.inverters) > 1)):
         warnings.append(
-            f"Sites with several inverters: {some_of(shared)}. Each curve is only for the inverter "
+            f"Sites with several inverters: {listed(shared)}. Each curve is only for the inverter "
             "that its event names."
         )
     return OpenAdrExport(
@@ -347,7 +230,7 @@ def _payloads(net_export_kw: float, kvar: float) -> list[OpenAdrPayload]:
     return payloads
 
 
-def _event(
+def _setpoint_event(
     bus: str,
     instructions: Instructions,
     request: ProcurementRequest,
@@ -363,47 +246,38 @@ def _event(
             payloads = _payloads(*(float(values[k]) for values in quantities))
             yield OpenAdrInterval(id=k, intervalPeriod=period, payloads=payloads)
 
-    event = OpenAdrEvent(
+    units = {
+        kind: unit
+        for (kind, unit), values in zip(UNITS.items(), quantities, strict=True)
+        if not np.isnan(values).all()
+    }
+    event = _event(f"{procurement_id}/{bus}", bus, units, [next(intervals())], options)
+    return event.model_copy(update={"intervals": streamed(intervals, len(numbers))})
+
+
+def _event(
+    name: str,
+    bus: str,
+    units: Mapping[PayloadType, Units],
+    intervals: list[OpenAdrInterval],
+    options: OpenAdrOptions,
+) -> OpenAdrEvent:
+    return OpenAdrEvent(
         programID=options.program_id,
-        eventName=f"{procurement_id}/{bus}",
+        eventName=name,
         priority=options.priority,
         targets=[options.targets.get(bus, bus)],
         payloadDescriptors=[
             OpenAdrDescriptor(objectType="EVENT_PAYLOAD_DESCRIPTOR", payloadType=kind, units=unit)
-            for (kind, unit), values in zip(UNITS.items(), quantities, strict=True)
-            if not np.isnan(values).all()
+            for kind, unit in units.items()
         ],
-        intervalPeriod=next(intervals()).intervalPeriod,
-        intervals=[],
+        intervalPeriod=intervals[0].intervalPeriod,
+        intervals=intervals,
     )
-    return event.model_copy(update={"intervals": streamed(intervals, len(numbers))})
 
 
 def _period(start: datetime, minutes: int) -> OpenAdrPeriod:
     return OpenAdrPeriod(start=start.astimezone(UTC), duration=f"PT{minutes}M")
-
-
-def _option_faults(options: OpenAdrOptions, feeder: Feeder, sites: list[Site]) -> list[Fault]:
-    faults = []
-    if not re.fullmatch(r"[a-zA-Z0-9_-]{1,128}", options.program_id):
-        detail = f"Program id {options.program_id!r} must be 1 to 128 letters, digits, _ and -."
-        faults.append(Fault(pointer=pointer("program_id"), detail=detail))
-    buses = {bus.id for bus in feeder.buses}
-    owners: dict[str, str] = {}
-    for bus, target in ({site.bus: site.bus for site in sites} | options.targets).items():
-        if bus not in buses:
-            detail = f"The feeder has no bus {bus}. A site is named by its bus's id."
-        elif not 1 <= len(target) <= LONGEST_TARGET:
-            detail = f"Bus {bus} needs a target of 1 to {LONGEST_TARGET} characters in `targets`."
-        elif owners.setdefault(target, bus) != bus:
-            detail = (
-                f"Buses {owners[target]} and {bus} share the target {target}, so each would get "
-                "the other's limit. Give each its own."
-            )
-        else:
-            continue
-        faults.append(Fault(pointer=pointer("targets", bus), detail=detail))
-    return faults
 
 
 def _site_warnings(sites: list[Site], instructions: dict[str, Instructions]) -> list[str]:
@@ -414,12 +288,12 @@ def _site_warnings(sites: list[Site], instructions: dict[str, Instructions]) -> 
             most_kw = -np.nanmin(net_export_kw)
             warnings.append(
                 f"Site {site.bus} is capped below its own load in intervals "
-                f"{some_of(importing)}. Its limit is sent as 0, which "
+                f"{listed(importing)}. Its limit is sent as 0, which "
                 f"lets it generate up to {most_kw:.3g} kW more than was planned."
             )
     if shared := [site.bus for site in sites if len(site.inverters) > 1]:
         warnings.append(
-            f"Sites with several inverters get one limit and one setpoint: {some_of(shared)}. "
+            f"Sites with several inverters get one limit and one setpoint: {listed(shared)}. "
             "awards.csv says how they are to be shared."
         )
     return warnings

@@ -141,20 +141,7 @@ def uftp_requests(
     `created_at` is their TimeStamp, by default now. The same one gives the same bytes and ids.
     `now`, by default the same, decides which of them are warned of as expired.
     """
-    if request.storage_offers:
-        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
-    if request.product == "curves":
-        detail = "UFTP has no place for curves. Export them as ieee2030-5, openadr or curves.csv."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
-    awards = (award for interval in result.intervals for award in interval.dispatch)
-    curtailed = list(dict.fromkeys(a.inverter for a in awards if a.bought_curtailment_kw > 0))
-    faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)
-    if any(request.horizon.start_of(k).year not in YEARS for k in (0, request.horizon.intervals)):
-        detail = f"UFTP messages need a horizon within the years {YEARS[0]} to {YEARS[-1]}."
-        faults.append(Fault(pointer=pointer(), detail=detail))
-    if faults:
-        raise InputError(faults)
+    _check(feeder, request, result, options)
     zone = options.zone(request.horizon.start)
     stamp = created_at or datetime.now(UTC)
     # For each message: whether it has begun, and whether it has expired.
@@ -186,6 +173,25 @@ def uftp_requests(
 
     isps = len(timings) * 1440 // options.isp_minutes
     return export.model_copy(update={"messages": streamed(messages, isps)})
+
+
+def _check(
+    feeder: Feeder, request: ProcurementRequest, result: Result, options: UftpOptions
+) -> None:
+    if request.storage_offers:
+        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
+    if request.product == "curves":
+        detail = "UFTP has no place for curves. Export them as ieee2030-5, openadr or curves.csv."
+        raise InputError([Fault(pointer=pointer(), detail=detail)])
+    awards = (award for interval in result.intervals for award in interval.dispatch)
+    curtailed = list(dict.fromkeys(a.inverter for a in awards if a.bought_curtailment_kw > 0))
+    faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)
+    if any(request.horizon.start_of(k).year not in YEARS for k in (0, request.horizon.intervals)):
+        detail = f"UFTP messages need a horizon within the years {YEARS[0]} to {YEARS[-1]}."
+        faults.append(Fault(pointer=pointer(), detail=detail))
+    if faults:
+        raise InputError(faults)
 
 
 def _needs(

@@ -12,7 +12,7 @@ from pydantic import AwareDatetime, Field
 
 from app.documents.document import Document, Id, Text
 from app.documents.faults import Fault, pointer
-from app.formats.exports.messages import some_of
+from app.documents.wording import listed
 
 # `example` is a reserved top-level domain, so a message with these reaches nobody.
 PLACEHOLDER_SENDER = "dso.example"
@@ -103,7 +103,7 @@ def _mapping_faults(
     if unmapped := [inverter for inverter in curtailed if options.point_of(inverter) is None]:
         yield (
             pointer("congestion_points"),
-            f"These inverters are curtailed but have no congestion point: {some_of(unmapped, 50)}. "
+            f"These inverters are curtailed but have no congestion point: {listed(unmapped, 50)}. "
             "Map them, or set `congestion_point` for all the others.",
         )
 

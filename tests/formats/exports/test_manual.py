@@ -3,7 +3,8 @@ import re
 import pytest
 from lxml import etree
 
-from app.formats.exports.openadr import OpenAdrOptions, openadr_events
+from app.formats.exports.openadr import openadr_events
+from app.formats.exports.openadr_documents import OpenAdrOptions
 from app.formats.exports.uftp import UftpOptions, uftp_requests
 from tests.inputs import ROOT, case
 from tests.report.feeders import procure

@@ -6,7 +6,8 @@ import pytest
 import yaml
 
 from app.documents.faults import InputError
-from app.formats.exports.openadr import OpenAdrOptions, openadr_events
+from app.formats.exports.openadr import openadr_events
+from app.formats.exports.openadr_documents import OpenAdrOptions
 from app.procurement.result import PresumedLoad
 from tests.formats.exports.procurements import DAYS, procurement, street, whole_day
 from tests.inputs import shared
