@@ -134,10 +134,10 @@ class LiveReference(Reference):
             steps = np.where(
                 np.isnan(to_aim), np.sign(error_pu) * (abs(error_pu) > band_pu / 2), to_aim
             )
-            # Each sample goes for its aim once, and from then on keeps to the band.
+            # Each sample goes for its aim until it is there, and from then on keeps to the band.
             aiming = calm & ~np.isnan(to_aim)
-            aims[at[aiming]] = np.nan
             steps = calm * (np.clip(taps[at] + steps, -16, 16) - taps[at])
+            aims[at[aiming & (abs(steps) <= 1)]] = np.nan
             taps[at] += steps
             switched = aiming
         moved = switched | (steps != 0)

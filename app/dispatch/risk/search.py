@@ -155,11 +155,14 @@ class Search:
         return np.maximum(self.grid.fleet.rating_kva, self.problem.base.presumed_kw)
 
     def reach(self, aim: float, plan: Plan) -> Plan:
-        """Return the cheapest plan found whose risk on the search samples is within `aim`."""
+        """Return the cheapest plan found whose risk on the search samples is within `aim`.
+
+        Where no dispatch can keep the margins that this takes, return the least risky one tried.
+        """
         first_block = list(islice(self.blocks, 1))
         if not len(self.problem.envelope.high) or all(b.all_alike for b in self.blocks):
             return plan
-        safe, unsafe = None, None
+        safe, unsafe, stuck = None, None, list[_Trial]()
         if plan.problem is self.problem and (plan.binding.any() or self.grid.has_steps):
             # The first move is a long one, and a few samples tell its direction.
             pilot = self.tried(plan, aim, first_block)
@@ -173,6 +176,10 @@ class Search:
                     break
             elif safe is None or trial.cost < safe.cost:
                 unsafe = trial
+            if not (safe or plan.point.feasible):
+                stuck.append(trial)
+                if not free and _least_risky(stuck) is not trial:
+                    break
             if safe and unsafe and (not free or abs(trial.stress.shortfall) < 0.1):
                 if abs(safe.cost - unsafe.cost) <= CLOSED_IN_SHARE * safe.cost:
                     break
@@ -181,7 +188,9 @@ class Search:
                 plan = self.following(trial, free or safe is not None)
             if self.is_unchanged(trial.plan, plan):
                 break
-        return safe.plan if safe else plan
+        if safe:
+            return safe.plan
+        return plan if plan.point.feasible or not stuck else _least_risky(stuck).plan
 
     def tried(self, plan: Plan, aim: float, blocks: list[Outcomes] | None = None) -> _Trial:
         """Try a plan on these blocks, or else on all."""
@@ -279,6 +288,10 @@ class Search:
             if point.feasible:
                 return Plan(problem, point, margins)
         return Plan(problem, optimise(problem, self.solvers, None, start), margins)
+
+
+def _least_risky(trials: list[_Trial]) -> _Trial:
+    return min(trials, key=lambda trial: (trial.stress.violations, trial.cost))
 
 
 def _quantiles(values: Floats, shares: Floats) -> Floats:

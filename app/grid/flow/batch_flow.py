@@ -25,6 +25,8 @@ ROUGH_PU = 1e-6
 ANCHOR_WITHIN_PU = (1e-5, 0.03)
 # The anchor takes an inverter's mean slope this far each way, since samples lie on both sides.
 CURVES_OVER_PU = 0.01
+# The flow from which a regulator's drawn tap is found. A usual tap step is ten times this.
+AIMED_WITHIN_PU = 6e-4
 MOST_STEPS = 30
 PATIENT_STEPS = 6
 MOST_CAREFUL_STEPS = 100
@@ -147,8 +149,11 @@ class Anchored:
             yield self._read(response, chunk_flows(every, positions, y), every, positions > 0)
             return
         if rests is not None:
+            # One linear step would err most in the rare samples, which are those that violate.
+            stop, at_anchor = Stop(AIMED_WITHIN_PU, MOST_STEPS, PATIENT_STEPS), self._anchor.positions
             parts = (cast.take(np.arange(count)[run]) for run in _runs(count, self._chunk_samples))
-            y = np.hstack([self._step(response, p, self._anchor.positions, y)[0] for p in parts])
+            found = [self._converge(response, part, at_anchor, y, stop) for part in parts]
+            y = np.hstack([np.where(each.close, each.y, y) for each in found])
             positions, y = self._drawn_start(y, rests)
         conduct = Conduct.under(
             self._flow.rules, regime, lambda *_: self._voltage_slopes, within_pu
