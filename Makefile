@@ -31,6 +31,7 @@ $(VENV)/.runtime: requirements.txt pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --requirement requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	$(BIN)/python -m compileall -q app workers migrations
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime requirements-dev.txt

@@ -11,8 +11,8 @@ from tests.feeders import streets
 
 
 def over_http(repeats):
-    print("A 96-interval day over HTTP, on Postgres and Redis")
     day = service.day_over_http(repeats)
+    print(f"A day of {day['intervals']} intervals over HTTP, on Postgres and Redis")
     for side in ("engine", "one_worker", "two_workers"):
         print(f"  {side:<34}{day[f'{side}_s']:9.3f} s   {quality(day['cost'], day['v_max_pu'])}")
     verdict("percent more than the engine alone", day["over_engine_percent"], at_most=15)
@@ -31,7 +31,9 @@ def whole_day(_):
 
 
 def start_up(repeats):
-    report("Start-up", service.start_up(repeats))
+    figures = service.start_up(repeats)
+    report("Start-up", figures)
+    verdict("s until serve answers", figures["serve_s"], at_most=2)
 
 
 MEASURES = {

@@ -24,15 +24,25 @@ from tests.calls import metrics, noon, post_feeder, result_of, submit
 from tests.inputs import case
 from tests.servers import VOLTRESERVE, Deployment, Server, client
 
+ENGINE_DAY_S = 20
 
-def quarter_hour_day():
-    """Return the example day's sun and terms over 96 quarter-hours, night included."""
-    day = case("day.request")
-    hours = np.arange(96) / 4 + 0.125
+
+def day_in_steps(minutes):
+    """Return the example day's sun and terms over 24 hours, night included."""
+    day, count = case("day.request"), 1440 // minutes
+    hours = (np.arange(count) + 0.5) * minutes / 60
     sun = np.interp(hours, np.arange(15) + 6.5, day["pv_forecast"]["profile"], left=0, right=0)
-    horizon = {"start": "2026-07-15T00:00:00-05:00", "interval_minutes": 15, "intervals": 96}
+    horizon = {
+        "start": "2026-07-15T00:00:00-05:00",
+        "interval_minutes": minutes,
+        "intervals": count,
+    }
     terms = {name: day[name] for name in ("uncertainty", "risk", "prices")}
     return {"horizon": horizon, "pv_forecast": {"profile": sun.round(4).tolist()}, **terms}
+
+
+def quarter_hour_day():
+    return day_in_steps(15)
 
 
 def timed(work, *arguments):
@@ -66,9 +76,18 @@ def _over_http(http, request):
     return timed(lambda: http.get(f"{succeeded(http, request)}/result"))
 
 
+def _sized_day(feeder):
+    """Return the day in the steps with which it takes this machine nearest to ENGINE_DAY_S."""
+    _engine_alone(feeder, day_in_steps(240))
+    hourly_s, _ = _engine_alone(feeder, day_in_steps(60))
+    steps = (minutes for minutes in range(1, 61) if 1440 % minutes == 0)
+    return day_in_steps(min(steps, key=lambda m: abs(hourly_s * 60 / m - ENGINE_DAY_S)))
+
+
 def day_over_http(repeats=5):
-    """Time a 96-interval day in the engine alone, and over HTTP with one and with two solvers."""
-    feeder, day = case("fishbone-20.feeder"), quarter_hour_day()
+    """Time a day in the engine alone, and over HTTP with one and with two solvers."""
+    feeder = case("fishbone-20.feeder")
+    day = _sized_day(feeder)
     samples = {"engine_s": [], "one_worker_s": [], "two_workers_s": []}
     with Deployment() as one, Deployment() as two:
         requests = {}
@@ -86,6 +105,7 @@ def day_over_http(repeats=5):
                 samples[name].append(duration_s)
     figures = {name: median(durations[1:]) for name, durations in samples.items()}
     return figures | {
+        "intervals": day["horizon"]["intervals"],
         "over_engine_percent": 100 * (figures["one_worker_s"] / figures["engine_s"] - 1),
         "two_workers_speed_up": figures["one_worker_s"] / figures["two_workers_s"],
         "cost": expected.totals.cost,
@@ -173,9 +193,9 @@ def main():
     )
     guaranteed = quarter_hour_day() | {"risk": {"kind": "guarantee"}}
     for title, measure in {
-        "A 96-interval day over HTTP": lambda: day_over_http(args.repeats),
+        "A day over HTTP": lambda: day_over_http(args.repeats),
         "Beside the worker's own solves": lambda: beside_own_solves(args.repeats),
-        "The same day under a 1% guarantee": lambda: large_day(feeder, guaranteed),
+        "A 96-interval day under a 1% guarantee": lambda: large_day(feeder, guaranteed),
         "Start-up": lambda: start_up(args.repeats),
     }.items():
         print(title)
