@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 from app.documents.faults import InputError
+from app.grid.flow.batch_flow import MOST_DENSE_INJECTIONS
 from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import PowerFlow
-from app.grid.flow.responses import MOST_DENSE_INJECTIONS
 from app.grid.flow.state import feeder_state
 from app.grid.flow.triangular import Substitution
 from app.grid.network.builder import build_network
@@ -19,7 +19,7 @@ from app.grid.network.inverter_controls import InverterControls, StandingOutput
 from app.grid.reader import read_feeder
 from app.grid.summary import summarise
 from tests.docs import blocks
-from tests.feeders import add_capacitor, add_regulator, random_feeder
+from tests.feeders import CURVES, add_capacitor, add_regulator, random_feeder
 from tests.grid.batches import voltages_pu
 from tests.references.grid_model import Reference
 from tests.references.reality import column, loads_kva
@@ -139,6 +139,23 @@ def test_single_precision_keeps_its_digits_behind_a_regulator_of_next_to_no_impe
     power, rests = network.ports.power(sun_kva, loads.real, loads.imag), rng.random((1, 100))
     rough, exact = (voltages_pu(network, power, within, rests=rests) for within in (1e-6, 1e-9))
     assert rough == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_regulator_rests_nearest_to_its_drawn_voltage_in_samples_far_from_the_anchor():
+    feeder = regulated() | {"inverter_control": CURVES}
+    feeder["regulators"][0].update(setpoint_pu=1.02, band_pu=0.03)
+    feeder["transformers"][0].update(vk_percent=8)
+    checked, count = read_feeder(feeder), 300
+    network, loads = build_network(checked), loads_kva(feeder)[:, None]
+    shares = np.append(0.1, np.full(count - 1, 1.0))
+    sun_kw = column(feeder["inverters"], "peak_kw")[:, None] * shares
+    standing = InverterControls.standing(checked, Capability.of(checked.inverters))
+    power = network.ports.power(0j * sun_kw, loads.real, loads.imag)
+    rests = np.linspace(0.2, 0.8, count)[None]
+    v_pu = voltages_pu(network, power, 2e-5, StandingOutput(standing, sun_kw), rests)
+    held_pu = v_pu[network.meters.buses.index((feeder["transformers"][0]["lv_bus"], None))]
+    steps_off = (held_pu - 1.02 - 0.03 * (rests[0] - 0.5)) / 0.00625
+    assert abs(steps_off).max() <= 0.5
 
 
 def test_the_substitution_solves_many_right_hand_sides():

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from app.grid.flow.responses import MOST_DENSE_INJECTIONS
+from app.grid.flow.batch_flow import MOST_DENSE_INJECTIONS, BatchFlow
+from app.grid.flow.equations import Case
+from app.grid.flow.power_flow import PowerFlow
 from app.grid.flow.state import feeder_state
 from app.grid.network.builder import build_network
 from app.grid.reader import read_feeder
@@ -92,3 +94,32 @@ def test_a_line_of_next_to_no_impedance_acts_as_a_switch():
     peak_kva = column(feeder["inverters"], "peak_kw")[:, None] + 0j
     v_pu = voltages_pu(network, network.ports.power(peak_kva, loads.real, loads.imag))
     assert v_pu[:, 0] == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("houses", [12, MOST_DENSE_INJECTIONS + 10])
+@pytest.mark.parametrize("within_pu", [1e-6, 1e-8])
+def test_a_batch_agrees_with_single_flows_in_every_part_of_a_load_law(houses, within_pu):
+    feeder = random_feeder(4, houses, zip_loads=True)
+    band = {"v_low_pu": 0.93, "v_min_pu": 0.97, "v_max_pu": 1.04}
+    for load in feeder["loads"][::3]:
+        load.update(zip=None, exponents={"active": 0.8, "reactive": 3}, band=band)
+    for load in feeder["loads"][1::3]:
+        load.update(band=band)
+    network, loads = build_network(read_feeder(feeder)), loads_kva(feeder)[:, None]
+    rng, count = np.random.default_rng(0), 37
+    sun_kva = column(feeder["inverters"], "peak_kw")[:, None] * rng.uniform(0, 0.3, count) + 0j
+    loads = loads * rng.uniform(0.5, 1.5, (len(loads), count))
+    source_scale = np.linspace(0.88, 1.06, count)[None]
+    case = Case(network.ports.power(sun_kva, loads.real, loads.imag), source_scale)
+    flow = PowerFlow(network)
+    states = [flow.solve(case.take(np.array([k])))[0].state for k in range(count)]
+    expected = network.meters.voltage @ np.transpose(states)
+    assert abs(expected).min() < band["v_low_pu"] and abs(expected).max() > band["v_max_pu"]
+
+    anchored = BatchFlow(flow, network.meters.voltage).about(case.take(np.array([20])))
+    (solved,) = anchored.solve(case, within_pu)
+    assert abs(solved.values(None) - expected).max() < within_pu
+    assert abs(solved.values(np.array([5, 2])) - expected[[5, 2]]).max() < within_pu
+    assert np.all(abs(expected - anchored.values).max(axis=1) <= solved.reach() + within_pu)
+    losses_kw = [float(network.circuit.losses_kw(state)) for state in states]
+    assert solved.losses_kw() == pytest.approx(losses_kw, abs=1e3 * within_pu)

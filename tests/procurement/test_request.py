@@ -14,7 +14,8 @@ GAUSSIAN = {"kind": "truncated_gaussian", "relative_std": 0.1}
     "name", ["day.request", *sorted(p.stem for p in CASES.glob("*.request.json"))]
 )
 def test_the_filled_request_reads_back_the_same(name):
-    feeder = Feeder(**case("fishbone-20.feeder"))
+    batteries = "-batteries" * ("storage_offers" in case(name))
+    feeder = Feeder(**case(f"fishbone-20{batteries}.feeder"))
     request = read_request(case(name), feeder, {})
     dumped = request.model_dump(mode="json")
     assert read_request(dumped, feeder, {}) == request == ProcurementRequest(**dumped)

@@ -69,7 +69,7 @@ async def get_ieee2030_5(
     responses=problems(413, 415),
     openapi_extra=inputs.json_body(DerOptions, required=False),
 )
-async def export_ieee2030_5(
+async def export_der_controls(
     job_id: ItemId, request: Request, service: Services, tenant: Tenant
 ) -> Response:
     """Return IEEE 2030.5 controls and curves, given each inverter's setMaxW. Nothing is sent."""

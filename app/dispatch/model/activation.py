@@ -82,7 +82,8 @@ class Activation:
     def _ruled(self, v_pu: Floats) -> Complexes:
         orders, at = self.orders, self._selected
         if isinstance(orders, Setpoints):
-            return self.ordered(v_pu, orders.output_kw[at, None], orders.total_kvar[at, None])
+            cap_kw, kvar = np.array([orders.output_kw, orders.total_kvar], self.available_kw.dtype)
+            return self.ordered(v_pu, cap_kw[at, None], kvar[at, None])
         rating_kva = self.fleet.rating_kva[at, None].astype(v_pu.dtype)
         sensed_pu = v_pu[at] if len(v_pu) > 1 else v_pu
         shares = orders.volt_watt.at(sensed_pu), orders.volt_var.at(sensed_pu)

@@ -213,8 +213,8 @@ class Search:
     def ladder(self) -> Samples:
         """The presumed powers at each level. Level 0 is the forecast."""
         base, blocks = self.problem.base, [b.samples for b in islice(self.blocks, LEVEL_BLOCKS)]
-        sun_kw = _quantiles(np.hstack([block.pv_kw for block in blocks]), 1 - SUNNIER_SHARES)
-        load_kw = _quantiles(np.hstack([block.load_kw for block in blocks]), SUNNIER_SHARES)
+        sun_kw = _quantiles([block.pv_kw for block in blocks], 1 - SUNNIER_SHARES)
+        load_kw = _quantiles([block.load_kw for block in blocks], SUNNIER_SHARES)
         more_sun_kw = np.maximum(sun_kw - base.presumed_kw[:, None], 0)
         less_load_kw = np.maximum(base.load_kw[:, None] - load_kw, 0)
         more_sun_kw[:, 0] = less_load_kw[:, 0] = 0
@@ -294,9 +294,11 @@ def _least_risky(trials: list[_Trial]) -> _Trial:
     return min(trials, key=lambda trial: (trial.stress.violations, trial.cost))
 
 
-def _quantiles(values: Floats, shares: Floats) -> Floats:
-    ranks = np.round(shares * (values.shape[1] - 1)).astype(int)
-    return np.sort(values, axis=1)[:, ranks].astype(float)
+def _quantiles(blocks: list[Floats], shares: Floats) -> Floats:
+    # Single precision sorts twice as quickly. A load that is certain keeps its very value.
+    values = np.hstack(blocks, dtype=np.float32 if blocks[0].shape[1] > 1 else float)
+    values.sort(axis=1)
+    return values[:, np.round(shares * (values.shape[1] - 1)).astype(int)].astype(float)
 
 
 def _at_level(by_level: Floats, level: float) -> Floats:

@@ -5,20 +5,25 @@ caller only needs an estimate with a known error. Those that are slow go on in d
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse, of_samples
-from app.grid.flow.equations import Case, stacked, unstacked
-from app.grid.flow.holding import Hold, voltage_slopes
+from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
+from app.grid.flow.dense_response import DenseResponses
+from app.grid.flow.drawn_start import DrawnStart
+from app.grid.flow.equations import Case, real_form, stacked
+from app.grid.flow.holding import voltage_slopes
 from app.grid.flow.iteration import Iterate, Stop, converge
 from app.grid.flow.power_flow import Flow, PowerFlow
-from app.grid.flow.responses import Response, Responses
+from app.grid.flow.response import Anchor, Response
 from app.grid.flow.settling import Conduct, Regime, settle
 
 TOLERANCE_PU = 1e-8
+# Up to this many injections a dense product beats a sparse solve.
+MOST_DENSE_INJECTIONS = 110
 # Single precision is used down to this: about ten times its rounding.
 ROUGH_PU = 1e-6
 # The second is for a typical case that has no exact solution, which still makes a good anchor.
@@ -27,6 +32,7 @@ ANCHOR_WITHIN_PU = (1e-5, 0.03)
 CURVES_OVER_PU = 0.01
 # The flow from which a regulator's drawn tap is found. A usual tap step is ten times this.
 AIMED_WITHIN_PU = 6e-4
+MOST_AIMS = 4
 MOST_STEPS = 30
 PATIENT_STEPS = 6
 MOST_CAREFUL_STEPS = 100
@@ -35,7 +41,7 @@ PLAIN_STEPS = 15
 LOST_PU = 0.2
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
 CHUNK_ENTRIES = 50_000
-FEWEST_CHUNK_SAMPLES = 64
+FEWEST_CHUNK_SAMPLES = 128
 # Controls settle in this many chunks at once, since the last rounds have few samples left.
 SETTLED_TOGETHER = 8
 REACH_TO_SPARE = 1.5
@@ -54,21 +60,34 @@ class Solved:
     inverter_v_pu: Callable[[], Floats]
 
 
-def _runs(count: int, length: int) -> list[slice]:
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
-
-
 class BatchFlow:
     """Reads rows @ state: a row per quantity, a column per sample."""
 
     def __init__(self, flow: PowerFlow, rows: Sparse) -> None:
-        self.flow, self.rows, self.responses = flow, rows, Responses(flow, rows)
-        self.chunk_samples = max(FEWEST_CHUNK_SAMPLES, CHUNK_ENTRIES // flow.equations.size)
+        self.flow, self.rows = flow, rows
+        tiles = CHUNK_ENTRIES // flow.equations.size // FEWEST_CHUNK_SAMPLES
+        self._chunk_samples = max(tiles, 1) * FEWEST_CHUNK_SAMPLES
+
+    @cached_property
+    def _respond(self) -> Callable[[Anchor, Sparse, Sparse], Response]:
+        flow = self.flow
+        maps = map(real_form, (flow.equations.probe, self.rows, flow.network.circuit.loss_form))
+        if flow.equations.size <= MOST_DENSE_INJECTIONS:
+            return DenseResponses(flow, *maps).at
+        # Numba takes a second and 100 MB to load.
+        from app.grid.flow.compiled.sparse_response import SparseResponses
+
+        return SparseResponses(flow, *maps).at
+
+    def response(self, anchor: Anchor, slopes: Sparse) -> Response:
+        drive = sp.hstack([sp.eye_array(slopes.shape[0]), -slopes], format="csr")
+        return self._respond(anchor, slopes, drive)
 
     def chunks(self, samples: int) -> list[slice]:
         """Split samples into the runs that are best given to one `solve`."""
         together = SETTLED_TOGETHER if self.flow.network.controls.count else 1
-        return _runs(samples, together * self.chunk_samples)
+        length = together * self._chunk_samples
+        return [slice(start, min(start + length, samples)) for start in range(0, samples, length)]
 
     def about(self, typical: Case) -> "Anchored":
         return Anchored(self, typical)
@@ -79,7 +98,7 @@ class Anchored:
 
     def __init__(self, batch: BatchFlow, typical: Case) -> None:
         self._flow, self._equations = flow, equations = batch.flow, batch.flow.equations
-        self._chunk_samples, controls = batch.chunk_samples, flow.network.controls
+        controls = flow.network.controls
         tries = (flow.solve(typical, within_pu=within_pu) for within_pu in ANCHOR_WITHIN_PU)
         if found := next(filter(None, tries), None):
             self._anchor = anchor = found[0]
@@ -91,12 +110,15 @@ class Anchored:
             )
             slopes = 0 * equations.slopes(typical, anchor.positions, anchor.y)
         # The injections that give the anchor's state exactly, however roughly it solves its case.
-        self._j = equations.injections(typical, anchor.positions, anchor.y)
+        j = equations.injections(typical, anchor.positions, anchor.y)
         if not found:
-            self._j[: -equations.source_count] = 0
-        self._state = flow.states(self._j)
-        self._y, self.values = equations.probe @ self._state, batch.rows @ self._state
-        self._double = batch.responses.at(slopes)
+            j[: -equations.source_count] = 0
+        state, circuit = flow.states(j), flow.network.circuit
+        self._y, self.values = equations.probe @ state, batch.rows @ state
+        self._losses_kw = float(circuit.losses_kw(state[:, 0]))
+        gradient = 2 * stacked(circuit.loss_form @ state[:, 0])
+        vectors = Anchor(j[:, 0], self._y[:, 0], self.values[:, 0], gradient)
+        self._double = batch.response(vectors, slopes)
 
     @cached_property
     def _single(self) -> Response:
@@ -125,79 +147,73 @@ class Anchored:
         positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
         y = self._y.astype(precision)
 
-        def chunk_flows(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
+        def flows(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
             part = cast if len(columns) == count else cast.take(columns)
-            stop = Stop(within_pu, MOST_STEPS, PATIENT_STEPS, _plain_steps(case))
-            found = self._converge(response, part, positions, y, stop)
-            if len(slow := np.flatnonzero(~found.converged)):
-                self._finish(case.take(columns[slow]), positions[:, slow], found, slow, within_pu)
+            first, *others, careful = _stages(within_pu, case.output is not None)
+            found = self._converge(response, part, positions, y, first)
+            later = [(response, cast, stop) for stop in others] + [(self._double, case, careful)]
+            for by, whole, stop in later:
+                if len(slow := np.flatnonzero(~found.converged)):
+                    self._go_on(
+                        by, whole.take(columns[slow]), positions[:, slow], found, slow, stop
+                    )
             return found
-
-        def flows(
-            columns: Indices, positions: Floats, y: Complexes
-        ) -> Iterate[list[Iterate[Floats]]]:
-            found = [
-                chunk_flows(columns[run], positions[:, run], of_samples(y, run))
-                for run in _runs(len(columns), self._chunk_samples)
-            ]
-            converged = np.concatenate([each.converged for each in found])
-            close = np.concatenate([each.close for each in found])
-            return Iterate(np.hstack([each.y for each in found]), found, converged, close)
 
         if not controls.count:
             every = np.arange(count)
-            yield self._read(response, chunk_flows(every, positions, y), every, positions > 0)
+            yield self._read(response, flows(every, positions, y), every, positions > 0)
             return
         if rests is not None:
-            # One linear step would err most in the rare samples, which are those that violate.
-            stop, at_anchor = Stop(AIMED_WITHIN_PU, MOST_STEPS, PATIENT_STEPS), self._anchor.positions
-            parts = (cast.take(np.arange(count)[run]) for run in _runs(count, self._chunk_samples))
-            found = [self._converge(response, part, at_anchor, y, stop) for part in parts]
-            y = np.hstack([np.where(each.close, each.y, y) for each in found])
-            positions, y = self._drawn_start(y, rests)
+            positions, y = self._drawn_start(response, cast, rests, y)
         conduct = Conduct.under(
             self._flow.rules, regime, lambda *_: self._voltage_slopes, within_pu
         )
         for visit in settle(conduct, flows, positions, y, self._equations.sensors):
-            runs = _runs(len(visit.columns), self._chunk_samples)
-            for run, found in zip(runs, visit.solution.latent, strict=True):
-                if (final := visit.final[run]).any():
-                    columns, hunting = visit.columns[run], visit.hunting[:, run]
-                    yield self._read(response, found, columns, hunting, final)
+            yield self._read(response, visit.solution, visit.columns, visit.hunting, visit.final)
 
-    def _step(
-        self, response: Response, case: Case, positions: Floats, y: Complexes
-    ) -> tuple[Complexes, Floats]:
-        size, anchor_y = self._equations.size, self._y.astype(y.dtype)
-        changes = np.empty((2, 2, size, case.count), dtype=y.real.dtype)
-        pairs = (self._equations.injections(case, positions, y), self._j), (y, anchor_y)
-        for change, (values, anchor) in zip(changes, pairs, strict=True):
-            offset = anchor[:size].astype(y.dtype)
-            np.subtract(values[:size].real, offset.real, out=change[0])
-            np.subtract(values[:size].imag, offset.imag, out=change[1])
-        latent = response.solver.solve(changes.reshape(4 * size, -1))
-        return _shifted(response.probe @ latent, anchor_y), latent
+    def _drawn_start(
+        self, response: Response, case: Case, rests: Floats, y: Complexes
+    ) -> tuple[Floats, Complexes]:
+        """Return the positions that put each control where it was drawn, and a guess of y there.
+
+        The anchor's slopes err most in the rare samples, which are those that violate. So the taps
+        are found from converged flows and, where curves bend the slopes, again until they stay.
+        """
+        stop, at = Stop(AIMED_WITHIN_PU, MOST_STEPS, PATIENT_STEPS), np.arange(case.count)
+        positions = np.repeat(self._anchor.positions, len(at), axis=1)
+        y = np.repeat(y, len(at), axis=1)
+        for _ in range(MOST_AIMS if case.output else 1):
+            known, part = positions[:, at], case if len(at) == case.count else case.take(at)
+            found = self._converge(response, part, known, y[:, at], stop)
+            there = np.where(found.close, found.y, y[:, at])
+            positions[:, at], y[:, at] = self._start.drawn(rests[:, at], known, there)
+            if not len(at := at[(abs(positions[:, at] - known) > 1e-3).any(axis=0)]):
+                break
+        return positions, y
 
     def _converge(
         self, response: Response, case: Case, positions: Floats, y: Complexes, stop: Stop
     ) -> Iterate[Floats]:
-        def step(y: Complexes) -> tuple[Complexes, Floats]:
-            return self._step(response, case, positions, y)
-
+        step = response.stepper(case, positions)
         return converge(step, y, self._equations.size, stop, case.output is not None)
 
-    def _finish(
-        self, case: Case, positions: Floats, found: Iterate[Floats], slow: Indices, within_pu: float
+    def _go_on(
+        self,
+        response: Response,
+        case: Case,
+        positions: Floats,
+        found: Iterate[Floats],
+        slow: Indices,
+        stop: Stop,
     ) -> None:
-        """Go on with the slow samples in double precision, and put them into `found`."""
-        stop = Stop(within_pu / 4, MOST_CAREFUL_STEPS, plain_steps=_plain_steps(case))
-        y = found.y[:, slow].astype(complex)
+        """Iterate the slow samples by themselves, and put them into `found`."""
+        y = found.y[:, slow]
         lost = ~(abs(y - self._y)[: self._equations.size].max(axis=0) < LOST_PU)
-        careful = self._converge(self._double, case, positions, np.where(lost, self._y, y), stop)
-        kept = careful.converged
-        found.y[:, slow] = np.where(careful.close, careful.y, self._y)
-        found.latent[:, slow] = np.where(kept, careful.latent, 0.0)
-        found.converged[slow], found.close[slow] = kept, careful.close
+        y = np.where(lost, self._y, y).astype(complex if response is self._double else y.dtype)
+        later = self._converge(response, case, positions, y, stop)
+        found.y[:, slow] = np.where(later.close, later.y, self._y)
+        response.put(found.latent, slow, later.latent, later.converged)
+        found.converged[slow], found.close[slow] = later.converged, later.close
 
     def _read(
         self,
@@ -207,24 +223,18 @@ class Anchored:
         hunting: Mask,
         kept: Mask | slice = slice(None),
     ) -> Solved:
-        latent = found.latent
+        latent, count = found.latent, len(columns)
 
         def values(rows: Indices | None) -> Complexes:
-            if rows is None:
-                read = _shifted(response.rows @ latent, self.values)
-            else:
-                both = np.append(rows, rows + len(self.values))
-                read = _shifted(response.rows[both] @ latent, self.values[rows])
+            read = response.values(latent, count, rows)
             read[:, ~found.converged] = np.nan
             return read[:, kept]
 
         def reach() -> Floats:
-            return self._reach.covering(latent)
+            return self._reach.covering(response.largest(latent))
 
         def losses_kw() -> Floats:
-            at_anchor, gradient = self._losses
-            curvature = np.einsum("ij,ij->j", response.loss_form @ latent, latent)
-            return np.asarray(at_anchor + gradient.astype(latent.dtype) @ latent + curvature)[kept]
+            return self._losses_kw + response.more_losses_kw(latent, count)[kept]
 
         def inverter_v_pu() -> Floats:
             return self._equations.inverter_v_pu(abs(found.y[self._equations.ports, kept]))
@@ -235,18 +245,10 @@ class Anchored:
         )
 
     @cached_property
-    def _losses(self) -> tuple[float, Floats]:
-        """The losses at the anchor, and their gradient in the response's own vector."""
-        circuit, state = self._flow.network.circuit, self._state[:, 0]
-        gradient = 2 * stacked(circuit.loss_form @ state) @ self._double.state
-        return float(circuit.losses_kw(state)), gradient
-
-    @cached_property
     def _by_position(self) -> Complexes:
         """∂y/∂position at the anchor."""
         injections = stacked(self._equations.by_position(self._anchor.positions, self._y))
-        latent = self._double.solver.solve(np.vstack([injections, 0 * injections]))
-        return unstacked(self._double.probe @ latent)
+        return self._double.by_injections(injections)
 
     @cached_property
     def _voltage_slopes(self) -> Floats:
@@ -254,52 +256,26 @@ class Anchored:
         sensed = self._y[sensors], self._by_position[sensors]
         return voltage_slopes(self._flow.rules, positions, *sensed)
 
-    def _drawn_start(self, y: Complexes, rests: Floats) -> tuple[Floats, Complexes]:
-        """Return the positions that put each control where it was drawn, on the linear model.
-
-        Each shunt starts at a drawn step, and each regulator at the tap nearest its drawn voltage.
-        """
-        rules, anchor = self._flow.rules, self._anchor.positions
-        controls, sensors = rules.controls, self._equations.sensors
-        taps, by_position = controls.taps, self._by_position.astype(y.dtype)
-
-        def linear(columns: Indices, positions: Floats, _: Complexes) -> Iterate[None]:
-            moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
-            sensed = y[sensors, columns] + by_position[sensors] @ moves
-            every = np.ones(len(columns), dtype=bool)
-            return Iterate(sensed, None, every, every)
-
-        def settled(positions: Floats, stepping: Mask, hold: Hold) -> Floats:
-            conduct = Conduct(rules, stepping, lambda *_: hold, rests[taps] - 0.5, 1e-4)
-            for visit in settle(conduct, linear, positions.copy(), y[:0], slice(None)):
-                positions[:, visit.columns[visit.final]] = visit.positions[:, visit.final]
-            return positions
-
-        positions = np.repeat(anchor, y.shape[1], axis=1)
-        choices = controls.bounds[1][controls.steps] + 1
-        positions[controls.steps] = np.minimum(rests[controls.steps] * choices // 1, choices - 1)
-        regulators = rules.can_hold(anchor)[:, 0]
-        hold, stepping = (
-            Hold.of(rules, self._voltage_slopes, regulators),
-            np.ones(len(positions), dtype=bool),
+    @cached_property
+    def _start(self) -> DrawnStart:
+        slopes = self._by_position, self._voltage_slopes
+        return DrawnStart(
+            self._flow.rules, self._equations.sensors, self._anchor.positions, *slopes
         )
-        stepping[hold.rows] = False
-        positions = settled(positions, stepping, hold)
-        steps = np.round((positions - controls.start)[taps] / rules.step_pu)
-        on_step_pu = controls.start[taps] + steps * rules.step_pu
-        positions[taps] = np.clip(on_step_pu, *(bound[taps] for bound in controls.bounds))
-        positions = settled(
-            positions,
-            np.ones_like(stepping),
-            Hold.of(rules, self._voltage_slopes, regulators & False),
-        )
-        moves = (positions - anchor)[: controls.count].astype(y.real.dtype)
-        return positions, y + by_position @ moves
 
 
-def _plain_steps(case: Case) -> int:
-    """With no curves, what is slow is mostly loads that jump at a band's edge. Mixing hurts."""
-    return 1 if case.output else PLAIN_STEPS
+def _stages(within_pu: float, has_curves: bool) -> list[Stop]:
+    """Return how far each stage goes. The last is in double precision.
+
+    With no curves, what is slow is mostly loads that jump at a band's edge, and mixing hurts.
+    """
+    plain = 1 if has_curves else PLAIN_STEPS
+    stages = [
+        Stop(within_pu, MOST_STEPS, PATIENT_STEPS, plain_steps=plain),
+        Stop(within_pu / 4, MOST_CAREFUL_STEPS, plain_steps=plain),
+    ]
+    # Mixing would lose its history with a new stage.
+    return stages if has_curves else [replace(stages[0], patient_steps=2, left_share=0.4), *stages]
 
 
 class _Reach:
@@ -307,22 +283,11 @@ class _Reach:
 
     def __init__(self, rows: Sparse | Floats) -> None:
         self._sizes = abs(rows)
-        self._largest = np.zeros((rows.shape[1], 1), dtype=np.float32)
+        self._largest = np.zeros(rows.shape[1], dtype=np.float32)
         self._bound: Floats = np.zeros(rows.shape[0] // 2)
 
-    def covering(self, latent: Floats) -> Floats:
-        # Finding the few entries that pass their bounds is much quicker than a maximum by row.
-        passed = np.flatnonzero(abs(latent) > self._largest)
-        if len(at := np.flatnonzero(np.bincount(passed // latent.shape[1]))):
-            self._largest[at, 0] = REACH_TO_SPARE * abs(latent[at]).max(axis=1)
-            self._bound = np.hypot(*np.split(self._sizes @ self._largest[:, 0], 2))
+    def covering(self, largest: Floats) -> Floats:
+        if (passed := largest > self._largest).any():
+            self._largest[passed] = REACH_TO_SPARE * largest[passed]
+            self._bound = np.hypot(*np.split(self._sizes @ self._largest, 2))
         return self._bound
-
-
-def _shifted(change: Floats, anchor: Complexes) -> Complexes:
-    """Return the anchor's column plus stacked changes."""
-    half, real = len(anchor), change.dtype
-    values = np.empty((half, change.shape[1]), dtype=np.result_type(real, np.complex64))
-    np.add(change[:half], anchor.real.astype(real), out=values.real)
-    np.add(change[half:], anchor.imag.astype(real), out=values.imag)
-    return values

@@ -132,15 +132,26 @@ class Equations:
         scale = np.abs(u)
         power = case.power.at(scale)
         if case.output is not None:
-            injected_kva = case.output.at(self.inverter_v_pu(scale)).astype(y.dtype, copy=False)
-            power = power + self.network.ports.spread(injected_kva)
+            power = power + self.output_kva(case.output, scale)
         j = np.empty((self.size, max(y.shape[1], case.count)), dtype=y.dtype)
         per_kva = u * np.reciprocal(np.square(scale, out=scale), out=scale)
         np.multiply(np.conjugate(power), per_kva, out=j[self.ports])
+        j[self.ports.stop :] = self.beyond_ports(case, positions, y)
+        return j
+
+    def output_kva(self, output: Output, port_v_pu: Floats) -> Complexes:
+        """Return what the inverters that follow their voltage inject at each port."""
+        precision = np.result_type(port_v_pu, np.complex64)
+        injected_kva = output.at(self.inverter_v_pu(port_v_pu)).astype(precision, copy=False)
+        return self.network.ports.spread(injected_kva)
+
+    def beyond_ports(self, case: Case, positions: Floats, y: Complexes) -> Complexes:
+        """Return the couplings' and the sources' rows of f(y)."""
+        j = np.empty((self.size - self.ports.stop, max(y.shape[1], case.count)), dtype=y.dtype)
         if len(positions):
             couplings = self.network.controls.couplings
-            j[self.couplings] = couplings.injections(positions, y[self.couplings])
-        j[self.couplings.stop :] = case.source_scale
+            j[: -self.source_count] = couplings.injections(positions, y[self.couplings])
+        j[-self.source_count :] = case.source_scale
         return j
 
     def with_fixed_output(self, case: Case, y: Complexes) -> Case:

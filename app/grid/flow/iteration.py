@@ -24,6 +24,17 @@ MIXED_STEPS = 5
 
 
 @dataclass(frozen=True)
+class Step(Generic[Latent]):
+    y: Complexes
+    size: Floats  # each column's largest move, in the rows that are judged
+    latent: Latent
+
+    @classmethod
+    def between(cls, y: Complexes, moved: Complexes, rows: int, latent: Latent) -> "Step[Latent]":
+        return cls(moved, np.abs(moved[:rows] - y[:rows]).max(axis=0, initial=0.0), latent)
+
+
+@dataclass(frozen=True)
 class Iterate(Generic[Latent]):
     y: Complexes
     latent: Latent  # whatever else the last step worked out
@@ -36,13 +47,14 @@ class Iterate(Generic[Latent]):
 class Stop:
     within_pu: float
     most_steps: int
-    # A slow column holds up the rest: past this many steps, a few are left for the caller.
+    # A slow column holds up the rest: past this many steps, this share is left for the caller.
     patient_steps: int = 10**6
+    left_share: float = 0.05
     plain_steps: int = 1  # before any are mixed
 
 
 def converge(
-    step: Callable[[Complexes], tuple[Complexes, Latent]],
+    step: Callable[[Complexes], Step[Latent]],
     y: Complexes,
     rows: int,
     stop: Stop,
@@ -56,23 +68,22 @@ def converge(
     mixer, last_size = None, np.zeros(1)
     with np.errstate(all="ignore"):
         for count in range(1, stop.most_steps + 1):
-            moved, latent = step(y)
-            residual = moved[:rows] - y[:rows]
-            size = np.abs(residual).max(axis=0, initial=0.0)
+            taken = step(y)
+            moved, size = taken.y, taken.size
             shrink = size / last_size
             left = np.where(shrink <= 0.5, shrink, 1.0) if not (mixer or has_kinks) else 1.0
             near = (4 * left * size <= stop.within_pu) | (
                 (size <= ROUNDING_PU) & (shrink > 0.9) & (count > 1)
             )
             going = ~near & (size < RUNAWAY_STEP_PU)
-            if not going.any() or (count >= stop.patient_steps and going.mean() < 0.05):
+            if not going.any() or (count >= stop.patient_steps and going.mean() < stop.left_share):
                 break
             # With no curves, steps that grow lead away from a solution that is not stable.
             slow = going & (shrink > SLOW_SHRINK) & (has_kinks | (shrink < 1))
             if mixer is None and count > stop.plain_steps and slow.any():
                 mixer = _Mixer()
-            y, last_size = mixer.next(moved, residual) if mixer else moved, size
-    return Iterate(moved, latent, near, size < CLOSE_PU)
+            y, last_size = mixer.next(moved, moved[:rows] - y[:rows]) if mixer else moved, size
+    return Iterate(moved, taken.latent, near, size < CLOSE_PU)
 
 
 def _dot(one: Complexes, other: Complexes) -> Floats:

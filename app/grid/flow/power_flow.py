@@ -10,7 +10,7 @@ from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
 from app.grid.flow.control_rules import Rules
 from app.grid.flow.equations import Case, Equations, real_form, stacked, unstacked
 from app.grid.flow.holding import Hold, voltage_slopes
-from app.grid.flow.iteration import Iterate, Stop, converge
+from app.grid.flow.iteration import Iterate, Step, Stop, converge
 from app.grid.flow.settling import Conduct, Regime, settle
 from app.grid.network.builder import Network
 
@@ -112,9 +112,9 @@ class PowerFlow:
     def _at_positions(
         self, case: Case, positions: Floats, y: Complexes, within_pu: float
     ) -> Iterate[Complexes]:
-        def step(y: Complexes) -> tuple[Complexes, Complexes]:
+        def step(y: Complexes) -> Step[Complexes]:
             state = self.states(self.equations.injections(case, positions, y))
-            return self.equations.probe @ state, state
+            return Step.between(y, self.equations.probe @ state, self.equations.size, state)
 
         curved, size = case.output is not None, self.equations.size
         smooth = not curved and case.power.law is None

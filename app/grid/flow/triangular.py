@@ -15,9 +15,6 @@ from scipy.sparse.linalg import splu
 
 from app.grid.arrays import Floats, Sparse
 
-# Products of smaller entries would be subnormal in single precision, which is very slow.
-NEGLIGIBLE_ENTRY = 1e-22
-
 
 def _add_product(matrix: Sparse, values: Floats, into: Floats) -> None:
     parts = matrix.indptr, matrix.indices, matrix.data
@@ -53,15 +50,6 @@ class Substitution:
         if abs(expand @ found.solve(trial) - expected).max() > 1e-6 * abs(expected).max():
             raise ArithmeticError("The substitution disagrees with SuperLU")
         return found
-
-    def astype(self, precision: type[np.floating]) -> "Substitution":
-        def cast(matrix: Sparse) -> Sparse:
-            matrix = matrix.astype(precision)
-            matrix.data[abs(matrix.data) < NEGLIGIBLE_ENTRY] = 0
-            matrix.eliminate_zeros()
-            return matrix
-
-        return Substitution(cast(self.inputs), cast(self.lower), cast(self.upper), self.expand)
 
     def solve(self, values: Floats) -> Floats:
         work: Floats = np.ascontiguousarray(self.inputs @ values)

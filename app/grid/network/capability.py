@@ -18,7 +18,7 @@ EVERY = slice(None)
 
 def _beside(values: Floats, output_kw: Floats) -> Floats:
     """Shape one value per inverter to go with these outputs."""
-    return values[:, None] if output_kw.ndim > 1 else values
+    return values[:, None].astype(output_kw.dtype) if output_kw.ndim > 1 else values
 
 
 @dataclass(frozen=True)
