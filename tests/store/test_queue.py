@@ -1,5 +1,6 @@
 """The state machine, on both databases, with timestamps moved instead of waited for."""
 
+import io
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,6 +41,8 @@ def test_migrations_run_up_from_empty_and_leave_no_drift(empty_database):
     assert not schema.migrate(empty_database)
     with empty_database.writing() as connection:
         config = schema.alembic_config(connection)
+        # Alembic binds stdout when it is imported, and pytest has replaced that since.
+        config.stdout = io.StringIO()
         command.check(config)
     head = ScriptDirectory.from_config(config).get_current_head()
     assert schema.schema_revision(empty_database) == head == tables.SCHEMA_REVISION

@@ -65,7 +65,8 @@ def converge(
     Steps that shrink by a factor ρ leave step·ρ/(1 − ρ) to go. Only ρ ≤ ½ on a smooth G is trusted,
     and twice that remainder is reckoned with. A step far within the distance needs no such proof.
     """
-    mixer, last_size = None, np.zeros(1)
+    mixer = None
+    last_size: Floats = np.zeros(1)
     with np.errstate(all="ignore"):
         for count in range(1, stop.most_steps + 1):
             taken = step(y)

@@ -60,7 +60,7 @@ def test_the_detail_and_the_replay_follow_the_schedule(reference):
     raw_feeder, raw = batteries()
     feeder = read_feeder(raw_feeder)
     request = read_request(raw, feeder, {})
-    replay = read_replay({"pv_actual": raw["pv_forecast"]}, feeder, request.horizon, {})[0]
+    replay = read_replay({"pv_actual": raw["pv_forecast"]}, feeder, request, {})[0]
     inspector, replayer = Inspector(feeder, request, {}), Replayer(feeder, request, replay, {})
     for k, interval in enumerate(reference.intervals):
         buses, replayed = inspector.detail(k, interval).buses[1:], replayer.replay(k, interval)
