@@ -51,7 +51,7 @@ def recover(
     idle = not point.setpoints.selected.any() and not problem.presumption_is_free
     if idle and (point.feasible or not problem.has_choice):
         priced = replace(point, port_prices=_loss_prices(problem, point))
-        if not problem.has_choice or _nothing_pays(problem.about(point), priced):
+        if not problem.has_choice or nothing_pays(problem.about(point), priced):
             return priced
     point, segment_ends_kw = _iterate(problem, solvers, tail, point, hulls_only(problem))
     if point.feasible or np.isnan(segment_ends_kw).all():
@@ -110,7 +110,7 @@ def _loss_prices(problem: Problem, point: Point) -> Complexes:
     return problem.prices.losses * linear.sensitivity(gradient)
 
 
-def _nothing_pays(problem: Problem, point: Point) -> bool:
+def nothing_pays(problem: Problem, point: Point) -> bool:
     """Whether no inverter's first kVA is worth its price, so that buying nothing is optimal."""
     fleet = problem.grid.fleet
     prices = problem.grid.network.ports.inverter_shares.T @ point.port_prices

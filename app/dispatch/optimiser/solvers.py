@@ -35,6 +35,11 @@ class Verdict:
 
 
 Answer = TypeVar("Answer", Verdict, Outcome)
+TOLERANCES = {
+    "qoco": ("abstol", "reltol"),
+    "clarabel": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "scs": ("eps_abs", "eps_rel"),
+}
 
 
 class Solvers:
@@ -99,10 +104,17 @@ class Solvers:
         names = self._names(semidefinite)[: None if fall_back else 1]
         return self._in_turn(names, lambda n: self._run(program, n, (tuning or {}).get(n, {})))
 
-    def solve_form(self, form: StandardForm, fall_back: bool = True) -> Outcome | None:
+    def solve_form(
+        self, form: StandardForm, fall_back: bool = True, tolerance: float | None = None
+    ) -> Outcome | None:
         """Return the optimum, or None if it is infeasible. Raise if no solver can tell."""
+
+        def run(name: str) -> Outcome:
+            looser = dict.fromkeys(TOLERANCES[name], tolerance) if tolerance else {}
+            return BACKENDS[name](form, self._settings(name) | looser)
+
         names = self._names(semidefinite=False)[: None if fall_back else 1]
-        outcome = self._in_turn(names, lambda name: BACKENDS[name](form, self._settings(name)))
+        outcome = self._in_turn(names, run)
         return outcome if outcome.status in SOLVED else None
 
     def _in_turn(self, names: list[str], run: Callable[[str], Answer]) -> Answer:

@@ -24,6 +24,8 @@ from app.procurement.terms import SolverOptions
 AGREEMENT = 1e-4
 # A proof with no solver is taken if it comes within this share of the incumbent's cost.
 PROOF_SHARE = 1e-6
+# The prices on stored energy come from a linearised plan, so no bound with them is as close.
+STORAGE_PROOF_SHARE = 1e-3
 # SCS's steps × lifted variables. A count of steps, unlike a time, gives the same answer every run.
 SCS_EFFORT = 1e7
 SCS_STEPS = (1_000, 20_000)
@@ -159,7 +161,8 @@ def _proof_of_optimum(problem: Problem, incumbent: Point) -> float | None:
         return incumbent.cost
     if may_prove(problem, incumbent):
         floor = idle_floor(problem, per_grid(problem.grid, PortForms.of), incumbent)
-        if floor >= (1 - PROOF_SHARE) * incumbent.cost:
+        share = STORAGE_PROOF_SHARE if problem.shifting else PROOF_SHARE
+        if floor >= (1 - share) * incumbent.cost:
             return floor
     return None
 

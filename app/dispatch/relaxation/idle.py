@@ -1,10 +1,11 @@
 """A proof, by linear algebra alone, that buying nothing is the global optimum.
 
 Drop the limits, and price each port's power balance u·conj(j) = s at π. The Lagrangian splits in
-two. The inverters' part is never negative if no first kVA is worth its bid. The network's part is
-a quadratic in the ports' currents, and if its Hessian H is positive definite it falls at most
-gᴴ·H⁻¹·g below its value at the incumbent, g being its gradient there. This is a feasible point of
-the relaxation's dual, so it holds for any π, and is tight at the marginal cost of the losses.
+two. The inverters' part is never negative if no first kVA is worth its bid, and stores that are
+free add what they could save. The network's part is a quadratic in the ports' currents, and if its
+Hessian H is positive definite it falls at most gᴴ·H⁻¹·g below its value at the incumbent, g being
+its gradient there. This is a feasible point of the relaxation's dual, so it holds for any π, and is
+tight at the marginal cost of the losses.
 """
 
 from dataclasses import dataclass
@@ -43,9 +44,12 @@ class PortForms:
 
 
 def may_prove(problem: Problem, incumbent: Point) -> bool:
+    presumed_kw = np.delete(
+        problem.load_room_kw, problem.shifting.loads if problem.shifting else []
+    )
     return (
         not incumbent.setpoints.selected.any()
-        and not problem.presumption_is_free
+        and not (problem.sun_room_kw.any() or presumed_kw.any())
         and problem.grid.network.ports.law is None
         and problem.grid.network.ports.count <= MOST_PORTS
     )
@@ -55,7 +59,7 @@ def idle_floor(problem: Problem, forms: PortForms, incumbent: Point) -> float:
     """Return a cost that no dispatch can beat, or −∞. The incumbent buys nothing."""
     prices = np.zeros(problem.grid.network.ports.count, dtype=complex)
     prices[forms.ports] = _port_prices(problem, incumbent)[forms.ports]
-    savings = _inverters_savings(problem, prices)
+    savings = _inverters_savings(problem, prices) + _stores_savings(problem, incumbent, prices)
     return incumbent.cost - savings - _network_savings(problem, forms, incumbent, prices)
 
 
@@ -79,6 +83,16 @@ def _inverters_savings(problem: Problem, port_prices: Complexes) -> float:
     per_kva = np.hypot(per_kw, prices.imag * (most_kvar > 0)) - fleet.service_price
     savings = per_kva * np.hypot(most_kw, most_kvar) - fleet.activation_fee
     return float(np.maximum(savings, 0)[problem.controllable].sum())
+
+
+def _stores_savings(problem: Problem, incumbent: Point, port_prices: Complexes) -> float:
+    """Return the most that other powers could save. A store's best is at a corner of its cost."""
+    if (shifting := problem.shifting) is None:
+        return 0.0
+    per_kw = (port_prices.real @ problem.grid.network.ports.load_shares)[shifting.loads]
+    less_kw = problem.base.load_kw - incumbent.setpoints.load_kw
+    now = shifting.cost(less_kw) + per_kw * less_kw[shifting.loads]
+    return float((now - (shifting.costs + per_kw[:, None] * shifting.less_kw).min(axis=1)).sum())
 
 
 def _network_savings(

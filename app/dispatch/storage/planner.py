@@ -21,6 +21,8 @@ from app.procurement.storage.stores import Stores
 
 MOST_ROUNDS = 12
 SETTLED_COST_SHARE = 2e-3
+# The solver's, unless a penalty dwarfs the cost. The first round only finds where to linearise.
+FIRST_TOLERANCE, TOLERANCE = 1e-3, 1e-6
 # After how many of the first rounds each risk mode's powers and margins are taken anew.
 PRESUMING_ROUNDS = {"none": 0, "cvar": 1, "guarantee": 2}
 # Later rounds pay a growing price for moving, which ends any cycle.
@@ -89,7 +91,8 @@ class _Rounds:
         for number in range(MOST_ROUNDS):
             if number >= UNDAMPED_ROUNDS:
                 damping = 3 * damping or FIRST_DAMPING
-            latest, confirmed = self._moved(self._solved(charging, damping))
+            tolerance = TOLERANCE if number else FIRST_TOLERANCE
+            latest, confirmed = self._moved(self._solved(charging, damping, tolerance))
             charging = self._directions(latest.power_kw, charging)
             if number < presuming_rounds:
                 self._presume()
@@ -110,13 +113,17 @@ class _Rounds:
             with suppress(NoOperatingPointError, SolverFailedError):
                 stage.presume()
 
-    def _solved(self, charging: Mask | None, damping: float) -> Solution:
+    def _solved(self, charging: Mask | None, damping: float, tolerance: float) -> Solution:
         """Hold the limits if that can be done; otherwise, from now on, price passing them."""
 
         def attempt() -> Solution | None:
             stated = {k: stage.stated(self._elastic, damping) for k, stage in self._stages.items()}
             program = HorizonProgram(self._window, stated, charging)
-            return program.solve(self._solvers, fall_back=self._elastic)
+            return program.solve(
+                self._solvers,
+                fall_back=self._elastic,
+                tolerance=None if self._elastic else tolerance,
+            )
 
         if not self._elastic:
             with suppress(SolverFailedError):

@@ -7,7 +7,7 @@ instead. One of the gain's two pieces is never below the gain, so any solution h
 it is exact wherever the power has that piece's sign.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from app.dispatch.optimiser.conic.affine import Affine, Constraint, stack
 from app.dispatch.optimiser.conic.backends import Outcome
 from app.dispatch.optimiser.conic.program import Program, StandardForm
-from app.dispatch.optimiser.linear_model import Stated, Step
+from app.dispatch.optimiser.linear_model import Step
 from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.storage.piece import Piece
 from app.grid.arrays import Floats, Indices, Mask
 from app.procurement.storage.stores import Stores
 
@@ -48,7 +49,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Solution:
-    steps: dict[int, Step]
+    steps: dict[int, Step | None]
     power_kw: Floats
     energy_prices: Floats  # what one more kWh put into a store in an interval adds to the cost
 
@@ -56,10 +57,10 @@ class Solution:
 class HorizonProgram:
     """Powers are in `unit_kw`, and energies in what that gives over an interval."""
 
-    def __init__(self, window: Window, stated: dict[int, Stated], charging: Mask | None) -> None:
+    def __init__(self, window: Window, stated: dict[int, Piece], charging: Mask | None) -> None:
         """An interval that is not `stated` has no power flow, and sets no limit on the stores."""
         self._window, self._stated, self._program = window, stated, Program()
-        problems = [each.decisions.problem for each in stated.values()]
+        problems = [each.problem for each in stated.values()]
         self._unit_kw, self._unit_price = problems[0].unit_kw, problems[0].unit_price
         unit_costs = np.array([problem.unit_kw * problem.unit_price for problem in problems])
         self._weights = unit_costs / unit_costs[0]
@@ -79,8 +80,8 @@ class HorizonProgram:
         for k in range(span.start, span.stop):
             low, high = stores.low_kw[k] / self._unit_kw, stores.high_kw[k] / self._unit_kw
             if stated := self._stated.get(k):
-                less = stated.in_form(stated.decisions.less_load[stores.loads], int(starts[k]))
-                less *= stated.decisions.problem.unit_kw / self._unit_kw
+                less = replace(stated.less, columns=stated.less.columns + int(starts[k]))
+                less *= stated.problem.unit_kw / self._unit_kw
             else:
                 less = self._program.variables(len(low))
                 self._program.require(less >= 0.0, less <= high - low)
@@ -119,11 +120,11 @@ class HorizonProgram:
         )
         return emptying, filling
 
-    def solve(self, solvers: Solvers, fall_back: bool) -> Solution | None:
+    def solve(self, solvers: Solvers, fall_back: bool, tolerance: float | None) -> Solution | None:
         """Return the optimum, or None if the limits are held and cannot be met."""
         forms = [each.form for each in self._stated.values()]
         form, order = _joined(forms, self._weights, self._program)
-        if (outcome := solvers.solve_form(form, fall_back)) is None:
+        if (outcome := solvers.solve_form(form, fall_back, tolerance)) is None:
             return None
         multipliers = np.empty(len(order))
         multipliers[order] = outcome.multipliers

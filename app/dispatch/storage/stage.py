@@ -10,13 +10,14 @@ from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.model.shifting import Shifting
-from app.dispatch.optimiser.linear_model import LinearModel, Stated, Step, Terms
+from app.dispatch.optimiser.linear_model import LinearModel, Step, Terms
 from app.dispatch.optimiser.recovery import full_penalty, moved, near_limits
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.outcomes import Outcomes
 from app.dispatch.risk.sampling import Sampler
 from app.dispatch.risk.search import Plan
+from app.dispatch.storage.piece import Piece
 from app.dispatch.storage.presumption import aim_for, for_cvar, for_guarantee, samples_needed
 from app.dispatch.storage.shifts import shifted, shifted_samples, with_shifting
 from app.grid.arrays import Floats
@@ -86,22 +87,35 @@ class Stage:
         less_kw = self.problem.base.load_kw - setpoints.load_kw
         return np.asarray(self.high_kw - less_kw[self._stores.loads])
 
-    def stated(self, elastic: bool, damping: float) -> Stated:
+    def stated(self, elastic: bool, damping: float) -> Piece:
         """State the interval about its point. An elastic one puts a price on passing the limits."""
-        problem, fleet = self.problem, self.problem.grid.fleet
+        problem, fleet, loads = self.problem, self.problem.grid.fleet, self._stores.loads
+        if not self._watched.any() and (calm := Piece.calm(problem, self.point, loads, damping)):
+            return calm
         # A fee is spread over all that its inverter can give.
         reach_kva = np.hypot(problem.most_curtailment_kw, problem.most_reactive_kvar)
         fee_per_kva = fleet.activation_fee / np.maximum(reach_kva, 0.02 * fleet.rating_kva)
         dearer = max(float(self._stores.price.max()) / problem.price_range[1], 1.0)
         penalty = dearer * full_penalty(problem) if elastic else None
         terms = Terms(fleet.service_price + fee_per_kva, penalty, damping)
-        return LinearModel(problem, self.point, self._watched).stated(problem, None, terms)
+        model = LinearModel(problem, self.point, self._watched)
+        return Piece.whole(model.stated(problem, None, terms), loads)
 
-    def move(self, step: Step, power_kw: Floats) -> bool:
+    def move(self, step: Step | None, power_kw: Floats) -> bool:
         """Run a step's power flow, with the stores at this power. Return whether it is as told."""
-        wanted = replace(step, setpoints=self._drawing(step.setpoints, power_kw))
-        self.point = moved(self.problem, self.point, wanted)
-        predicted = np.maximum(self.problem.envelope.excess_at(step.state), 0) * self._watched
+        problem, predicted = self.problem, np.zeros(len(self._watched))
+        if step:
+            wanted = replace(step, setpoints=self._drawing(step.setpoints, power_kw))
+            self.point = moved(problem, self.point, wanted)
+            predicted = np.maximum(problem.envelope.excess_at(step.state), 0) * self._watched
+        elif found := problem.evaluate(
+            problem.admissible(self._drawing(self.point.setpoints, power_kw))
+        ):
+            self.point = found
+        else:
+            # The stores alone make it diverge, so it is not as calm as it looked.
+            self._watched = np.isfinite(self.point.excess)
+            return False
         self._watched = self._watched | near_limits(self.problem, self.point)
         return bool(np.all(self.point.excess <= predicted + MARGIN_PU))
 
