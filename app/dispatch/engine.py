@@ -75,11 +75,11 @@ class Engine:
             plan = Plan()
             if self._stores:
                 plan.storage = schedule(self.grid, self._stores, self._horizon_sampler(None))
-            if risk := self.request.horizon_guarantee:
-                plan.budget = share_out(self.grid, risk, partial(self._outlook, plan))
             if self.request.product == "curves":
                 designed = Designer(self.grid, self._horizon_sampler(plan)).plan()
                 plan = designed.model_copy(update={"storage": plan.storage})
+            elif risk := self.request.horizon_guarantee:
+                plan.budget = share_out(self.grid, risk, partial(self._outlook, plan))
             return plan if self.needs_plan else None
         except NUMERICAL_TROUBLE as error:
             raise IntervalFailedError(_explained(error, 0)) from error
@@ -104,7 +104,7 @@ class Engine:
         slot = self._slot(plan, interval)
         try:
             if plan and plan.curves is not None:
-                result = certified(self.grid, self._horizon_sampler(plan), interval, plan.curves)
+                result = certified(self.grid, self._horizon_sampler(plan), interval, plan)
             else:
                 result = self._solve(interval, plan)
             if slot and slot.shift_kw.any():

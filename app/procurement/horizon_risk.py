@@ -14,10 +14,6 @@ _HERE = ("risk", "per")
 
 def check_horizon_risk(review: Review, request: ProcurementRequest) -> None:
     kind = request.uncertainty and request.uncertainty.kind
-    if request.product == "curves":
-        review.fault(
-            _HERE, "Curves are certified per interval. Use risk.per interval, or setpoints."
-        )
     if kind == "error_history":
         review.fault(
             _HERE,

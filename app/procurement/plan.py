@@ -17,7 +17,7 @@ class StorageSchedule(Published):
 class RiskBudget(Published):
     """The risk that each interval aims at, under a guarantee for the horizon."""
 
-    aims: list[float]
+    aims: list[float]  # empty under curves, which serve all intervals at once
     steering_days: int
     certifying_days: int
 

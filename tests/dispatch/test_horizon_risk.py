@@ -3,6 +3,7 @@ import pytest
 
 from app.documents.faults import InputError
 from app.forecast.scores.in_time import InTime
+from tests.dispatch.curves.bought import WANDER
 from tests.dispatch.procure import engine_for
 from tests.dispatch.storage.days import (
     GAUSSIAN,
@@ -13,6 +14,7 @@ from tests.dispatch.storage.days import (
 )
 from tests.feeders import request
 from tests.inputs import case
+from tests.references.curved import CurvedReference
 from tests.references.grid_model import Reference
 from tests.references.reality import (
     activated_kva,
@@ -107,7 +109,29 @@ def test_what_has_no_whole_days_is_refused():
     ragged = as_days([0.8, 0.8], 400)
     for rows in ragged["pv_kw"].values():
         rows[1].pop()
-    for more in ({"uncertainty": ragged}, {"uncertainty": GAUSSIAN, "product": "curves"}):
-        with pytest.raises(InputError) as raised:
-            engine_for(FEEDER, request([0.8, 0.8], risk=WHOLE_DAY, **more))
-        assert [fault.pointer for fault in raised.value.faults] == ["#/risk/per"]
+    with pytest.raises(InputError) as raised:
+        engine_for(FEEDER, request([0.8, 0.8], risk=WHOLE_DAY, uncertainty=ragged))
+    assert [fault.pointer for fault in raised.value.faults] == ["#/risk/per"]
+
+
+def test_curves_are_certified_on_whole_days():
+    sun, risk = [0, 0.7, 0.8, 0.8, 0.8], WHOLE_DAY | {"check_samples": 4000}
+    asked = request(sun, uncertainty=WANDER, risk=risk, product="curves")
+    result, judge = procure_all(FEEDER, asked), CurvedReference(FEEDER)
+    assert (result.risk.samples, result.risk.certified) == (4000, True)
+    # The errors of one interval are independent of the next one's, and the last three are alike.
+    morning, noon = (judge.truth(asked, k, result.curves, 4000).risk for k in (1, 2))
+    true_risk = 1 - (1 - morning) * (1 - noon) ** 3
+    assert 0.02 < true_risk < 0.05
+    assert result.risk.violation_probability == pytest.approx(true_risk, abs=0.015)
+
+
+@pytest.mark.slow
+def test_curves_take_whole_days_from_scenarios_and_go_with_storage():
+    feeder, sun = batteries()[0], [0, 0.8, 0.7]
+    asked = day(sun, [1] * 3, uncertainty=as_days(sun, 2000), risk=WHOLE_DAY, product="curves")
+    result = procure_all(feeder, asked)
+    assert (result.risk.samples, result.risk.certified) == (1000, True)
+    assert result.curves and result.totals.shifted_kwh > 0
+    assert result.risk.violation_probability > 0.005
+    assert_energy_balances(feeder, asked, result)

@@ -1,6 +1,7 @@
-"""Shifts all curves together, until the riskiest interval just meets its aim in AC power flows.
+"""Shifts all curves together, until the risk just meets its aim in AC power flows.
 
 The descent fits its own samples a little too well. These are fresh, and fit only the one shift.
+All intervals have the same luck, so the samples that are worst in one are mostly so in the next.
 """
 
 from collections.abc import Callable, Collection
@@ -8,25 +9,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.dispatch.curves.sampling import HorizonSampler
-from app.dispatch.curves.tails import WORST_FEW, Ranked, flows_under, gathered
+from app.dispatch.curves.sampling import Blocks, HorizonSampler
+from app.dispatch.curves.tails import WORST_FEW, Ranked, excesses, flows_under, gathered
 from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.risk.measure import SampledFlows
 from app.dispatch.risk.outcomes import Outcomes
+from app.grid.arrays import Indices
 
-# Shifts are whole numbers of the last digit that is published. Positive is more cautious.
-LEAST_SHIFT, MOST_SHIFT = -30, 300
-SCREENING_SAMPLES = 1000
-# An interval is sampled in full if its screening shows this share of the risk aimed at.
+# Shifts are whole numbers of this, and positive is more cautious. It is finer than the digits that
+# are published, so a step moves only those curves that it carries over their rounding.
+SHIFT_PU = 1e-5
+LEAST_SHIFT, MOST_SHIFT = -300, 3000
+# An interval is safe if so many samples leave this much room at a share of the risk aimed at.
+SCREENINGS = (200, 0.004), (1000, 0.0)
 SCREENED_SHARE = 0.3
 TAIL_RANKS = 6.0  # the samples that are solved again, in multiples of the risk aimed at
-FIRST_DRAW = 1000
+# Other intervals' tails stand for an interval's own if they hold its worst few screened samples.
+TELLING_SAMPLES = 5
+NOT_IN_TAIL_PU = -1.0
 
 
 @dataclass(frozen=True)
 class _Tail:
     outcomes: Outcomes
+    columns: Indices  # where they are among all the samples
     count: int
 
 
@@ -39,51 +46,79 @@ class Calibration:
         aim: float,
         samples: int,
     ) -> None:
+        """Under a guarantee for the horizon, `aim` is for any of the intervals to violate."""
         self._grid, self._sampler, self._shifted = grid, sampler, shifted
         self._aim, self._samples = aim, samples
+        self._together = grid.request.horizon_guarantee is not None
+        self._worst_columns: Indices = np.zeros(0, dtype=int)
 
     def shift(self, critical: Collection[int]) -> int:
         """Return the least shift that serves every interval that any shift can serve."""
-        shift = LEAST_SHIFT
+        shift, served = LEAST_SHIFT, list[_Tail]()
         others = (k for k in range(self._grid.request.horizon.intervals) if k not in critical)
         for interval in (*critical, *others):
-            if interval not in critical and self._is_safe(interval, shift):
+            blocks = self._sampler.for_calibration(interval, self._samples)
+            near = shift if shift > LEAST_SHIFT else 0
+            if interval in critical:
+                tail = self._tail(blocks, near)
+            elif screened := self._screened(blocks, shift):
+                tail = self._tail(blocks, near, screened)
+            else:
                 continue
-            tail = self._tail(interval, shift if shift > LEAST_SHIFT else 0)
-            if (needed := self._least_shift(tail, shift)) is not None:
+            if (needed := self._least_shift([tail], shift)) is not None:
                 shift = needed
+                served += [tail] * self._together
             elif interval in critical:
                 # Curves that were designed for an interval that they cannot hold are not eased.
                 shift = max(shift, 0)
-        return shift
+        needed = self._least_shift(served, shift) if served else None
+        return shift if needed is None else needed
 
     def _flows(self, shift: int) -> SampledFlows:
         return flows_under(self._grid, self._shifted(shift))
 
-    def _is_safe(self, interval: int, shift: int) -> bool:
-        blocks = self._sampler.for_design(interval, SCREENING_SAMPLES, FIRST_DRAW, interval)
-        return Ranked.of(self._flows(shift), blocks).at_risk(SCREENED_SHARE * self._aim) <= 0
+    def _screened(self, blocks: Blocks, shift: int) -> Ranked | None:
+        """Return the interval's first samples, or None if they show that it is safe."""
+        flows, first = self._flows(shift), next(iter(blocks))
+        sharing = self._grid.request.horizon.intervals if self._together else 1
+        for count, room_pu in SCREENINGS:
+            ranked = Ranked.of(flows, [first.take(slice(count))])
+            if ranked.at_risk(SCREENED_SHARE * self._aim / sharing) <= -room_pu:
+                return None
+        return ranked
 
-    def _tail(self, interval: int, shift: int) -> _Tail:
-        blocks = self._sampler.for_design(interval, self._samples, FIRST_DRAW + 1, interval)
-        ranked = Ranked.of(self._flows(shift), blocks)
-        kept = max(int(TAIL_RANKS * self._aim * ranked.count), 10 * WORST_FEW)
-        return _Tail(gathered(blocks, np.sort(ranked.columns[:kept])), ranked.count)
+    def _tail(self, blocks: Blocks, shift: int, screened: Ranked | None = None) -> _Tail:
+        known = self._worst_columns
+        if screened is None and len(known):
+            first = next(iter(blocks)).take(slice(SCREENINGS[-1][0]))
+            screened = Ranked.of(self._flows(shift), [first])
+        count = sum(each.count for each in blocks) if isinstance(blocks, list) else blocks.count
+        telling = max(TELLING_SAMPLES, int(2 * self._aim * screened.count)) if screened else 0
+        if screened and np.isin(screened.columns[:telling], known).all():
+            columns = known[known < count]
+        else:
+            kept = max(int(TAIL_RANKS * self._aim * count), 10 * WORST_FEW)
+            columns = np.sort(Ranked.of(self._flows(shift), blocks).columns[:kept])
+            self._worst_columns = columns
+        return _Tail(gathered(blocks, columns), columns, count)
 
-    def _least_shift(self, tail: _Tail, low: int) -> int | None:
-        def holds(shift: int) -> bool:
-            return (
-                Ranked.of(self._flows(shift), [tail.outcomes], tail.count).at_risk(self._aim) <= 0
-            )
+    def _holds(self, tails: list[_Tail], shift: int) -> bool:
+        """Whether the worst of these intervals, sample by sample, meets the aim."""
+        worst = np.full(max(tail.count for tail in tails), NOT_IN_TAIL_PU)
+        for tail in tails:
+            at = tail.columns if tail.count > 1 else slice(None)
+            worst[at] = np.maximum(worst[at], excesses(self._flows(shift), [tail.outcomes]))
+        return Ranked.by_excess(worst).at_risk(self._aim) <= 0
 
-        if holds(low):
+    def _least_shift(self, tails: list[_Tail], low: int) -> int | None:
+        if self._holds(tails, low):
             return low
-        stride = max(-low, 2)
-        while not holds(high := min(low + stride, MOST_SHIFT)):
+        high, stride = max(low + 2, 0), 8
+        while not self._holds(tails, high := min(high, MOST_SHIFT)):
             if high == MOST_SHIFT:
                 return None
-            low, stride = high, 2 * stride
+            low, high, stride = high, high + stride, 3 * stride
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if holds(middle) else (middle, high)
+            low, high = (low, middle) if self._holds(tails, middle) else (middle, high)
         return high

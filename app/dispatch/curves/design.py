@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from app.dispatch.curves.calibration import Calibration
+from app.dispatch.curves.calibration import SHIFT_PU, Calibration
 from app.dispatch.curves.descent import LOOP, Descent, Task, Trial
 from app.dispatch.curves.first_guess import first_ramps
 from app.dispatch.curves.loop_gain import Loop, steepest
 from app.dispatch.curves.pool import Pool
-from app.dispatch.curves.ramps import CUT, OUTWARD, RANGES, VOLTAGE_DIGITS, Ramps
+from app.dispatch.curves.ramps import CUT, OUTWARD, RANGES, Ramps
 from app.dispatch.curves.sampling import HorizonSampler
 from app.dispatch.curves.selection import without_dear, without_idle
 from app.dispatch.curves.sensitivities import loop_at
@@ -32,9 +32,10 @@ STEPS = 50
 THINNING_ROUNDS, CHOOSING_ROUND = range(1, 4), 4
 # Inverters × samples in a pool, and the fewest and the most samples.
 POOL_ENTRIES, POOL_SAMPLES = 120_000, (500, 1500)
+POOL_SHARES = 0.5, 0.5, 0.7, 1.0, 1.0, 1.5, 1.5  # of that, in each round
 MOST_SCOUTED = 16  # intervals in a round, beyond the first
 BINDING_SHARE = 0.05  # of the highest multiplier
-CALIBRATING_SAMPLES = 20_000
+CALIBRATING_SAMPLES, CALIBRATING_DAYS = 20_000, 10_000
 MOST_BINDING_INTERVALS = 6
 # A shift lowers a top that is in use by this share of the rating per pu.
 TOP_PER_PU = 10.0
@@ -48,13 +49,20 @@ class Designer:
         self._ranges = RANGES[self._options.ranges].selling(request.services)
         time_limit_s = request.solver.time_limit_s * self._intervals
         self._clock = Solvers(request.solver.model_copy(update={"time_limit_s": time_limit_s}))
-        self._aim = self._risk_to_aim_at()
+        self._budget = sampler.budget(CALIBRATING_DAYS)
+        self._goal = self._risk_to_aim_at()
+        # The intervals in which a horizon's risk binds share it. The calibration sets its level.
+        self._aim = self._goal / (
+            min(self._intervals, MOST_BINDING_INTERVALS) if self._budget else 1
+        )
         self._surveyor = Surveyor(grid, sampler, self._aim)
         self._overloaded = False
 
     def _risk_to_aim_at(self) -> float:
         if (risk := self._sampler.guarantee) is None:
             return 0.01  # of a single outcome, so any share will do
+        if budget := self._budget:
+            return risk_to_aim_at(risk, budget.certifying_days, budget.steering_days, 1)
         batches = map(self._sampler.for_check, range(self._intervals))
         certifying = min((batch.count for batch in batches if batch), default=risk.check_samples)
         binding = min(self._intervals, MOST_BINDING_INTERVALS)
@@ -66,7 +74,8 @@ class Designer:
         limited = len(chosen) and len(self._grid.limits.envelope.high)
         kept = self._survey(nothing, 0, {}, len(chosen)) if limited else []
         if not any((each.excess_at_aim or 0) > 0 for each in kept):
-            return Plan(curves=[], stability=self._stability(kept, chosen[:0], None)[0])
+            stability = self._stability(kept, chosen[:0], None)[0]
+            return Plan(curves=[], stability=stability, budget=self._budget)
         trial, curves = None, nothing
         for number, paces in enumerate(PACES):
             if trial:
@@ -92,7 +101,7 @@ class Designer:
                 scouted.append(found)
         critical = self._surveyor.critical(scouted, binding)
         self._overloaded |= any(each.kind == OVERLOAD and each.is_near for each in critical)
-        samples = int(np.clip(POOL_ENTRIES // inverters, *POOL_SAMPLES))
+        samples = int(POOL_SHARES[draw] * np.clip(POOL_ENTRIES // inverters, *POOL_SAMPLES))
         kept = self._surveyor.kept(scouted, critical, samples, draw)
         return kept if any(each.excess_at_aim is not None for each in kept) else []
 
@@ -186,7 +195,7 @@ class Designer:
 
         @cache
         def shifted(shift: int) -> Ramps:
-            shift_pu = shift / 10**VOLTAGE_DIGITS
+            shift_pu = shift * SHIFT_PU
             top = designed.top - TOP_PER_PU * shift_pu * (designed.top < 1)
             moved = replace(designed, start_pu=designed.start_pu - OUTWARD * shift_pu, top=top)
             moved = self._ranges.nearest(moved)
@@ -201,8 +210,9 @@ class Designer:
             return self._bought(chosen, shifted(shift))
 
         dearest_first = sorted(trial.multipliers, key=lambda key: -trial.multipliers[key])
-        calibration = Calibration(self._grid, self._sampler, bought, self._aim, CALIBRATING_SAMPLES)
+        samples = self._budget.steering_days if self._budget else CALIBRATING_SAMPLES
+        calibration = Calibration(self._grid, self._sampler, bought, self._goal, samples)
         shift = calibration.shift([key for key in dearest_first if key != LOOP])
         stability, warnings = self._stability(kept, chosen, shifted(shift))
         curves = self._published(chosen, shifted(shift))
-        return Plan(curves=curves, stability=stability, warnings=warnings)
+        return Plan(curves=curves, stability=stability, warnings=warnings, budget=self._budget)

@@ -21,6 +21,8 @@ NUDGE_PU = 2e-4
 # A curve that nearly acts keeps this much of its gradient, so that it can be brought back.
 NEARLY_SHARE = 0.02
 NEARLY_WIDTHS = 0.2
+# A ramp with no depth still moves as one of this depth would, to where depth would pay.
+SEEKING_DEPTH = 0.05
 # Feedback mostly weakens an effect. At an inverter's rating the slopes are so steep that a sample's
 # adjoint would run away, and swamp the gradient.
 MOST_AMPLIFICATION = 3.0
@@ -159,7 +161,7 @@ def _by_ramps(
     of_move = np.array([-ramps.top[:, None].astype("f4") * of_cap, -of_reactive, of_reactive])
     along = of_move * _nearly(abs(places - ramp) / NEARLY_WIDTHS)
     of_depth = np.einsum("ris,ris->ri", of_move, ramp).astype(float)
-    steepness = ramps.depth / ramps.width_pu
+    steepness = np.maximum(ramps.depth, SEEKING_DEPTH) / ramps.width_pu
     return replace(
         ramps,
         start_pu=-OUTWARD * steepness * along.sum(axis=2),

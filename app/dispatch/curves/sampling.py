@@ -10,16 +10,21 @@ from functools import cached_property
 
 import numpy as np
 
+from app.dispatch.horizon_risk.days import STEERING_STREAM, Days, certifying_days, days_given
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.risk.outcomes import Outcomes
 from app.dispatch.risk.sampling import Batch, Sampler, dealt_for_horizon
-from app.forecast.samples import Outlook, Samples
+from app.forecast.samples import Distribution, Outlook, Samples
 from app.grid.arrays import Indices
 from app.procurement.certificate import scenarios_held_out
+from app.procurement.plan import RiskBudget
 from app.procurement.terms import GuaranteeRisk
 
 # Beyond the streams of the setpoints' search and of the certificates.
 FIRST_DESIGN_STREAM = 1000
+CALIBRATING_DRAW = 1000
+
+Blocks = Days | Batch | list[Outcomes]
 
 
 class HorizonSampler:
@@ -57,6 +62,29 @@ class HorizonSampler:
             held_out = batch.source.take(self._held_out(batch.source, sampler.outlook.seed))
             return replace(batch, source=held_out, count=held_out.count)
         return batch
+
+    def days_for_check(self, interval: int, count: int) -> Days | Batch | None:
+        """Return the whole days that certify a guarantee for the horizon."""
+        if self.guarantee is None or (sampler := self._sampler(interval)) is None:
+            return None
+        return certifying_days(self._grid, self.guarantee, sampler, interval, count)
+
+    def budget(self, steering: int) -> RiskBudget | None:
+        """Return the numbers of whole days, if the guarantee is for the horizon."""
+        if (risk := self._grid.request.horizon_guarantee) is None:
+            return None
+        samplers = map(self._sampler, range(self._grid.request.horizon.intervals))
+        steering, certifying = days_given(risk, samplers) or (steering, risk.check_samples)
+        return RiskBudget(aims=[], steering_days=steering, certifying_days=certifying)
+
+    def for_calibration(self, interval: int, count: int) -> Blocks:
+        """Return outcomes with the same luck in every interval, or else whole days."""
+        found = self.for_design(interval, count, CALIBRATING_DRAW)
+        drawn = isinstance(found, Batch) and found.source
+        if self._grid.request.horizon_guarantee and isinstance(drawn, Distribution):
+            key = self.outlook(interval).seed, STEERING_STREAM
+            return Days(self._grid, drawn, count, key, interval)
+        return found
 
     def for_design(self, interval: int, count: int, *draw: int) -> Batch | list[Outcomes]:
         """Return about `count` outcomes, or the forecast alone if no guarantee is asked for.

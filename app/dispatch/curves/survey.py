@@ -21,11 +21,14 @@ from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import Flow
 
 SCOUTING_SAMPLES = 200
-DEEP_SAMPLES = 4000
+FEWEST_DEEP_SAMPLES = 1500
+DEEP_PER_KEPT = 3  # the samples of a critical interval, for each one that is kept of the horizon
 SCOUTED_TAIL_SHARE = 0.05
 CRITICAL_PER_KIND = 3
 NEAR_PU = 0.002
-CRITICAL_SHARE = 0.6  # of the samples that are kept
+# The samples that are kept of a critical interval, and of one that is far within its limits,
+# for each one of any other.
+CRITICAL_CLAIM, CALM_CLAIM, CALM_PU = 3.0, 0.1, 0.02
 OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD = range(3)
 
 
@@ -110,22 +113,31 @@ class Surveyor:
         """Return about this many samples in all, those of the critical intervals first."""
         deep = {each.interval for each in critical}
         others = [each for each in scouted if each.interval not in deep]
-        each_deep = int(samples * (CRITICAL_SHARE if others else 1) / max(len(deep), 1))
-        each_other = max(int(samples * (1 - CRITICAL_SHARE) / max(len(others), 1)), 2)
-        weight = (self._grid.request.horizon.intervals - len(deep)) / max(len(others), 1)
+        stands_for = self._stands_for([each.interval for each in scouted]) if scouted else {}
+        claims = [1.0 if each.tail_pu > -CALM_PU else CALM_CLAIM for each in others]
+        per_claim = samples / max(CRITICAL_CLAIM * len(deep) + sum(claims), 1)
         generator, found = np.random.default_rng(draw), []
         for each in critical:
-            blocks = self._sampler.for_design(each.interval, DEEP_SAMPLES, draw, each.interval)
-            ranked = Ranked.of(each.flows, blocks)
+            count = max(DEEP_PER_KEPT * samples, FEWEST_DEEP_SAMPLES)
+            blocks = self._sampler.for_design(each.interval, count, draw, each.interval)
+            ranked, half = Ranked.of(each.flows, blocks), int(CRITICAL_CLAIM * per_claim / 2) + 2
             dense = max(self._aim * ranked.count, 1)
-            edges = np.geomspace(dense, dense + ranked.count, max(each_deep, 2) + 1) - dense
-            picked = _picked(blocks, ranked, edges, generator)
-            found.append(self._solved(each, *picked, 1.0, ranked.at_risk(self._aim)))
-        for each in others:
-            edges = np.linspace(0, each.ranked.count, each_other + 1)
+            # Half of the strata resolve the risk, and half the expected cost.
+            edges = np.geomspace(dense, dense + ranked.count, half) - dense
+            edges = np.append(edges, np.linspace(0, ranked.count, half))
+            picked, at_aim = _picked(blocks, ranked, edges, generator), ranked.at_risk(self._aim)
+            found.append(self._solved(each, *picked, stands_for[each.interval], at_aim))
+        for each, claim in zip(others, claims, strict=True):
+            edges = np.linspace(0, each.ranked.count, max(int(claim * per_claim), 2) + 1)
             picked = _picked(each.blocks, each.ranked, edges, generator)
-            found.append(self._solved(each, *picked, weight, None))
+            found.append(self._solved(each, *picked, stands_for[each.interval], None))
         return [each for each in found if each.outcomes.count]
+
+    def _stands_for(self, intervals: list[int]) -> dict[int, float]:
+        """Return how many of the horizon's intervals are nearest to each of these, which rise."""
+        halfway = np.convolve(intervals, [0.5, 0.5])[1:-1]
+        edges = [-0.5, *halfway, self._grid.request.horizon.intervals - 0.5]
+        return dict(zip(intervals, np.diff(edges).tolist(), strict=True))
 
     def _solved(
         self,

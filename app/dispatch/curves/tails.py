@@ -37,24 +37,35 @@ def flows_under(grid: GridModel, curves: BoughtCurves) -> SampledFlows:
     return flows
 
 
+def excesses(flows: SampledFlows, blocks: Iterable[Outcomes]) -> Floats:
+    """Return how far each sample is past its worst limit."""
+    found = []
+    for outcomes in blocks:
+        distinct = outcomes.take(slice(1)) if outcomes.all_alike else outcomes
+        excess = np.nan_to_num(flows.worst_excess(distinct), nan=DIVERGED_PU)
+        found.append(np.broadcast_to(excess, outcomes.count))
+    return np.concatenate(found)
+
+
 @dataclass(frozen=True)
 class Ranked:
     """How far each sample is past its worst limit, worst first."""
 
     excess: Floats
     columns: Indices  # where each is among the outcomes
-    count: int  # of all the samples, of which these may be only the worst
+
+    @property
+    def count(self) -> int:
+        return len(self.excess)
 
     @classmethod
-    def of(cls, flows: SampledFlows, blocks: Iterable[Outcomes], count: int = 0) -> "Ranked":
-        found = []
-        for outcomes in blocks:
-            distinct = outcomes.take(slice(1)) if outcomes.all_alike else outcomes
-            excess = np.nan_to_num(flows.worst_excess(distinct), nan=DIVERGED_PU)
-            found.append(np.broadcast_to(excess, outcomes.count))
-        excess = np.concatenate(found)
+    def of(cls, flows: SampledFlows, blocks: Iterable[Outcomes]) -> "Ranked":
+        return cls.by_excess(excesses(flows, blocks))
+
+    @classmethod
+    def by_excess(cls, excess: Floats) -> "Ranked":
         order = np.argsort(-excess, kind="stable")
-        return cls(excess[order], order, count or len(excess))
+        return cls(excess[order], order)
 
     def at_risk(self, risk: float) -> float:
         """Return the excess that only this share of outcomes passes. Its tail is exponential."""

@@ -5,26 +5,26 @@ in proportion to those constants. They are then scaled together until the days t
 violate as often as the certificate should allow. Other days certify, once.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from app.dispatch.errors import IntervalFailedError
-from app.dispatch.horizon_risk.days import certifying_days, steering_days
+from app.dispatch.horizon_risk.days import certifying_days, days_given, steering_days, violating
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Problem
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.guarantee import Certified
-from app.dispatch.risk.measure import SampledFlows, measure
-from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.measure import measure
 from app.dispatch.risk.sampling import BLOCK_SAMPLES, Sampler
 from app.dispatch.risk.search import Plan, Search
-from app.forecast.samples import Outlook, Samples
+from app.forecast.samples import Outlook
 from app.grid.arrays import Floats, Indices
-from app.procurement.certificate import risk_that_passes, scenarios_held_out, violations_allowed
+from app.procurement.certificate import risk_that_passes, violations_allowed
 from app.procurement.plan import RiskBudget
 from app.procurement.terms import GuaranteeRisk
 
@@ -69,14 +69,13 @@ class _Trials:
         self, grid: GridModel, risk: GuaranteeRisk, outlook: Callable[[int], Outlook]
     ) -> None:
         self._grid, self._risk, self._outlook = grid, risk, outlook
-        self.certifying, self.steering = risk.check_samples, max(risk.check_samples, BLOCK_SAMPLES)
-        self.at_risk: list[int] = []
-        for k in range(grid.request.horizon.intervals):
-            if sampler := Sampler.if_uncertain(grid, outlook(k), k):
-                self.at_risk.append(k)
-                if isinstance(scenarios := sampler.spread, Samples):
-                    self.certifying = scenarios_held_out(risk, scenarios.count)
-                    self.steering = scenarios.count - self.certifying
+        samplers = partial(map, self._sampler, range(grid.request.horizon.intervals))
+        self.at_risk = [k for k, sampler in enumerate(samplers()) if sampler]
+        drawn = max(risk.check_samples, BLOCK_SAMPLES), risk.check_samples
+        self.steering, self.certifying = days_given(risk, samplers()) or drawn
+
+    def _sampler(self, k: int) -> Sampler | None:
+        return Sampler.if_uncertain(self._grid, self._outlook(k), k)
 
     def run(self, aims: Floats) -> tuple[Floats, float]:
         """Return each interval's cost at its aim, and the share of steering days that violate."""
@@ -98,12 +97,7 @@ class _Trials:
         days = steering_days(grid, self._risk, sampler, k, self.steering)
         search = Search(with_expected_use(problem, sampler, solvers), days, solvers)
         plan = search.reach(aim, search.at_forecast())
-        return plan, _violating(grid, plan, days)
-
-
-def _violating(grid: GridModel, plan: Plan, days: Iterable[Outcomes]) -> Indices:
-    flows = SampledFlows(grid, plan.point.setpoints)
-    return np.flatnonzero(np.concatenate([flows.violated(block) for block in days]))
+        return plan, violating(grid, plan.point.setpoints, days)
 
 
 def within_budget(
@@ -123,5 +117,6 @@ def within_budget(
     days = certifying_days(grid, risk, sampler, interval, budget.certifying_days)
     tally = measure(grid, plan.point.setpoints, days, solvers)
     measured = tally.published(1 - risk.confidence, risk.confidence, out_of_sample=True)
-    measured.violating_samples = _violating(grid, plan, days).tolist() if tally.violations else []
+    found = violating(grid, plan.point.setpoints, days).tolist() if tally.violations else []
+    measured.violating_samples = found
     return plan, measured

@@ -1,15 +1,21 @@
 """Whole horizons as samples: the same column is the same day in every interval."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
+from app.dispatch.model.activation import Orders
 from app.dispatch.model.grid_model import GridModel
+from app.dispatch.risk.measure import SampledFlows
 from app.dispatch.risk.outcomes import Outcomes
 from app.dispatch.risk.sampling import BLOCK_SAMPLES, Batch, Sampler
 from app.forecast.samples import Distribution, Samples
 from app.forecast.scores.in_time import InTime
 from app.forecast.uncertainty.parametric import ParametricUncertainty
+from app.grid.arrays import Indices
+from app.procurement.certificate import scenarios_held_out
 from app.procurement.terms import GuaranteeRisk
 
 # Beyond the streams of single intervals, and of the curves' design.
@@ -35,6 +41,20 @@ class Days:
             generator = InTime([*self.key, block], self.interval, horizon.intervals, rho)
             samples = self.source.draw(generator, min(BLOCK_SAMPLES, self.count - start))
             yield Outcomes.drawn(self.grid, samples, [*self.key, block, 99, self.interval])
+
+
+def days_given(risk: GuaranteeRisk, samplers: Iterable[Sampler | None]) -> tuple[int, int] | None:
+    """Return how many of the user's own days steer and how many certify, if there are any."""
+    for sampler in samplers:
+        if sampler and isinstance(scenarios := sampler.spread, Samples):
+            certifying = scenarios_held_out(risk, scenarios.count)
+            return scenarios.count - certifying, certifying
+    return None
+
+
+def violating(grid: GridModel, orders: Orders, days: Iterable[Outcomes]) -> Indices:
+    flows = SampledFlows(grid, orders)
+    return np.flatnonzero(np.concatenate([flows.violated(block) for block in days]))
 
 
 def steering_days(

@@ -1,12 +1,11 @@
 """Certifies the horizon's curves in one interval, and turns that into the result document."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from app.dispatch.curves.sampling import HorizonSampler
 from app.dispatch.curves.usage import CurveUsage
 from app.dispatch.errors import NoOperatingPointError
+from app.dispatch.horizon_risk.days import violating
 from app.dispatch.model.activation import Activation
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
@@ -16,7 +15,7 @@ from app.dispatch.publish.reasons import curves_reason
 from app.dispatch.risk.measure import DEFAULT_CONFIDENCE, SampledFlows, measure
 from app.dispatch.risk.outcomes import Outcomes
 from app.grid.arrays import Complexes, Floats
-from app.procurement.curves import InverterCurves
+from app.procurement.plan import Plan
 from app.procurement.relaxation_kind import relaxation_kind
 from app.procurement.result import Award, IntervalResult, RelaxationReport, Violation
 
@@ -24,19 +23,23 @@ EXPLAINING_SAMPLES = 500
 
 
 def certified(
-    grid: GridModel, sampler: HorizonSampler, interval: int, curves: Sequence[InverterCurves]
+    grid: GridModel, sampler: HorizonSampler, interval: int, plan: Plan
 ) -> IntervalResult:
     """The curves cannot change, so there is one try, at the whole of the confidence."""
-    request, outlook = grid.request, sampler.outlook(interval)
+    request, outlook, curves = grid.request, sampler.outlook(interval), plan.curves or []
     usage, forecast = CurveUsage(grid, curves), outlook.as_sample()
     activation = Activation(grid.fleet, usage.curves, forecast.pv_kw)
     if (flow := grid.settled(grid.case(activation, forecast))) is None:
         raise NoOperatingPointError
-    samples = sampler.for_check(interval)
+    days = plan.budget.certifying_days if plan.budget else 0
+    samples = sampler.days_for_check(interval, days) if days else sampler.for_check(interval)
     blocks = samples or [Outcomes(forecast)]
     tally = measure(grid, usage.curves, blocks, Solvers(request.solver), usage)
     confidence = sampler.guarantee.confidence if sampler.guarantee else DEFAULT_CONFIDENCE
     risk = tally.published(1 - confidence, confidence, out_of_sample=True) if samples else None
+    if risk and days:
+        found = violating(grid, usage.curves, blocks).tolist() if tally.violations else []
+        risk.violating_samples = found
     violations = [*grid.limits.violations(flow.state), *missed_guarantee(request, risk)]
     reason = None
     if violations:
