@@ -2,8 +2,10 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from itertools import pairwise
 from typing import Annotated
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -46,6 +48,10 @@ CANNOT_CARRY = [
     "its setVRef the nominal voltage at its terminals, with no setVRefOfs.",
     "That a standing Volt-Watt curve stays on. A bought one replaces it on most inverters.",
 ]
+STORAGE_CANNOT_CARRY = [
+    "A store's own settings. Its setMaxChargeRateW and setMaxDischargeRateW must be those given "
+    "here, and it must start with its offer's `initial_kwh`.",
+]
 
 # A name with its text, or with its own children.
 Child = tuple[str, "int | str | Sequence[Child]"]
@@ -77,11 +83,28 @@ class DerDevice(Published):
     """The DERCurveList that its control links to. Null under setpoints."""
 
 
+class DerStore(Published):
+    """What one store's DERProgram is to hold."""
+
+    load: str
+    """The load's id."""
+    bus: str
+    """Its site."""
+    set_max_charge_kw: float
+    """The setMaxChargeRateW that its negative percentages are of, in kW."""
+    set_max_discharge_kw: float
+    """The setMaxDischargeRateW that its positive percentages are of, in kW."""
+    controls_xml: str
+    """A DERControlList: a control for each interval in which it is available."""
+
+
 class DerExport(MarketExport):
     """A procurement as IEEE 2030.5 resources."""
 
     devices: list[DerDevice]
     """One for each inverter that is selected in some interval."""
+    stores: list[DerStore] = Field(default_factory=list)
+    """One for each load in `storage_offers`."""
 
 
 def der_controls(
@@ -94,9 +117,6 @@ def der_controls(
     created_at: datetime | None = None,
 ) -> DerExport:
     """Return the resources, or raise `InputError` with every fault in `options`."""
-    if request.storage_offers:
-        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
     if unknown := sorted(options.set_max_kw.keys() - {i.id for i in feeder.inverters}):
         raise InputError(
             Fault(pointer=pointer("set_max_kw", name), detail=f"The feeder has no inverter {name}.")
@@ -118,12 +138,64 @@ def der_controls(
     )
     export = DerExport(
         devices=[],
-        cannot_carry=CANNOT_CARRY,
+        cannot_carry=[*CANNOT_CARRY, *(STORAGE_CANNOT_CARRY if request.storage_offers else ())],
         warnings=[*warnings, *_warnings(selected, orders, options)],
         infeasible_intervals=infeasible,
         failed_intervals=failed,
     )
-    return export.model_copy(update={"devices": streamed(devices, 10 * result.totals.selections)})
+    stores = _stores(
+        feeder, request, result, partial(_Program, request.horizon, procurement_id, options, stamp)
+    )
+    lists = {
+        "devices": streamed(devices, 10 * result.totals.selections),
+        "stores": streamed(stores, 10 * len(request.storage_offers) * request.horizon.intervals),
+    }
+    return export.model_copy(update=lists)
+
+
+def _stores(
+    feeder: Feeder,
+    request: ProcurementRequest,
+    result: Result,
+    program_of: Callable[[str], "_Program"],
+) -> Callable[[], Iterator[DerStore]]:
+    """Return what writes the stores' controls. IEEE 2030.5 counts discharging as positive."""
+    powers_kw = {load: array("d") for load in request.storage_offers}
+    for interval in result.intervals if powers_kw else ():
+        for award in interval.storage:
+            powers_kw[award.load].append(award.power_kw)
+
+    def stores() -> Iterator[DerStore]:
+        for load in feeder.loads:
+            if (rated := load.storage) is None or load.id not in powers_kw:
+                continue
+            program, available = (
+                program_of(f"load/{load.id}"),
+                request.storage_offers[load.id].available,
+            )
+            controls = (
+                program.control(
+                    k,
+                    1,
+                    _fixed_power(kw, rated.max_charge_kw if kw > 0 else rated.max_discharge_kw),
+                )
+                for k, kw in enumerate(powers_kw[load.id])
+                if available is None or available[k]
+            )
+            yield DerStore(
+                load=load.id,
+                bus=load.bus,
+                set_max_charge_kw=rated.max_charge_kw,
+                set_max_discharge_kw=rated.max_discharge_kw,
+                controls_xml=program.listed("DERControlList", "derc", controls),
+            )
+
+    return stores
+
+
+def _fixed_power(drawn_kw: float, most_kw: float) -> Element:
+    percent = round(-FULL * drawn_kw / most_kw) if most_kw else 0
+    return _element("DERControlBase", [("opModFixedW", percent)])
 
 
 def _setpoints(
@@ -166,22 +238,55 @@ def _warnings(
     return warnings
 
 
-class _Writer:
+class _Program:
+    """What the DERProgram of any device has."""
+
     def __init__(
-        self, unit: Inverter, horizon: Horizon, procurement_id: str, options: DerOptions, stamp: int
+        self, horizon: Horizon, procurement_id: str, options: DerOptions, stamp: int, name: str
     ) -> None:
-        self._unit, self._horizon, self._options, self._stamp = unit, horizon, options, stamp
-        self._set_max_kw = options.set_max_kw.get(unit.id, unit.rating_kva)
-        self._seed = f"{procurement_id}/{unit.id}"
+        self._horizon, self._options, self._stamp = horizon, options, stamp
+        self._seed = f"{procurement_id}/{name}"
         self._program = f"/derp/{self._mrid('program')}"
 
     def _mrid(self, part: object) -> str:
         digest = hashlib.sha256(f"{self._seed}/{part}".encode()).hexdigest()
         return f"{digest[:24]}{self._options.pen:08x}".upper()
 
+    def control(self, k: int, intervals: int, modes: Element) -> Element:
+        status: list[Child] = [("currentStatus", SCHEDULED), ("dateTime", self._stamp)]
+        duration_s = 60 * intervals * self._horizon.interval_minutes
+        start_s = int(self._horizon.start_of(k).timestamp())
+        children: list[Child] = [
+            ("mRID", self._mrid(k)),
+            ("creationTime", self._stamp),
+            ("EventStatus", [*status, ("potentiallySuperseded", "false")]),
+            ("interval", [("duration", duration_s), ("start", start_s)]),
+        ]
+        control = _element("DERControl", children, href=f"{self._program}/derc/{k}")
+        control.append(modes)
+        return control
+
+    def listed(self, name: str, path: str, items: Iterable[Element]) -> str:
+        # One at a time: as elements, a year's controls take several times their text.
+        written = [tostring(item, encoding="unicode") for item in items]
+        count = str(len(written))
+        spaces = NAMESPACES if self._options.csip_aus else {"xmlns": NAMESPACES["xmlns"]}
+        root = Element(name, spaces, href=f"{self._program}/{path}", all=count, results=count)
+        end = f"</{name}>"
+        start = tostring(root, encoding="unicode", short_empty_elements=False).removesuffix(end)
+        return "".join([start, *written, end])
+
+
+class _Writer(_Program):
+    def __init__(
+        self, unit: Inverter, horizon: Horizon, procurement_id: str, options: DerOptions, stamp: int
+    ) -> None:
+        super().__init__(horizon, procurement_id, options, stamp, unit.id)
+        self._unit, self._set_max_kw = unit, options.set_max_kw.get(unit.id, unit.rating_kva)
+
     def setpoints(self, orders: Floats) -> DerDevice:
         controls = (
-            self._control(k, 1, self._modes(*orders[k].tolist()))
+            self.control(k, 1, self._modes(*orders[k].tolist()))
             for k in np.flatnonzero(~np.isnan(orders).all(axis=1)).tolist()
         )
         return self._device(controls, None)
@@ -206,7 +311,7 @@ class _Writer:
                 href = f"{self._program}/dc/{curve_type}"
                 SubElement(modes, mode, href=href)
                 curves.append(_element("DERCurve", self._curve(kind, points), href=href))
-        return self._device([self._control(0, self._horizon.intervals, modes)], curves)
+        return self._device([self.control(0, self._horizon.intervals, modes)], curves)
 
     def _curve(self, kind: str, points: Points) -> list[Child]:
         scale = self._unit.rating_kva / self._set_max_kw
@@ -225,38 +330,14 @@ class _Writer:
             ("yRefType", PERCENT_OF_SET_MAX_W),
         ]
 
-    def _control(self, k: int, intervals: int, modes: Element) -> Element:
-        status: list[Child] = [("currentStatus", SCHEDULED), ("dateTime", self._stamp)]
-        duration_s = 60 * intervals * self._horizon.interval_minutes
-        start_s = int(self._horizon.start_of(k).timestamp())
-        children: list[Child] = [
-            ("mRID", self._mrid(k)),
-            ("creationTime", self._stamp),
-            ("EventStatus", [*status, ("potentiallySuperseded", "false")]),
-            ("interval", [("duration", duration_s), ("start", start_s)]),
-        ]
-        control = _element("DERControl", children, href=f"{self._program}/derc/{k}")
-        control.append(modes)
-        return control
-
     def _device(self, controls: Iterable[Element], curves: list[Element] | None) -> DerDevice:
         return DerDevice(
             inverter=self._unit.id,
             bus=self._unit.bus,
             set_max_kw=self._set_max_kw,
-            controls_xml=self._listed("DERControlList", "derc", controls),
-            curves_xml=self._listed("DERCurveList", "dc", curves) if curves else None,
+            controls_xml=self.listed("DERControlList", "derc", controls),
+            curves_xml=self.listed("DERCurveList", "dc", curves) if curves else None,
         )
-
-    def _listed(self, name: str, path: str, items: Iterable[Element]) -> str:
-        # One at a time: as elements, a year's controls take several times their text.
-        written = [tostring(item, encoding="unicode") for item in items]
-        count = str(len(written))
-        spaces = NAMESPACES if self._options.csip_aus else {"xmlns": NAMESPACES["xmlns"]}
-        root = Element(name, spaces, href=f"{self._program}/{path}", all=count, results=count)
-        end = f"</{name}>"
-        start = tostring(root, encoding="unicode", short_empty_elements=False).removesuffix(end)
-        return "".join([start, *written, end])
 
 
 def _element(name: str, children: Sequence[Child], **attributes: str) -> Element:

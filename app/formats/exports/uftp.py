@@ -15,6 +15,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import streamed
@@ -30,7 +31,7 @@ from app.formats.exports.uftp_options import (
 from app.grid.feeder.document import Feeder
 from app.procurement.published import Published
 from app.procurement.request import ProcurementRequest
-from app.procurement.result import Award, Result
+from app.procurement.result import Award, IntervalResult, Result, StorageAward
 from app.procurement.terms import Offer
 
 __all__ = ["UftpExport", "UftpOptions", "uftp_requests"]
@@ -49,6 +50,10 @@ CANNOT_CARRY = [
     "nothing is requested are sent as Available with 0 W.",
     "Prices and payments.",
 ]
+STORAGE_CANNOT_CARRY = [
+    "Which store is to act, and the energy that it is to hold. Shifts and curtailment behind one "
+    "congestion point are summed, so those of opposite signs cancel.",
+]
 
 
 class UftpMessage(Published):
@@ -66,6 +71,8 @@ class UftpMessage(Published):
     """Its ConversationID, to pass as an option when another procurement revises this request."""
     inverters: list[str]
     """The ids of the inverters whose curtailment it adds up."""
+    loads: list[str] = Field(default_factory=list)
+    """The ids of the stores whose shifts it adds to that."""
     xml: str
     """The message, ready to be signed and sent."""
 
@@ -76,7 +83,7 @@ class UftpExport(MarketExport):
     timezone: str
     """The IANA time zone whose days the messages cover."""
     messages: list[UftpMessage]
-    """One for each local day and congestion point in which something is curtailed."""
+    """One for each local day and congestion point in which something is curtailed or shifted."""
 
 
 @dataclass(frozen=True, order=True)
@@ -114,6 +121,7 @@ class Need:
     point: str
     watts: NDArray[np.int64]
     inverters: dict[str, None] = field(default_factory=dict)
+    loads: dict[str, None] = field(default_factory=dict)
 
     @property
     def requested(self) -> list[int]:
@@ -156,7 +164,7 @@ def uftp_requests(
     export = UftpExport(
         timezone=zone.key,
         messages=[],
-        cannot_carry=CANNOT_CARRY,
+        cannot_carry=[*CANNOT_CARRY, *(STORAGE_CANNOT_CARRY if request.storage_offers else ())],
         warnings=[
             *status_warnings(infeasible, failed),
             *_content_warnings(request, result, options, zone, bool(timings)),
@@ -178,15 +186,15 @@ def uftp_requests(
 def _check(
     feeder: Feeder, request: ProcurementRequest, result: Result, options: UftpOptions
 ) -> None:
-    if request.storage_offers:
-        detail = "This export has no place for storage. Its schedule is in the awards' CSV."
-        raise InputError([Fault(pointer=pointer(), detail=detail)])
     if request.product == "curves":
         detail = "UFTP has no place for curves. Export them as ieee2030-5, openadr or curves.csv."
         raise InputError([Fault(pointer=pointer(), detail=detail)])
     awards = (award for interval in result.intervals for award in interval.dispatch)
     curtailed = list(dict.fromkeys(a.inverter for a in awards if a.bought_curtailment_kw > 0))
-    faults = option_faults(options, {inverter.id for inverter in feeder.inverters}, curtailed)
+    stores = (store for interval in result.intervals for store in interval.storage)
+    shifted = list(dict.fromkeys(store.load for store in stores if store.shift_kw))
+    known = {inverter.id for inverter in feeder.inverters} | request.storage_offers.keys()
+    faults = option_faults(options, known, curtailed, shifted)
     if any(request.horizon.start_of(k).year not in YEARS for k in (0, request.horizon.intervals)):
         detail = f"UFTP messages need a horizon within the years {YEARS[0]} to {YEARS[-1]}."
         faults.append(Fault(pointer=pointer(), detail=detail))
@@ -202,21 +210,32 @@ def _needs(
     horizon, isp = request.horizon, timedelta(minutes=options.isp_minutes)
     for k, interval in enumerate(result.intervals):
         start, end = horizon.start_of(k), horizon.start_of(k + 1)
-        by_point = defaultdict(list)
-        for award in interval.dispatch:
-            if award.bought_curtailment_kw > 0 and (point := options.point_of(award.inverter)):
-                by_point[point].append(award)
         touched = list(_isps_touched(start, end, zone, isp))
-        for point, awards in by_point.items():
-            watts = _power_space_w(awards, request.offers)
+        for point, (awards, stores) in _by_point(interval, options).items():
+            watts = _power_space_w(awards, stores, request.offers)
             for day, number in touched if watts[0] else ():
                 if (need := needs.get((day, point))) is None:
                     need = needs[day, point] = Need(day, point, np.zeros((day.isps, 2), np.int64))
                 # A mean over the ISP would ask for too little in its worst interval.
-                need.watts[number - 1] = max(tuple(need.watts[number - 1].tolist()), watts)
+                earlier = tuple(need.watts[number - 1].tolist())
+                need.watts[number - 1] = max(earlier, watts, key=lambda w: (abs(w[0]), w[1]))
+                need.loads |= dict.fromkeys(store.load for store in stores)
                 need.inverters |= dict.fromkeys(award.inverter for award in awards)
         over = [key for key in needs if key[0].end <= end or k == len(result.intervals) - 1]
         yield from (needs.pop(key) for key in sorted(over))
+
+
+def _by_point(
+    interval: IntervalResult, options: UftpOptions
+) -> dict[str, tuple[list[Award], list[StorageAward]]]:
+    found: dict[str, tuple[list[Award], list[StorageAward]]] = defaultdict(lambda: ([], []))
+    for award in interval.dispatch:
+        if award.bought_curtailment_kw > 0 and (point := options.point_of(award.inverter)):
+            found[point][0].append(award)
+    for store in interval.storage:
+        if store.shift_kw and (point := options.point_of(store.load)):
+            found[point][1].append(store)
+    return found
 
 
 def _isps_touched(
@@ -229,17 +248,22 @@ def _isps_touched(
         start = min(day.start + (before + 1) * isp, day.end)
 
 
-def _power_space_w(awards: list[Award], offers: Mapping[str, Offer]) -> tuple[int, int]:
-    """Return the curtailment bought, rounded up, and all that these inverters could give."""
+def _power_space_w(
+    awards: list[Award], stores: list[StorageAward], offers: Mapping[str, Offer]
+) -> tuple[int, int]:
+    """Return what is bought, rounded away from zero, and that with all the inverters could give."""
     least_kw = sum(award.bought_curtailment_kw for award in awards)
-    most_kw = 0.0
+    most_kw = shift_kw = sum(store.shift_kw for store in stores)
+    least_kw += shift_kw
     for award in awards:
         offer = offers.get(award.inverter)
         limit_kw = offer.max_curtailment_kw if offer else None
         uncut_kw = award.presumed_kw - award.standing_curtailment_kw
         most_kw += uncut_kw if limit_kw is None else min(uncut_kw, limit_kw)
     # The inner rounding keeps floating-point dust from adding a watt.
-    least_w = math.ceil(round(1000 * least_kw, 3))
+    least_w = math.ceil(round(1000 * abs(least_kw), 3))
+    if least_kw < 0:
+        return -least_w, -least_w
     return least_w, max(least_w, round(1000 * most_kw))
 
 
@@ -281,6 +305,7 @@ def _message(
         message_id=message_id,
         conversation_id=attributes["ConversationID"],
         inverters=list(need.inverters),
+        loads=list(need.loads),
         xml=ElementTree.tostring(root, encoding="unicode") + "\n",
     )
 

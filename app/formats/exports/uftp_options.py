@@ -43,9 +43,9 @@ class UftpOptions(Document):
     """How the FlexRequests are addressed, and the market's calendar."""
 
     congestion_points: dict[Id, Text] = Field(default_factory=dict)
-    """Per inverter id, its congestion point's entity address, such as `ean.871685900012636543`."""
+    """Per inverter or store, by id, its congestion point, such as `ean.871685900012636543`."""
     congestion_point: Text | None = None
-    """The address for all other inverters. With neither option a placeholder is used."""
+    """The address for all the others. With neither option a placeholder is used."""
     sender_domain: Text = PLACEHOLDER_SENDER
     """The grid operator's internet domain. The default is a placeholder."""
     recipient_domain: Text = PLACEHOLDER_RECIPIENT
@@ -80,18 +80,21 @@ class UftpOptions(Document):
         return next(alike, zones[0])
 
 
-def option_faults(options: UftpOptions, inverters: set[str], curtailed: list[str]) -> list[Fault]:
-    found = [*_mapping_faults(options, inverters, curtailed), *_header_faults(options)]
+def option_faults(
+    options: UftpOptions, known: set[str], curtailed: list[str], shifted: list[str]
+) -> list[Fault]:
+    """`known` has the ids of the inverters, and of the loads on offer."""
+    found = [*_mapping_faults(options, known, curtailed, shifted), *_header_faults(options)]
     return [Fault(pointer=where, detail=detail) for where, detail in found]
 
 
 def _mapping_faults(
-    options: UftpOptions, inverters: set[str], curtailed: list[str]
+    options: UftpOptions, known: set[str], curtailed: list[str], shifted: list[str]
 ) -> Iterator[tuple[str, str]]:
     addresses = {pointer("congestion_point"): options.congestion_point}
     for inverter, point in options.congestion_points.items():
         addresses[pointer("congestion_points", inverter)] = point
-        if inverter not in inverters:
+        if inverter not in known:
             yield pointer("congestion_points", inverter), f"The feeder has no inverter {inverter}."
     for where, address in addresses.items():
         if address is not None and not (address.isprintable() and ADDRESS.fullmatch(address)):
@@ -100,12 +103,13 @@ def _mapping_faults(
                 f"{address!r} is not an entity address. Write `ean.` and 12 to 34 digits, or "
                 f"the form {PLACEHOLDER_POINT}.",
             )
-    if unmapped := [inverter for inverter in curtailed if options.point_of(inverter) is None]:
-        yield (
-            pointer("congestion_points"),
-            f"These inverters are curtailed but have no congestion point: {listed(unmapped, 50)}. "
-            "Map them, or set `congestion_point` for all the others.",
-        )
+    for ids, which in ((curtailed, "inverters are curtailed"), (shifted, "stores are shifted")):
+        if unmapped := [each for each in ids if options.point_of(each) is None]:
+            yield (
+                pointer("congestion_points"),
+                f"These {which} but have no congestion point: {listed(unmapped, 50)}. "
+                "Map them, or set `congestion_point` for all the others.",
+            )
 
 
 def _header_faults(options: UftpOptions) -> Iterator[tuple[str, str]]:
