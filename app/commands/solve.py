@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 FAILED = 1
 BAD_INPUT = 2
+NOT_CERTIFIED = 3
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
 INTERRUPTED = 130
 PIPE_CLOSED = 141
@@ -122,7 +123,8 @@ def _run(args: argparse.Namespace) -> int:
     replay = replayed(inputs, result)
     # The reports come first, so that `| head` cannot cost them.
     faults = _write_reports(args, inputs, result, replay)
-    return finish(_output(inputs, result, replay, args.json), faults)
+    status = finish(_output(inputs, result, replay, args.json), faults)
+    return status or (NOT_CERTIFIED if result.risk and not result.risk.certified else 0)
 
 
 def finish(output: bytes, faults: list[str]) -> int:

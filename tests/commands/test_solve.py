@@ -45,6 +45,18 @@ def test_an_infeasible_interval_is_still_a_result(solve):
     assert "12:00 infeasible:" in out
 
 
+@pytest.mark.parametrize(("sun", "expected"), [(0.1, 0), (0.9, 3)])
+def test_a_horizon_that_is_not_certified_has_its_own_status(solve, sun, expected):
+    risk = {"kind": "guarantee", "max_violation_probability": 0.05, "check_samples": 200}
+    asked = case("noon-guarantee.request") | {
+        "pv_forecast": {"profile": [sun]},
+        "risk": risk | {"per": "horizon"},
+        "offers": {f"pv-{number}": {"available": False} for number in range(1, 21)},
+    }
+    status, out, _ = solve(FISHBONE, written("request.json", asked), "--json")
+    assert (status, json.loads(out)["risk"]["certified"]) == (expected, not expected)
+
+
 def test_the_manuals_examples_run(solve):
     shutil.copytree(EXAMPLES, "app/examples")
     manual = (ROOT / "docs" / "start.md").read_text(encoding="utf-8")
