@@ -26,6 +26,10 @@ class Forecasts(Protocol):
     source_forecast: SourceForecast
     uncertainty: Uncertainty
 
+    @property
+    def horizon_guarantee(self) -> object:
+        """None unless outcomes are judged as whole days."""
+
 
 def point_forecasts(
     feeder: Feeder, request: Forecasts, series: Mapping[str, Series]
@@ -40,7 +44,9 @@ class Forecaster:
     def __init__(self, feeder: Feeder, request: Forecasts, series: Mapping[str, Series]) -> None:
         self._uncertainty = request.uncertainty
         self._forecasts = point_forecasts(feeder, request, series)
-        self._spread = request.uncertainty.spreader(self._forecasts)
+        kind = request.uncertainty
+        spreader = kind.day_spreader if request.horizon_guarantee else kind.spreader
+        self._spread = spreader(self._forecasts)
         self._truncation = Truncation(request.uncertainty.tail)
 
     def outlook(self, k: int) -> Outlook:

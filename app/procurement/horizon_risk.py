@@ -14,12 +14,6 @@ _HERE = ("risk", "per")
 
 def check_horizon_risk(review: Review, request: ProcurementRequest) -> None:
     kind = request.uncertainty and request.uncertainty.kind
-    if kind == "error_history":
-        review.fault(
-            _HERE,
-            "risk.per horizon needs whole days, and error_history gives single rows. Give its "
-            "days as scenarios, or use forecast_history with a correlation_time_minutes.",
-        )
     if kind == "scenarios" and review.feeder is not None and not review.faults:
         outlooks = map(
             Forecaster(review.feeder, request, review.series).outlook,

@@ -158,7 +158,8 @@ def _check_uncertainty(review: Review, request: ProcurementRequest, unforecast: 
     if uncertainty is None:
         return
     needed = scenarios_needed(guarantee) if guarantee else 1
-    uncertainty.check(review, Context(unforecast, needed, _point_forecasts(review, request)))
+    forecasts, whole_days = _point_forecasts(review, request), bool(request.horizon_guarantee)
+    uncertainty.check(review, Context(unforecast, needed, forecasts, whole_days))
     if guarantee and uncertainty.draws_samples:
         _check_sample_count(review, guarantee)
 

@@ -1,8 +1,14 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
 from app.documents.faults import InputError
+from app.forecast.outlook import Forecaster
 from app.forecast.scores.in_time import InTime
+from app.forecast.series import Series
+from app.grid.reader import read_feeder
+from app.procurement.reader import read_request
 from tests.dispatch.curves.bought import WANDER
 from tests.dispatch.procure import engine_for
 from tests.dispatch.storage.days import (
@@ -95,6 +101,51 @@ def test_scenarios_are_whole_days_and_go_with_storage():
     days = {number for each in result.intervals for number in each.risk.violating_samples}
     assert 0 < len(days) == round(1000 * result.risk.violation_probability)
     assert_energy_balances(feeder, asked, result)
+
+
+def past_errors(days, rho):
+    """Return relative errors of the PV total: a row per day, and a column per hour."""
+    scores = np.random.default_rng(days).standard_normal((days, 3))
+    for hour in (1, 2):
+        scores[:, hour] = rho * scores[:, hour - 1] + np.sqrt(1 - rho**2) * scores[:, hour]
+    return 0.08 * scores
+
+
+def test_past_errors_are_taken_as_runs_of_rows():
+    errors = past_errors(2000, 0.9).ravel().tolist()
+    history = {"kind": "error_history", "unit": "relative", "pv_total": errors}
+    result = procure_all(FEEDER, request([0.7] * 3, uncertainty=history, risk=WHOLE_DAY))
+    assert (result.risk.samples, result.risk.certified) == (1000, True)
+    reference, violated = Reference(FEEDER), False
+    for interval, hour in zip(result.intervals, past_errors(4000, 0.9).T, strict=True):
+        sun_kw = available_kw(FEEDER, 0.7, hour[:, None])
+        violated |= reference.violated(activated_kva(FEEDER, interval, sun_kw), loads_kva(FEEDER))
+    assert 0.005 < violated.mean() < 0.05
+
+
+def test_a_series_of_errors_gives_each_day_at_the_horizons_time_of_day():
+    errors = (np.arange(24 * 200) / 1e5).tolist()
+    errors[24 + 9] = None
+    start = datetime(2025, 1, 1, 2, tzinfo=UTC)
+    series = {
+        "past": Series(start=start, interval_minutes=60, intervals=4800, columns={"e": errors})
+    }
+    history = {
+        "kind": "error_history",
+        "unit": "relative",
+        "series_id": "past",
+        "total_column": "e",
+    }
+    asked, feeder = request([0.5] * 2, uncertainty=history, risk=WHOLE_DAY), read_feeder(FEEDER)
+    asked["horizon"]["start"] = "2026-07-15T12:00:00+02:00"
+    forecaster = Forecaster(feeder, read_request(asked, feeder, series), series)
+    for k, outlook in enumerate(map(forecaster.outlook, range(2))):
+        rows = 1e5 * (outlook.spread.pv_kw[0] / outlook.pv_kw[0] - 1)
+        assert rows == pytest.approx([24 * day + 8 + k for day in range(200) if day != 1])
+    asked["risk"] = WHOLE_DAY | {"max_violation_probability": 0.01}
+    with pytest.raises(InputError) as raised:
+        read_request(asked, feeder, series)
+    assert "hold 199 such runs" in raised.value.faults[0].detail
 
 
 def test_a_day_that_cannot_be_guaranteed_says_so():

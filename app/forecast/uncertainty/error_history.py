@@ -1,5 +1,6 @@
 """Past errors, applied to the forecast row by row."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -90,11 +91,22 @@ class HistoryUncertainty(Kind):
         super().check(review, context)
         _check_history(review, self)
         _check_source_errors(review, self)
-        _check_history_count(review, self, context.forecasts, context.outcomes_needed)
+        _check_history_count(review, self, context)
 
     def spreader(self, forecasts: PointForecasts) -> Spreader:
         history = History(forecasts.feeder, forecasts.horizon, self, forecasts.series)
-        return lambda k, forecast: replace(forecast, spread=history.samples(k, forecast))
+        return lambda k, own: replace(own, spread=history.samples(history.rows(k), own))
+
+    def day_spreader(self, forecasts: PointForecasts) -> Spreader:
+        history = History(forecasts.feeder, forecasts.horizon, self, forecasts.series)
+        days = history.days()
+
+        def spread(k: int, forecast: Outlook) -> Outlook:
+            # An outcome is known by its day, not by its row.
+            samples = replace(history.samples(days[:, k], forecast), rows=None)
+            return replace(forecast, spread=samples)
+
+        return spread
 
 
 @dataclass(frozen=True)
@@ -189,6 +201,24 @@ class History:
         apart = (lead_minutes + middles + _DAY_MINUTES / 2) % _DAY_MINUTES - _DAY_MINUTES / 2
         return every[np.abs(apart) <= self._window_minutes]
 
+    def days(self) -> Indices:
+        """Return days × intervals of rows: runs that do not overlap, and have no gap.
+
+        A series' runs start at the horizon's time of day. Other rows are taken in their order.
+        """
+        horizon, intervals = self._horizon, self._horizon.intervals
+        if (series := self._series) is None:
+            rows = np.arange(self.count - self.count % intervals).reshape(-1, intervals)
+        else:
+            first_minutes = (horizon.start - series.start) / timedelta(minutes=1) % _DAY_MINUTES
+            apart = _DAY_MINUTES * math.ceil(intervals * horizon.interval_minutes / _DAY_MINUTES)
+            # Rows that are longer than that would each serve several days.
+            apart *= math.ceil(series.interval_minutes / apart)
+            starts = np.arange(first_minutes, self.count * series.interval_minutes, apart)
+            middles = starts[:, None] + (np.arange(intervals) + 0.5) * horizon.interval_minutes
+            rows = (middles // series.interval_minutes).astype(int)
+        return rows[np.isin(rows, self._whole_rows).all(axis=1)]
+
     def has_spread(self, k: int, forecast: Outlook) -> bool:
         """Whether any error bears on interval `k`. Without rows to tell by, any in the table."""
         rows = self.rows(k) if self.rows(k).size else np.arange(self.count)
@@ -198,9 +228,8 @@ class History:
         powers = self.pv.present(forecast.pv_kw > 0, rows) or self.load.present(loads, rows)
         return powers or bool(self._source_pu[:, rows].any())
 
-    def samples(self, k: int, forecast: Outlook) -> Samples:
+    def samples(self, rows: Indices, forecast: Outlook) -> Samples:
         """Return the forecast plus each row's errors, once each, within what is possible."""
-        rows = self.rows(k)
         pv_kw, load_kw = forecast.pv_kw[:, None], forecast.load_kw[:, None]
         load_kvar, source_pu = forecast.load_kvar[:, None], forecast.source_pu[:, None]
         if not rows.size:  # the checks allow this only where there is no spread
@@ -339,11 +368,10 @@ def _check_source_errors(review: Review, history: HistoryUncertainty) -> None:
             )
 
 
-def _check_history_count(
-    review: Review, history: HistoryUncertainty, forecasts: PointForecasts | None, needed: int
-) -> None:
+def _check_history_count(review: Review, history: HistoryUncertainty, context: Context) -> None:
     """Report the intervals that past errors bear on, and that have fewer than `needed` rows."""
     feeder, horizon = review.feeder, review.horizon
+    forecasts, needed = context.forecasts, context.outcomes_needed
     records = _history_records(history)
     path = (HERE, "series_id") if history.series_id else next(iter(records), (HERE,))[:2]
     if feeder is None or horizon is None or forecasts is None or not review.sound(HERE):
@@ -353,6 +381,9 @@ def _check_history_count(
             review.fault(path, f"There are only {count} rows of errors. {too_few(needed)}")
         return
     table = History(feeder, horizon, history, review.series)
+    if context.whole_days:
+        _check_days(review, history, path, len(table.days()), needed)
+        return
     windowed = history.time_of_day_window_minutes is not None
     if not windowed:
         _warn_of_night_rows(review, table)
@@ -370,6 +401,22 @@ def _check_history_count(
             f"There are only {min(short.values())} rows of errors for interval "
             f"{listed(list(short))}. {why}"
             + (" A wider time_of_day_window_minutes takes in more rows." if windowed else ""),
+        )
+
+
+def _check_days(
+    review: Review, history: HistoryUncertainty, path: Path, days: int, needed: int
+) -> None:
+    if days < needed:
+        review.fault(
+            path,
+            "With risk.per horizon, an outcome is a run of rows with no gap that spans the "
+            f"horizon, and the errors hold {counted(days, 'such run')}. {too_few(needed)}",
+        )
+    if history.time_of_day_window_minutes is not None:
+        review.warnings.append(
+            "time_of_day_window_minutes is not used with risk.per horizon, where each interval "
+            "takes the row at its own time of day."
         )
 
 

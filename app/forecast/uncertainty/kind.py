@@ -26,6 +26,7 @@ class Context:
     unforecast: list[str]  # the inverters that `pv_forecast` leaves out
     outcomes_needed: int  # in each interval, where the user's own outcomes are all there is
     forecasts: PointForecasts | None  # if they are sound
+    whole_days: bool = False  # whether each outcome must run through the whole horizon
 
 
 class Kind(Document):
@@ -74,6 +75,10 @@ class Kind(Document):
     @abstractmethod
     def spreader(self, forecasts: PointForecasts) -> Spreader:
         """Do the work that all intervals share. `source_voltage_std_pu` is added afterwards."""
+
+    def day_spreader(self, forecasts: PointForecasts) -> Spreader:
+        """Likewise, where the user's own outcomes must be the same days in every interval."""
+        return self.spreader(forecasts)
 
 
 def example(**fields: Any) -> ConfigDict:
