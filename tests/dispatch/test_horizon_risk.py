@@ -184,5 +184,5 @@ def test_curves_take_whole_days_from_scenarios_and_go_with_storage():
     result = procure_all(feeder, asked)
     assert (result.risk.samples, result.risk.certified) == (1000, True)
     assert result.curves and result.totals.shifted_kwh > 0
-    assert result.risk.violation_probability > 0.005
+    assert result.intervals[1].risk.without_dispatch > 0.5
     assert_energy_balances(feeder, asked, result)

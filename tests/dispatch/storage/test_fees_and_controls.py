@@ -16,7 +16,7 @@ from tests.feeders import PAPER_PRICES, request
 
 def test_batteries_save_activation_fees_too():
     feeder = batteries()[0]
-    asked = day([0.1, 0.7], [0.6] * 2, prices=PAPER_PRICES | {"activation_fee": 2})
+    asked = day([0.1, 0.7], [0.6] * 2, prices=PAPER_PRICES | {"activation": 2})
     result, alone = procure_all(feeder, asked), procure_all(feeder, asked | {"storage_offers": {}})
     assert_holds(feeder, asked, result)
     assert 0 < result.totals.selections < alone.totals.selections
