@@ -145,7 +145,8 @@ def _stretched(site, inverters, awards):
 def outputs(site, args):
     """Fetch each output of the largest result that is allowed."""
     http, path = _stretched(site, args.inverters, args.awards)
-    idle_mb = psutil.Process(site.api.popen.pid).memory_info().rss / 1e6
+    (forker,) = psutil.Process(site.api.popen.pid).children()
+    idle_mb = forker.memory_info().rss / 1e6
 
     def size_mb(output):
         with http.stream("GET", f"{path}/{output}") as answer:
@@ -154,7 +155,7 @@ def outputs(site, args):
     for output in args.outputs:
         peak_mb, (took_s, mb) = with_peak_mb(site, lambda own=output: timed(size_mb, own))
         print(f"  {output}: {mb:.0f} MB in {took_s:.0f} s")
-        verdict("MB more than the API's own process", peak_mb - idle_mb, at_most=150)
+        verdict("MB more than the process that it is forked from", peak_mb - idle_mb, at_most=150)
     http.delete(path)
 
 

@@ -9,7 +9,7 @@ from app.documents.document import Document
 from app.forecast.series import Column, OtherQuantity, Quantity, Runs
 from app.formats.series.provenance import ReadAs
 from app.grid.feeder.document import Feeder
-from app.grid.summary import FeederSummary
+from app.grid.feeder.summary import FeederSummary
 from app.procurement.published import Published
 from app.store.records import FollowUpJob, Job, Stored
 

@@ -2,7 +2,7 @@
 
 import math
 
-from scipy.special import bdtr, betaincinv
+import scipy
 
 from app.procurement.terms import GuaranteeRisk
 
@@ -16,7 +16,7 @@ def upper_bound(violations: int, samples: int, error: float) -> float:
     """Return the one-sided Clopper–Pearson bound, which is wrong with probability `error`."""
     if violations >= samples:
         return 1.0
-    return float(betaincinv(violations + 1, samples - violations, 1 - error))
+    return float(scipy.special.betaincinv(violations + 1, samples - violations, 1 - error))
 
 
 def violations_allowed(samples: int, target: float, error: float) -> int:
@@ -24,7 +24,8 @@ def violations_allowed(samples: int, target: float, error: float) -> int:
     low, high = -1, samples
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if bdtr(middle, samples, target) <= error else (low, middle)
+        passes = scipy.special.bdtr(middle, samples, target) <= error
+        low, high = (middle, high) if passes else (low, middle)
     return low
 
 

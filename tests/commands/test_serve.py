@@ -118,7 +118,7 @@ def test_the_api_process_has_no_solver_loaded(server):
         submit(http, quick_noon(post_feeder(http), 1))
     loaded = maps.read_text()
     assert "numpy" in loaded
-    assert not any(name in loaded for name in ("cvxpy", "clarabel", "qoco", "_scs"))
+    assert not any(name in loaded for name in ("cvxpy", "clarabel", "qoco", "_scs", "scipy/sparse"))
 
 
 def test_a_second_server_is_told_what_is_taken(server, tmp_path):

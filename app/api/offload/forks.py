@@ -21,10 +21,12 @@ from app.processes import signal_when_orphaned
 from app.settings import Settings, variable
 from app.store.database import Database
 
-# The API's own process never needs these.
+# The API's own process never needs these, and starts a third sooner without scipy. So the routes
+# import them in the functions that are called here.
 _LOADED_LATER = (
     *(f"app.formats.{name}.reader" for name in ("opendss", "pandapower", "series")),
-    "scipy.spatial",
+    "app.report.page",
+    "app.report.replay_page",
 )
 
 
@@ -82,6 +84,8 @@ def _fork_on_request(requests: socket.socket, settings: Settings) -> NoReturn:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         signal.signal(signal.SIGCHLD, reap)
+        for name in _LOADED_LATER:
+            import_module(name)
         while (request := socket.recv_fds(requests, 1, 1))[0]:
             connection, own_pid = Connection(request[1][0]), os.getpid()
             gc.freeze()
@@ -95,8 +99,6 @@ def _fork_on_request(requests: socket.socket, settings: Settings) -> NoReturn:
                 break
             children[pid] = connection
             reap()
-            for name in _LOADED_LATER:
-                import_module(name)
     finally:
         # Whatever the server would do on its way out is not this process's to do.
         os._exit(0)

@@ -24,8 +24,6 @@ from app.documents.faults import Fault, InputError, pointer
 from app.formats.foreign import naming_foreign_format
 from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
-from app.grid.reader import read_feeder
-from app.grid.summary import summarise
 from app.store import items
 from app.store.packing import pack, unpack
 from app.store.tables import feeders
@@ -102,6 +100,8 @@ def _whole(feeder_id: str, call: Call) -> Reply:
 
 
 def _create(call: Call) -> Reply:
+    from app.grid.reader import read_feeder
+
     with naming_foreign_format(call.body):
         raw = inputs.take_json(call)
         check_feeder_size(raw, call.settings)
@@ -125,6 +125,8 @@ def _import(query: ImportQuery, call: Call) -> Reply:
 
 
 def _store(call: Call, feeder: Feeder, warnings: list[str]) -> Reply:
+    from app.grid.summary import summarise
+
     summary, more_warnings = summarise(feeder)
     row = items.add(
         call.database,

@@ -21,9 +21,6 @@ from app.forecast.horizon import Horizon
 from app.formats.series.options import SeriesOptions, zone_named
 from app.grid.feeder.document import Feeder
 from app.procurement.published import Published
-from app.report.feeder_map.drawing import draw
-from app.report.feeder_map.layout import branches_of, layouts
-from app.report.page import MOST_INVERTERS_NAMED
 from app.store import items, tables
 from app.store.packing import unpack
 
@@ -82,6 +79,10 @@ async def planned_day(request: Request, service: Services, tenant: Tenant) -> Re
 
 
 def _outline(feeder_id: str, call: Call) -> Reply:
+    from app.report.feeder_map.drawing import draw
+    from app.report.feeder_map.layout import branches_of, layouts
+    from app.report.page import MOST_INVERTERS_NAMED
+
     row = items.find(call.database, tables.feeders, call.tenant, feeder_id)
     feeder = Feeder.model_validate_json(unpack(row.body))
     branches = branches_of(feeder)

@@ -16,8 +16,6 @@ from app.api.service import Services
 from app.forecast.series import Series
 from app.replay.request import ReplayRequest, read_replay
 from app.replay.result import ReplayedInterval, ReplayResult
-from app.report.page import CONTENT_SECURITY_POLICY
-from app.report.replay_page import render_replay
 from app.store.contents import Contents, Inputs
 from app.store.jobs import Address
 from app.store.packing import unpack
@@ -51,6 +49,9 @@ async def get_replay_report(
 
 
 def _report(_: Call, contents: Contents) -> Reply:
+    from app.report.page import CONTENT_SECURITY_POLICY
+    from app.report.replay_page import render_replay
+
     given, head = contents.procurement().inputs(), unpack(contents.packed("result_head"))
     result = ReplayResult(**json.loads(head), intervals=list(contents.intervals(ReplayedInterval)))
     page = render_replay(given.feeder, given.request, result)

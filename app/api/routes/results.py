@@ -12,11 +12,8 @@ from app.api.offload.calls import Call, Reply, json_reply
 from app.api.outcomes import respond_with, whole_result
 from app.api.problems import ProblemError, problems
 from app.api.service import Services
-from app.dispatch.publish.detail import Inspector
 from app.formats.exports.awards import awards_csv, curves_csv
 from app.procurement.result import IntervalDetail, IntervalResult, Result
-from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
-from app.report.voltages import read_voltages
 from app.store.contents import Contents
 from app.store.jobs import Address
 from app.store.packing import unpack
@@ -74,6 +71,8 @@ async def get_report(
 
 
 def _interval(k: int, _: Call, contents: Contents) -> Reply:
+    from app.dispatch.publish.detail import Inspector
+
     given = contents.inputs()
     total = given.request.horizon.intervals
     if not 0 <= k < total:
@@ -94,6 +93,9 @@ def _curves(_: Call, contents: Contents) -> Reply:
 
 
 def _report(_: Call, contents: Contents) -> Reply:
+    from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
+    from app.report.voltages import read_voltages
+
     if stored := contents.packed("report"):
         headers = {"Content-Security-Policy": contents.packed("report_policy")}
         return Reply([unpack(stored)], "text/html", 200, headers)

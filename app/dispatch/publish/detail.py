@@ -55,11 +55,6 @@ class Inspector:
     def forecast(self, interval: int) -> Outlook:
         return self._forecaster.outlook(interval)
 
-    def loads_kw(self, interval: int, result: IntervalResult) -> dict[str, float]:
-        """Return each load's forecast, with its shift."""
-        load_kw = self._scheduled(self._forecaster.outlook(interval), result).load_kw
-        return dict(zip(self._load_position, load_kw.tolist(), strict=True))
-
     def _scheduled(self, outlook: Outlook, result: IntervalResult) -> Outlook:
         loads = np.array([self._load_position[award.load] for award in result.storage], dtype=int)
         return shifted(outlook, loads, np.array([award.shift_kw for award in result.storage]))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.blas import strmm
+import scipy
 
 from app.forecast.scores.distances import distances_m
 from app.forecast.scores.normal import standard_normals
@@ -52,7 +52,9 @@ class SpatialScores:
         if not independent.size:
             return np.zeros((len(self.place_of), count), dtype=np.float32)
         # BLAS reads C arrays as their transposes, so this is factor @ independent, in place.
-        scores: Floats = strmm(1.0, self.factor.T, independent.T, side=1, overwrite_b=True).T
+        scores: Floats = scipy.linalg.blas.strmm(
+            1.0, self.factor.T, independent.T, side=1, overwrite_b=True
+        ).T
         return scores if len(scores) == len(self.place_of) else scores[self.place_of]
 
 

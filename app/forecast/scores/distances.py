@@ -2,8 +2,6 @@
 
 import numpy as np
 import scipy
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Bus, Feeder
@@ -49,9 +47,12 @@ def _along_lines_m(feeder: Feeder, buses: list[Bus]) -> Floats:
         ends = (index[one], index[other])
         shortest[ends] = min(max(length_m, _NO_LENGTH_M), shortest.get(ends, np.inf))
     rows, columns = np.array(list(shortest), dtype=np.int32).reshape(-1, 2).T
-    graph = csr_array((list(shortest.values()), (rows, columns)), shape=(len(index), len(index)))
+    graph = scipy.sparse.csr_array(
+        (list(shortest.values()), (rows, columns)), shape=(len(index), len(index))
+    )
     wanted = [index[bus.id] for bus in buses]
     groups = (wanted[at : at + _SOURCES_AT_ONCE] for at in range(0, len(wanted), _SOURCES_AT_ONCE))
+    dijkstra = scipy.sparse.csgraph.dijkstra
     return np.vstack([dijkstra(graph, directed=False, indices=at)[:, wanted] for at in groups])
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from app.grid.arrays import Floats
 
@@ -28,7 +28,7 @@ class Truncation:
 
     def __init__(self, tail: float) -> None:
         self.tail = tail
-        self.bound = min(float(-ndtri(tail)), LARGEST_SCORE)
+        self.bound = min(float(-scipy.special.ndtri(tail)), LARGEST_SCORE)
 
     def __call__(self, scores: Floats) -> Floats:
         """Return the truncated scores in double precision."""
@@ -46,7 +46,8 @@ class Truncation:
         """Return each cell's line, as intercept and slope. The end cells are flat."""
         nodes = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, _CELLS + 1)
         # The lower half and its mirror image: Φ has no digits left near 1.
-        exact = -np.sign(nodes) * ndtri(self.tail + (1 - 2 * self.tail) * ndtr(-np.abs(nodes)))
+        lower = self.tail + (1 - 2 * self.tail) * scipy.special.ndtr(-np.abs(nodes))
+        exact = -np.sign(nodes) * scipy.special.ndtri(lower)
         slopes = np.diff(exact, append=exact[-1])
         slopes[0] = 0
         return exact - slopes * np.arange(_CELLS + 1), slopes

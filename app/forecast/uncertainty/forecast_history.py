@@ -11,8 +11,8 @@ from datetime import timedelta
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.special import ndtr
 
 from app.documents.document import Id, Text
 from app.documents.wording import counted, listed
@@ -168,7 +168,7 @@ class PastErrors:
 
 def _upper_half(errors: Floats, days: Indices) -> Floats:
     """Return the errors' quantiles at the scores from 0 up, never below the empirical ones."""
-    beyond = ndtr(-_SCORES[len(_SCORES) // 2 :])
+    beyond = scipy.special.ndtr(-_SCORES[len(_SCORES) // 2 :])
     quantiles: Floats = np.quantile(errors, 1 - beyond)
     threshold = np.quantile(errors, 1 - _TAIL_SHARE)
     if (over := errors > threshold).any():

@@ -9,8 +9,8 @@ from itertools import pairwise
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.special import ndtri
 
 from app.documents.document import Probability, Text
 from app.documents.wording import listed
@@ -87,7 +87,7 @@ class QuantileModel:
     ) -> None:
         ordered = sorted(uncertainty.quantiles, key=lambda quantile: quantile.level)
         self._powers = [pv_powers(feeder, horizon, q, series, q.column_suffix) for q in ordered]
-        self._knots = ndtri([quantile.level for quantile in ordered])
+        self._knots = scipy.special.ndtri([quantile.level for quantile in ordered])
         bound = sampler.truncation.bound
         self._reach = min(-bound, self._knots[0]), max(bound, self._knots[-1])
         self._sampler = sampler
@@ -139,7 +139,7 @@ def _check_quantiles(
             review, path, check_pv(review, path, quantile, quantile.column_suffix or "")
         )
         if quantile.level is not None:
-            score = round(float(ndtri(quantile.level)), 9)
+            score = round(float(scipy.special.ndtri(quantile.level)), 9)
             if score in seen:
                 review.fault((*path, "level"), f"The level {quantile.level:g} is given twice.")
             seen.add(score)

@@ -13,7 +13,6 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from pydantic import Field
 
-from app.dispatch.publish.detail import Inspector
 from app.documents.document import Document, Id, Rating
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.streaming import streamed
@@ -27,7 +26,7 @@ from app.formats.exports.messages import (
     status_warnings,
     unsolved,
 )
-from app.formats.exports.sites import site_instructions, sites_of
+from app.formats.exports.sites import site_instructions
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder, Inverter
 from app.procurement.curves import InverterCurves, Points
@@ -209,8 +208,7 @@ def _setpoints(
                 table[at, k, 0] = award.output_cap_kw
             if award.selected and request.services != "curtailment":
                 table[at, k, 1] = award.reactive_kvar
-    inspector = Inspector(feeder, request, series, result.curves)
-    by_bus, found = site_instructions(sites_of(feeder), inspector, result, request.services), {}
+    by_bus, found = site_instructions(feeder, request, series, result), {}
     for unit, rows in zip(feeder.inverters, table, strict=True):
         if (capped := ~np.isnan(rows[:, 0])).any():
             rows[capped, 2] = by_bus[unit.bus].net_export_kw[capped]

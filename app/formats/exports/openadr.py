@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from app.dispatch.publish.detail import Inspector
 from app.documents.streaming import streamed
 from app.documents.wording import listed
 from app.forecast.series import Series
@@ -141,8 +140,7 @@ def _setpoint_export(
     options: OpenAdrOptions,
 ) -> OpenAdrExport:
     sites = sites_of(feeder)
-    inspector = Inspector(feeder, request, series, result.curves)
-    instructions = site_instructions(sites, inspector, result, request.services)
+    instructions = site_instructions(feeder, request, series, result)
     selected = [site for site in sites if site.bus in instructions]
     check_options(options, feeder, selected)
     infeasible, failed = unsolved(result)

@@ -1,13 +1,16 @@
 """Sites: a bus's inverters and loads, which are taken to be behind one meter."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from app.dispatch.publish.detail import Inspector
+from app.forecast.outlook import Forecaster
+from app.forecast.series import Series
 from app.grid.arrays import Floats
 from app.grid.feeder.document import Feeder
+from app.procurement.request import ProcurementRequest
 from app.procurement.result import Award, IntervalResult, Result
 from app.procurement.terms import Services
 
@@ -58,25 +61,30 @@ def store_energies(feeder: Feeder, result: Result) -> list[tuple[Site, list[floa
 
 
 def site_instructions(
-    sites: list[Site], inspector: Inspector, result: Result, services: Services
+    feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series], result: Result
 ) -> dict[str, Instructions]:
+    sites, forecaster = sites_of(feeder), Forecaster(feeder, request, series)
     table = np.full((len(sites), 2, len(result.intervals)), np.nan)
     for k, interval in enumerate(result.intervals):
         if not any(award.selected for award in interval.dispatch):
             continue
         awards = {award.inverter: award for award in interval.dispatch}
-        loads_kw = _planned_loads_kw(inspector, k, interval)
+        loads_kw = _planned_loads_kw(feeder, forecaster.outlook(k).load_kw, interval)
         for at, site in enumerate(sites):
             load_kw = sum(loads_kw[load] for load in site.loads)
             own = [awards[name] for name in site.inverters]
-            table[at, :, k] = _net_export_kw(own, load_kw), _reactive_kvar(own, services)
+            table[at, :, k] = _net_export_kw(own, load_kw), _reactive_kvar(own, request.services)
     by_site = zip(sites, table, strict=True)
     return {site.bus: Instructions(*rows) for site, rows in by_site if not np.isnan(rows).all()}
 
 
-def _planned_loads_kw(inspector: Inspector, k: int, interval: IntervalResult) -> dict[str, float]:
-    presumed_kw = {load.load: load.p_kw for load in interval.presumed_loads}
-    return inspector.loads_kw(k, interval) | presumed_kw
+def _planned_loads_kw(
+    feeder: Feeder, forecast_kw: Floats, interval: IntervalResult
+) -> dict[str, float]:
+    loads_kw = {load.id: kw for load, kw in zip(feeder.loads, forecast_kw.tolist(), strict=True)}
+    for award in interval.storage:
+        loads_kw[award.load] += award.shift_kw
+    return loads_kw | {load.load: load.p_kw for load in interval.presumed_loads}
 
 
 def _net_export_kw(awards: list[Award], load_kw: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import scipy
+from scipy.spatial import KDTree
 
 from app.grid.feeder.document import Feeder, Inverter
 from app.report.feeder_map.layout import Branch, Layout, Points
@@ -159,7 +159,7 @@ def _spacing(points: Points) -> float:
     distinct = np.unique(points, axis=0)
     if len(distinct) < 2:
         return LARGEST_CELL
-    return float(np.median(scipy.spatial.KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+    return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
 
 
 def _labels(
