@@ -20,7 +20,7 @@ def main() -> None:
     answer = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     _limit(CORE=0, CPU=job["seconds"], AS=job["memory_bytes"], FSIZE=job["file_bytes"])
-    json.dump(_answer(job), answer)
+    answer.write(json.dumps(_answer(job)))
     answer.close()
     os._exit(0)
 

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 _WORD = re.compile(r"(?:[^ \t,=!/]+|/(?!/))*")
+# Nearly every parameter is a bare `name=value`, which one match reads as the two tokens would.
+_BARE = r"""([^ \t,=!/(\[{"'][^ \t,=!/]*)"""
+_BARE_PAIR = re.compile(rf"{_BARE}={_BARE}(?:[ \t]+(?![ \t,=])|\Z)")
 _BLANKS = re.compile(r"[ \t]*")
 
 
@@ -36,6 +39,10 @@ def parameters(line: str) -> Iterator[Parameter]:
     line = line.strip(" \t")
     position = 0
     while position < len(line):
+        if pair := _BARE_PAIR.match(line, position):
+            position = pair.end()
+            yield Parameter(pair[1], pair[2])
+            continue
         name = ""
         value, quoted, position, delimiter = _token(line, position, " ")
         if delimiter == "=":
