@@ -15,14 +15,32 @@ from app.grid.flow.power_flow import PowerFlow
 from app.grid.network.builder import build_network
 from app.grid.reader import read_feeder
 from benchmarks.pairs import Side, interval_request, medians, ours, quality, verdict
+from benchmarks.service import succeeded
 from tests.feeders import PAPER_PRICES, streets
 from tests.inputs import case
 from tests.references import pandapower_net
 from tests.references.grid_model import Reference
 from tests.references.printed import solve_printed
 from tests.references.reality import column, gaussian_sun_kw, loads_kva
+from tests.servers import Deployment
 
 SAMPLES = 10_000
+
+
+def _served(site, feeder, asked):
+    """From sending the request to holding the result, with the feeder stored."""
+    site.add_worker()
+    site.api.ready()
+    stored = site.http.post("/v1/feeders", json=feeder).raise_for_status().json()
+
+    def run():
+        return site.http.get(f"{succeeded(site.http, asked | {'feeder_id': stored['id']})}/result")
+
+    def describe(answer):
+        (interval,) = answer.json()["intervals"]
+        return quality(interval["cost"], interval["v_max_pu"])
+
+    return Side("ours over HTTP", run, describe)
 
 
 def printed(repeats):
@@ -36,9 +54,12 @@ def printed(repeats):
 
         solve = partial(solve_printed, feeder, 0.8, sun_kw, PAPER_PRICES, 0.95, 1.0)
         baseline = Side("as printed", solve, describe, warm_up=False)
-        sides = [baseline, ours("ours", feeder, interval_request("cvar"))]
-        theirs_s, ours_s = medians(sides, min(repeats, 3))
-        verdict("times faster", theirs_s / ours_s, at_least=target)
+        asked = interval_request("cvar")
+        with Deployment() as site:
+            sides = [baseline, ours("ours", feeder, asked), _served(site, feeder, asked)]
+            theirs_s, ours_s, served_s = medians(sides, min(repeats, 3))
+        print(f"  times faster, the engine alone: {theirs_s / ours_s:.2f}")
+        verdict("times faster over HTTP", theirs_s / served_s, at_least=target)
 
 
 def _imported(net):

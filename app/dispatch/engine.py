@@ -58,6 +58,9 @@ class Engine:
         self.request = request
         self.grid = GridModel(feeder, request)
         self.forecaster = Forecaster(feeder, request, series)
+        if request.uncertainty.kind != "none" or (self.grid.fleet.response_probability < 1).any():
+            # Its kernels compile once on each machine, which is no part of an interval's time.
+            _ = self.grid.batch
         offers = request.storage_offers
         self._stores = (
             Stores.of(offers, point_forecasts(feeder, request, series)) if offers else None

@@ -60,6 +60,16 @@ class Solved:
     inverter_v_pu: Callable[[], Floats]
 
 
+def _responses(flow: PowerFlow, rows: Sparse) -> Callable[[Anchor, Sparse, Sparse], Response]:
+    maps = map(real_form, (flow.equations.probe, rows, flow.network.circuit.loss_form))
+    if flow.equations.size <= MOST_DENSE_INJECTIONS:
+        return DenseResponses(flow, *maps).at
+    # Numba takes a second and 100 MB to load.
+    from app.grid.flow.compiled.sparse_response import SparseResponses
+
+    return SparseResponses(flow, *maps).at
+
+
 class BatchFlow:
     """Reads rows @ state: a row per quantity, a column per sample."""
 
@@ -67,17 +77,7 @@ class BatchFlow:
         self.flow, self.rows = flow, rows
         tiles = CHUNK_ENTRIES // flow.equations.size // FEWEST_CHUNK_SAMPLES
         self._chunk_samples = max(tiles, 1) * FEWEST_CHUNK_SAMPLES
-
-    @cached_property
-    def _respond(self) -> Callable[[Anchor, Sparse, Sparse], Response]:
-        flow = self.flow
-        maps = map(real_form, (flow.equations.probe, self.rows, flow.network.circuit.loss_form))
-        if flow.equations.size <= MOST_DENSE_INJECTIONS:
-            return DenseResponses(flow, *maps).at
-        # Numba takes a second and 100 MB to load.
-        from app.grid.flow.compiled.sparse_response import SparseResponses
-
-        return SparseResponses(flow, *maps).at
+        self._respond = _responses(flow, rows)
 
     def response(self, anchor: Anchor, slopes: Sparse) -> Response:
         drive = sp.hstack([sp.eye_array(slopes.shape[0]), -slopes], format="csr")

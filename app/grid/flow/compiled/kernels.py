@@ -31,13 +31,29 @@ _inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = partial(
 )
 
 
-def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Keep the machine code on disk, if there is a folder that can be written."""
-    compile_it = partial(njit, function, no_cfunc_wrapper=True, _nrt=False)
-    try:
-        compiled: Callable[..., None] = compile_it(cache=True)
-    except RuntimeError:
-        compiled = compile_it()
+def _kernel(arguments: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Compile on import, in both precisions, so that no interval's time limit pays for it.
+
+    The machine code is kept on disk, if there is a folder that can be written.
+    """
+    signatures = [
+        f"void({arguments})".format(
+            real=real,
+            complex=complex_,
+            csr=f"Tuple((uint32[::1], uint32[::1], {real}[::1]))",
+            samples=f"{complex_}[:, ::1]",
+            latent=f"{real}[:, :, ::1]",
+        )
+        for real, complex_ in (("float32", "complex64"), ("float64", "complex128"))
+    ]
+
+    def compiled(function: Callable[..., None]) -> Any:
+        decorator = partial(njit, signatures, no_cfunc_wrapper=True, _nrt=False)
+        try:
+            return decorator(cache=True)(function)
+        except (RuntimeError, OSError):
+            return decorator()(function)
+
     return compiled
 
 
@@ -144,7 +160,11 @@ def _shifted_row(matrix: Any, row: Any, w: Any, anchor: Any) -> Any:
     return real + anchor[row].real, imaginary + anchor[row].imag
 
 
-@_kernel
+@_kernel(
+    "{samples}, Tuple(({samples}, {samples}, {samples}, {samples}, {real}[:, :, ::1])), {samples}, "
+    "UniTuple({complex}[::1], 2), UniTuple({csr}, 4), {real}[:, ::1], {latent}, {samples}, "
+    "{real}[::1]"
+)
 def step(
     y: Any,
     power: Any,
@@ -182,7 +202,7 @@ def step(
         store(size_sq, first, largest + not_finite)
 
 
-@_kernel
+@_kernel("{csr}, uint32[::1], {latent}, {complex}[::1], {samples}")
 def shifted(matrix: Any, rows: Any, latent: Any, anchor: Any, values: Any) -> None:
     for tile in range(len(latent)):
         w = latent[tile]
@@ -191,7 +211,7 @@ def shifted(matrix: Any, rows: Any, latent: Any, anchor: Any, values: Any) -> No
             store_complex(values, at * values.shape[1] + tile * LANES, real, imaginary)
 
 
-@_kernel
+@_kernel("{csr}, {real}[::1], {latent}, {real}[::1]")
 def quadratic(matrix: Any, gradient: Any, latent: Any, values: Any) -> None:
     """Write wᵀ·(gradient + matrix·w) for each sample."""
     for tile in range(len(latent)):
@@ -204,7 +224,7 @@ def quadratic(matrix: Any, gradient: Any, latent: Any, values: Any) -> None:
         store(values, tile * LANES, total)
 
 
-@_kernel
+@_kernel("{latent}, {real}[::1]")
 def largest_entries(latent: Any, largest: Any) -> None:
     """Write each row's largest |w| over all samples."""
     for row in range(latent.shape[1]):
