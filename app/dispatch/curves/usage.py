@@ -1,16 +1,21 @@
 """What published curves do, over the samples that check them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.grid_model import GridModel
-from app.dispatch.risk.measure import Usage, Used
-from app.grid.arrays import Floats
+from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.risk.measure import Part, Tally, Usage, Used, measure
+from app.dispatch.risk.outcomes import Outcomes
+from app.grid.arrays import Floats, Mask
 from app.procurement.curves import CurveUse, InverterCurves
 
 SHARE_DIGITS = 4
+ROUNDING_SHARE = 1e-12  # of a rating
 
 
 class CurveUsage(Usage):
@@ -32,7 +37,9 @@ class CurveUsage(Usage):
         own_cut_kw = activation.available_kw[at] - own_kva.real
         parts = used.cut_kw, used.kvar, used.service_kva, own_cut_kw, own_kva.imag
         self._sums += [part @ used.counted for part in parts]
-        v_pu = used.v_pu[at][:, used.counted]
+        self._count_places(used.v_pu[at][:, used.counted])
+
+    def _count_places(self, v_pu: Floats) -> None:
         self._beyond += [(v_pu > corner_pu[:, None]).sum(axis=1) for corner_pu in self._corners_pu]
 
     def means(self) -> Floats:
@@ -51,3 +58,40 @@ class CurveUsage(Usage):
             volt_var, volt_watt = map(shares, np.split(beyond, [len(curves.volt_var or ())]))
             found.append(CurveUse(inverter=curves.inverter, volt_var=volt_var, volt_watt=volt_watt))
         return found
+
+
+class _CurvesAct(Exception):
+    """In some sample, a curve would change what its inverter does."""
+
+
+class _DormantUsage(CurveUsage):
+    """Follows flows in which nothing is bought, for as long as the curves would do nothing."""
+
+    def add(self, part: Part, first_seen: Mask) -> None:
+        super().add(part, first_seen)
+        curves, at = self.curves, self.curves.selected
+        v_pu, sun_kw = part.solved.inverter_v_pu()[at], part.activation.available_kw[at]
+        # Both kinds of curve only fall, so the extremes tell.
+        ends_pu = np.column_stack([v_pu.min(axis=1), v_pu.max(axis=1)]).astype(float)
+        cap_kw = self._grid.fleet.rating_kva[at] * curves.volt_watt.at(ends_pu)[:, -1]
+        reacts = abs(curves.volt_var.at(ends_pu)) > ROUNDING_SHARE
+        if reacts.any() or (cap_kw < sun_kw.max(axis=1)).any() or not part.solved.converged.all():
+            raise _CurvesAct
+        self._count_places(v_pu[:, first_seen])
+
+
+def measured(
+    grid: GridModel,
+    published: Sequence[InverterCurves],
+    blocks: Iterable[Outcomes],
+    solvers: Solvers,
+) -> tuple[Tally, CurveUsage]:
+    """For most of a day no curve acts, and the flows with nothing bought are theirs as well."""
+    if published and grid.fleet.standing is None and not grid.has_controls:
+        with suppress(_CurvesAct):
+            dormant = _DormantUsage(grid, published)
+            tally = measure(grid, dormant.curves.unbought(), blocks, solvers, dormant)
+            fees = grid.request.horizon.hours * grid.fleet.activation_fee @ dormant.curves.selected
+            return replace(tally, cost=tally.cost + float(fees)), dormant
+    usage = CurveUsage(grid, published)
+    return measure(grid, usage.curves, blocks, solvers, usage), usage

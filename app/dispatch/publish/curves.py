@@ -3,16 +3,17 @@
 import numpy as np
 
 from app.dispatch.curves.sampling import HorizonSampler
-from app.dispatch.curves.usage import CurveUsage
+from app.dispatch.curves.usage import CurveUsage, measured
 from app.dispatch.errors import NoOperatingPointError
 from app.dispatch.horizon_risk.days import violating
 from app.dispatch.model.activation import Activation
+from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.publish.interval import hunting_notes, missed_guarantee, positions_in
 from app.dispatch.publish.reasons import curves_reason
-from app.dispatch.risk.measure import DEFAULT_CONFIDENCE, SampledFlows, measure
+from app.dispatch.risk.measure import DEFAULT_CONFIDENCE, SampledFlows
 from app.dispatch.risk.outcomes import Outcomes
 from app.grid.arrays import Complexes, Floats
 from app.procurement.plan import Plan
@@ -27,14 +28,14 @@ def certified(
 ) -> IntervalResult:
     """The curves cannot change, so there is one try, at the whole of the confidence."""
     request, outlook, curves = grid.request, sampler.outlook(interval), plan.curves or []
-    usage, forecast = CurveUsage(grid, curves), outlook.as_sample()
-    activation = Activation(grid.fleet, usage.curves, forecast.pv_kw)
+    forecast = outlook.as_sample()
+    activation = Activation(grid.fleet, BoughtCurves.of(grid.feeder, curves), forecast.pv_kw)
     if (flow := grid.settled(grid.case(activation, forecast))) is None:
         raise NoOperatingPointError
     days = plan.budget.certifying_days if plan.budget else 0
     samples = sampler.days_for_check(interval, days) if days else sampler.for_check(interval)
     blocks = samples or [Outcomes(forecast)]
-    tally = measure(grid, usage.curves, blocks, Solvers(request.solver), usage)
+    tally, usage = measured(grid, curves, blocks, Solvers(request.solver))
     confidence = sampler.guarantee.confidence if sampler.guarantee else DEFAULT_CONFIDENCE
     risk = tally.published(1 - confidence, confidence, out_of_sample=True) if samples else None
     if risk and days:
