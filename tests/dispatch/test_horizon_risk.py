@@ -165,6 +165,7 @@ def test_what_has_no_whole_days_is_refused():
     assert [fault.pointer for fault in raised.value.faults] == ["#/risk/per"]
 
 
+@pytest.mark.slow
 def test_curves_are_certified_on_whole_days():
     sun, risk = [0, 0.7, 0.8, 0.8, 0.8], WHOLE_DAY | {"check_samples": 4000}
     asked = request(sun, uncertainty=WANDER, risk=risk, product="curves")
@@ -177,7 +178,6 @@ def test_curves_are_certified_on_whole_days():
     assert result.risk.violation_probability == pytest.approx(true_risk, abs=0.015)
 
 
-@pytest.mark.slow
 def test_curves_take_whole_days_from_scenarios_and_go_with_storage():
     feeder, sun = batteries()[0], [0, 0.8, 0.7]
     asked = day(sun, [1] * 3, uncertainty=as_days(sun, 2000), risk=WHOLE_DAY, product="curves")
