@@ -183,10 +183,10 @@ def test_an_overload_lowers_the_curves_tops():
     asked = curves_request(uncertainty=WANDER)
     result = result_for(overloaded(), asked)
     (truth,) = assert_certified(overloaded(), asked, result, 2000)
-    assert min(each.volt_watt[0][1] for each in result.curves) < 0.7
+    assert max(each.volt_watt[0][1] for each in result.curves) < 0.9
     assert (
         truth.cost_per_hour
-        < 1.05 * procure(overloaded(), request(uncertainty=WANDER)).risk.expected_cost
+        < 0.9 * procure(overloaded(), request(uncertainty=WANDER)).risk.expected_cost
     )
 
 
