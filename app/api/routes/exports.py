@@ -55,7 +55,7 @@ _UFTP_QUERY = _without_mappings(UftpOptions)
 @router.get(
     "/ieee2030-5", response_model=DerExport, openapi_extra=inputs.query_parameters(_DER_QUERY)
 )
-async def get_ieee2030_5(
+async def get_der_controls(
     job_id: ItemId, request: Request, service: Services, tenant: Tenant
 ) -> Response:
     """Return IEEE 2030.5 controls and curves for each selected inverter, with CSIP-AUS limits."""
