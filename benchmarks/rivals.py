@@ -49,8 +49,10 @@ def printed(repeats):
         sun_kw = gaussian_sun_kw(feeder, np.random.default_rng(0), 1000)
 
         def describe(answer, feeder=feeder):
+            if answer.output_kva is None:
+                return answer.status
             v_pu = Reference(feeder).v_pu(answer.output_kva[None], loads_kva(feeder))
-            return quality(answer.cost, v_pu.max())
+            return f"{quality(answer.cost, v_pu.max())}   {answer.status}"
 
         solve = partial(solve_printed, feeder, 0.8, sun_kw, PAPER_PRICES, 0.95, 1.0)
         baseline = Side("as printed", solve, describe, warm_up=False)

@@ -27,6 +27,7 @@ def test_the_working_set_reaches_the_optimum_of_the_printed_program(samples, bet
     prices = {**PAPER_PRICES, "curtailment": 0.0}
     sun_kw = gaussian_sun_kw(FISHBONE, np.random.default_rng(samples), samples)
     printed = solve_printed(FISHBONE, 0.8, sun_kw, prices, beta, price)
+    assert printed.status in ("optimal", "optimal_inaccurate")
     risk = {"kind": "cvar", "beta": beta, "price": price}
     asked = request(prices=prices, uncertainty=as_scenarios(FISHBONE, sun_kw), risk=risk)
     interval = procure(FISHBONE, asked)

@@ -17,8 +17,9 @@ BASE_KVA = 10.0
 
 @dataclass
 class Printed:
-    cost: float
-    output_kva: np.ndarray
+    status: str
+    cost: float | None = None
+    output_kva: np.ndarray | None = None
 
 
 def _branch_flow(feeder, p, q):
@@ -86,5 +87,7 @@ def solve_printed(feeder, sun, samples_kw, prices, beta, risk_price):
     ]
     program = cp.Problem(cp.Minimize(cost), [*network, *capability])
     program.solve(solver=cp.CLARABEL, max_threads=1)
-    assert program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-    return Printed(BASE_KVA * program.value, BASE_KVA * (output.value + 1j * reactive.value))
+    if output.value is None:
+        return Printed(program.status)
+    output_kva = BASE_KVA * (output.value + 1j * reactive.value)
+    return Printed(program.status, BASE_KVA * program.value, output_kva)
