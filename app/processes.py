@@ -25,6 +25,8 @@ ONE_THREAD = dict.fromkeys(
 SOLVER_NICENESS = 5
 _STOP_PATIENCE_S = 15.0
 _PR_SET_PDEATHSIG = 1
+# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that it would raise them to by itself.
+_MALLOC_THRESHOLDS_BYTES = {-1: 64 << 20, -3: 32 << 20}
 _PARENT = "PARENT_OF_VOLTRESERVE"
 
 log = logging.getLogger(__name__)
@@ -119,6 +121,13 @@ def ending(returncode: int) -> str:
     if returncode < 0:
         return f"was killed by signal {-returncode} ({signal.strsignal(-returncode)})"
     return f"exited with status {returncode}"
+
+
+def keep_freed_memory() -> None:
+    """Giving every block of samples back to the system, and faulting it in again, takes a tenth."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for parameter, value in _MALLOC_THRESHOLDS_BYTES.items():
+            mallopt(parameter, value)
 
 
 def usable_cores() -> int:

@@ -5,6 +5,7 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
+from app.processes import keep_freed_memory
 from benchmarks import release, rivals, scaling, series_file, service, utility
 from benchmarks.pairs import quality, verdict
 from tests.feeders import streets
@@ -53,6 +54,8 @@ if __name__ == "__main__":
     if unknown := set(arguments.measures) - MEASURES.keys():
         parser.error(f"no such measure: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", module="pandapower")
+    # As in a solver process.
+    keep_freed_memory()
     with threadpool_limits(1):
         for name in arguments.measures or MEASURES:
             MEASURES[name](arguments.repeats)

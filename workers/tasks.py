@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel
 
 from app.dispatch.errors import IntervalFailedError
+from app.processes import keep_freed_memory
 from app.settings import Settings
 from app.store.contents import Contents
 from app.store.database import UNAVAILABLE, Database, cause
@@ -39,6 +40,7 @@ def load_engine() -> None:
     """Call it before forking: a solver process is then ready as soon as it exists."""
     from workers.kinds.procurement import warm_up
 
+    keep_freed_memory()
     warm_up()
     gc.freeze()
 

@@ -17,7 +17,7 @@ from app.store.tables import UNFINISHED, jobs, runs, tenants, workers
 
 # A run should last about this long: long enough to hide its own cost, and short enough that
 # another job soon gets its turn.
-RUN_S = 0.5
+RUN_S = 1.0
 LONGEST_RUN = 64
 # With a backlog, a queue holds this many messages for each live solver process. So its length
 # stays above any lower target of an autoscaler until the backlog is gone.
