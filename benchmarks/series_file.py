@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 from benchmarks.pairs import verdict
+from tests.calls import post_feeder
 from tests.servers import Server, client
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -37,19 +38,18 @@ def _usage(server):
     usage = {}
     for process in [psutil.Process(server.popen.pid), *server.descendants()]:
         with suppress(psutil.Error, OSError, IndexError):
-            if process.pid == server.popen.pid or "forkserver" in " ".join(process.cmdline()):
-                status = Path(f"/proc/{process.pid}/status").read_text()
-                peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-                usage[process.pid] = sum(process.cpu_times()[:2]), peak_mb
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+            usage[process.pid] = sum(process.cpu_times()[:2]), peak_mb
     return usage
 
 
 def _posted(text):
-    with tempfile.TemporaryDirectory() as folder, Server(data_dir=folder) as server:
+    with tempfile.TemporaryDirectory() as folder, Server("--workers", 0, data_dir=folder) as server:
         server.ready()
         with client(server.url) as http, ThreadPoolExecutor() as pool:
             # The first such call waits for the libraries to load.
-            http.get("/v1/series/none")
+            post_feeder(http)
             before, after = _usage(server), {}
             url = "/v1/series?timezone=Europe/Berlin&gaps=keep"
             answer = pool.submit(http.post, url, content=text)
