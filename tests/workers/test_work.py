@@ -28,6 +28,7 @@ def runs_of(database, tenants, weight):
 
 
 @pytest.mark.parametrize(("weight", "times"), [(15_000, 1), (40_000, 5)])
+@pytest.mark.slow
 def test_jobs_that_take_turns_are_loaded_once_if_they_fit(database, loads, weight, times):
     loaded, taking_turns = LoadedJobs(database), runs_of(database, "abc", weight)
     for run in taking_turns * 5:

@@ -14,6 +14,7 @@ from tests.servers import embedded_server, environment
 
 
 @pytest.mark.skipif(not (shutil.which("curl") and shutil.which("jq")), reason="needs curl and jq")
+@pytest.mark.slow
 def test_the_village_s_day(tmp_path, monkeypatch):
     with embedded_server() as url:
         monkeypatch.chdir(tmp_path)
