@@ -87,7 +87,7 @@ def measured(
     solvers: Solvers,
 ) -> tuple[Tally, CurveUsage]:
     """For most of a day no curve acts, and the flows with nothing bought are theirs as well."""
-    if published and grid.fleet.standing is None and not grid.has_controls:
+    if published and not grid.has_controls:
         with suppress(_CurvesAct):
             dormant = _DormantUsage(grid, published)
             tally = measure(grid, dormant.curves.unbought(), blocks, solvers, dormant)

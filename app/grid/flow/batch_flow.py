@@ -146,12 +146,12 @@ class Anchored:
         cast = case.astype(np.complex64) if rough else case
         positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
         y = self._y.astype(precision)
+        first, *others, careful = _stages(within_pu, case.output is not None)
+        later = [(response, cast, stop) for stop in others] + [(self._double, case, careful)]
 
         def flows(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
             part = cast if len(columns) == count else cast.take(columns)
-            first, *others, careful = _stages(within_pu, case.output is not None)
             found = self._converge(response, part, positions, y, first)
-            later = [(response, cast, stop) for stop in others] + [(self._double, case, careful)]
             for by, whole, stop in later:
                 if len(slow := np.flatnonzero(~found.converged)):
                     self._go_on(
