@@ -17,13 +17,13 @@ from app.api.problems import ProblemError
 from app.api.service import Service
 from app.documents.faults import Fault, InputError, pointer
 from app.forecast.series import Series
-from app.grid.feeder.document import Feeder
 from app.procurement.reader import read_request, request_warnings, series_references
 from app.settings import variable
 from app.store import items, jobs, tables
 from app.store.items import Record
 from app.store.jobs import Address, Idempotency, Submission
-from app.store.packing import Model, pack_document, unpack_as
+from app.store.kept_feeders import kept_feeder
+from app.store.packing import pack_document, unpack_as
 from app.store.records import job_of
 
 _RETRY_AFTER_S = 10
@@ -107,7 +107,8 @@ def check_procurement(call: Call, held: list[object]) -> Submission:
     named = type(feeder_id) in (str, int) and feeder_id != ""
     missing: list[Fault] = []
     references = {pointer("feeder_id"): str(feeder_id)} if named else {}
-    feeder = next(iter(_stored(call, tables.feeders, Feeder, references, missing).values()), None)
+    bodies = _bodies(call, tables.feeders, references, missing).values()
+    feeder = next((kept_feeder(call.tenant, body).feeder for body in bodies), None)
     series = stored_series(call, series_references(raw), missing)
     limits.check_request_size(raw, feeder, call.settings)
     request = read_request(raw, feeder, series)
@@ -130,25 +131,20 @@ def stored_series(
     call: Call, references: Mapping[str, str], missing: list[Fault]
 ) -> dict[str, Series]:
     """Return the series with these ids, or raise a 404 that lists all that is missing."""
-    series = _stored(call, tables.series, Series, references, missing)
+    bodies = _bodies(call, tables.series, references, missing)
     if missing:
         raise ProblemError(404, missing[0].detail, missing)
-    return series
+    return {series_id: unpack_as(Series, bodies.pop(series_id)) for series_id in list(bodies)}
 
 
-def _stored(
-    call: Call,
-    table: Table,
-    model: type[Model],
-    references: Mapping[str, str],
-    missing: list[Fault],
-) -> dict[str, Model]:
+def _bodies(
+    call: Call, table: Table, references: Mapping[str, str], missing: list[Fault]
+) -> dict[str, bytes]:
     found = {}
     for where, item_id in references.items():
         try:
             if item_id not in found:
-                row = items.find(call.database, table, call.tenant, item_id)
-                found[item_id] = unpack_as(model, row.body)
+                found[item_id] = items.find(call.database, table, call.tenant, item_id).body
         except items.NotFoundError as error:
             missing.append(Fault(pointer=where, detail=str(error)))
     return found

@@ -9,6 +9,7 @@ from app.dispatch.curves.design import Designer
 from app.dispatch.curves.sampling import HorizonSampler
 from app.dispatch.errors import IntervalFailedError
 from app.dispatch.horizon_risk.budget import share_out, within_budget
+from app.dispatch.model.feeder_model import FeederModel
 from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.freezing import frozen
 from app.dispatch.model.grid_model import GridModel
@@ -53,10 +54,14 @@ class Engine:
     """An interval's result depends on the inputs alone, not on what was solved before it."""
 
     def __init__(
-        self, feeder: Feeder, request: ProcurementRequest, series: Mapping[str, Series]
+        self,
+        feeder: Feeder,
+        request: ProcurementRequest,
+        series: Mapping[str, Series],
+        model: FeederModel | None = None,
     ) -> None:
         self.request = request
-        self.grid = GridModel(feeder, request)
+        self.grid = GridModel(feeder, request, model)
         self.forecaster = Forecaster(feeder, request, series)
         if request.uncertainty.kind != "none" or (self.grid.fleet.response_probability < 1).any():
             # Its kernels compile once on each machine, which is no part of an interval's time.

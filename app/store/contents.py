@@ -17,6 +17,7 @@ from app.procurement.result import IntervalResult, Result
 from app.store import tables
 from app.store.database import Database
 from app.store.items import NotFoundError, Query, Record
+from app.store.kept_feeders import KeptFeeder, kept_feeder
 from app.store.packing import Model, unpack, unpack_as
 from app.store.tables import intervals, job_documents, jobs
 
@@ -30,9 +31,13 @@ _MOST_BYTES_PARSED = 2 * 2**20
 class Inputs:
     """Everything that decides a procurement's result."""
 
-    feeder: Feeder
+    kept: KeptFeeder
     request: ProcurementRequest
     series: Mapping[str, Series]
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.kept.feeder
 
 
 class _Spooled:
@@ -108,12 +113,12 @@ class Contents:
         """Return a procurement's inputs."""
         # In this order, a deletion between the two reads cannot go unnoticed.
         series = self.series()
-        feeder, request = self._row(
-            select(tables.feeders.c.body, job_documents.c.request).select_from(
+        tenant, feeder, request = self._row(
+            select(jobs.c.tenant, tables.feeders.c.body, job_documents.c.request).select_from(
                 jobs.join(tables.feeders).join(job_documents)
             )
         )
-        return Inputs(unpack_as(Feeder, feeder), unpack_as(ProcurementRequest, request), series)
+        return Inputs(kept_feeder(tenant, feeder), unpack_as(ProcurementRequest, request), series)
 
     def result_head(self) -> Result:
         """Return a procurement's result without its intervals."""

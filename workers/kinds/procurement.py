@@ -8,6 +8,7 @@ from importlib.resources import files
 from pydantic import BaseModel, TypeAdapter
 
 from app.dispatch.engine import Engine
+from app.dispatch.model.feeder_model import FeederModel
 from app.dispatch.publish.detail import Inspector
 from app.grid.feeder.document import Feeder
 from app.procurement.plan import Plan
@@ -33,7 +34,8 @@ class Work(JobWork):
     def __init__(self, contents: Contents) -> None:
         super().__init__(contents)
         self._inputs = inputs = contents.inputs()
-        self._engine = Engine(inputs.feeder, inputs.request, inputs.series)
+        model = inputs.kept.derived(FeederModel)
+        self._engine = Engine(inputs.feeder, inputs.request, inputs.series, model)
         self.needs_plan = self._engine.needs_plan
         buses = len(inputs.feeder.buses)
         size = inputs.request.horizon.intervals * (buses + len(inputs.feeder.inverters))

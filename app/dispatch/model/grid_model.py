@@ -1,39 +1,37 @@
 """What stays the same over a procurement's intervals: the network, its limits and the fleet."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from app.dispatch.model.activation import ANY_VOLTAGE_PU, Activation
+from app.dispatch.model.feeder_model import FeederModel
 from app.dispatch.model.fleet import Fleet, Setpoints
-from app.dispatch.model.limits import FeederLimits
-from app.dispatch.model.source_limits import metered
 from app.forecast.point.source import nominal_source_pu
 from app.forecast.samples import Samples
 from app.grid.arrays import Complexes, Floats
 from app.grid.feeder.document import Feeder
-from app.grid.feeder.topology import is_radial
 from app.grid.flow.batch_flow import BatchFlow
 from app.grid.flow.equations import Case
-from app.grid.flow.linearisation import Linearisation, Lineariser
-from app.grid.flow.power_flow import Flow, PowerFlow
+from app.grid.flow.linearisation import Linearisation
+from app.grid.flow.power_flow import Flow
 from app.grid.flow.settling import Regime
-from app.grid.network.builder import build_network
 from app.grid.network.inverter_controls import StandingOutput
 from app.grid.network.ports import PortPower
 from app.procurement.request import ProcurementRequest
 
 
 class GridModel:
-    def __init__(self, feeder: Feeder, request: ProcurementRequest) -> None:
+    def __init__(
+        self, feeder: Feeder, request: ProcurementRequest, model: FeederModel | None = None
+    ) -> None:
+        """`model` is this feeder's, for a caller who has it already."""
         self.feeder, self.request = feeder, request
-        with_meters = metered(feeder, request.limits)
-        self.network = build_network(with_meters)
-        self.flow = PowerFlow(self.network)
-        self.limits = FeederLimits(with_meters, request.limits, self.network)
+        model = model or FeederModel(feeder)
+        self._limited = limited = model.under(request.limits)
+        self.network, self.flow, self.limits = limited.flow.network, limited.flow, limited.limits
         self.fleet = Fleet.of(feeder, request)
-        self.radial = is_radial(feeder)
+        self.radial = model.radial
         self.source_pu = nominal_source_pu(feeder)
 
     @property
@@ -45,10 +43,10 @@ class GridModel:
     def has_controls(self) -> bool:
         return bool(self.network.controls.count or self.fleet.standing)
 
-    @cached_property
+    @property
     def batch(self) -> BatchFlow:
         """The batched power flow, reading the rows of the limits' envelope."""
-        return BatchFlow(self.flow, self.limits.envelope.rows)
+        return self._limited.batch
 
     def port_power(self, setpoints: Setpoints) -> PortPower:
         injected_kva = setpoints.output_kw + 1j * setpoints.total_kvar
@@ -107,10 +105,6 @@ class GridModel:
     def inverter_v_pu(self, state: Complexes) -> Floats:
         return self.flow.equations.inverter_v_pu(abs(self.flow.port_voltage @ state)[:, None])
 
-    @cached_property
-    def _lineariser(self) -> Lineariser:
-        return Lineariser(self.flow)
-
     def linearised(self, setpoints: Setpoints, flow: Flow) -> Linearisation:
         """Linearise with every inverter on its standing curves, plus what is bought."""
         case, standing = self._fixed_case(setpoints), self.fleet.standing
@@ -119,4 +113,4 @@ class GridModel:
             own_kva = self.network.ports.inverter_shares @ output.at(self.inverter_v_pu(flow.state))
             power = replace(case.power, constant=case.power.constant - own_kva)
             case = Case(power, case.source_scale, output)
-        return self._lineariser.at(case, flow)
+        return self._limited.lineariser.at(case, flow)

@@ -25,10 +25,10 @@ if {"worker", "workers.embedded"} & set(sys.orig_argv):
     from app.procurement.plan import Plan
 
     class FaultyEngine(engine.Engine):
-        def __init__(self, feeder, request, series):
+        def __init__(self, feeder, *others):
             if feeder.name == "cannot be loaded":
                 raise ValueError("no such engine")
-            super().__init__(feeder, request, series)
+            super().__init__(feeder, *others)
             self.fault = FAULTS.get(feeder.name)
             self.pause_s = 0.15 if feeder.name == "ambles" else 0
 
