@@ -9,6 +9,7 @@ import simbench
 from power_grid_model import CalculationMethod, ComponentType
 
 from app.formats.pandapower.reader import read_pandapower
+from app.grid.arrays import as_run
 from app.grid.flow.batch_flow import TOLERANCE_PU, BatchFlow
 from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import PowerFlow
@@ -127,12 +128,11 @@ def _our_flows(feeder, sun_kw):
     batch, by_row = BatchFlow(PowerFlow(network), network.meters.voltage), sun_kw.T.copy()
 
     def run():
-        v_pu, anchored = np.empty((len(network.meters.buses), SAMPLES)), None
-        for columns in batch.chunks(SAMPLES):
-            power = network.ports.power(by_row[:, columns], loads.real, loads.imag)
-            anchored = anchored or batch.about(Case(power.mean(), np.ones((1, 1))))
-            (solved,) = anchored.solve(Case(power, np.ones((1, 1))), TOLERANCE_PU)
-            v_pu[:, columns] = abs(solved.values(None))
+        v_pu = np.empty((len(network.meters.buses), SAMPLES))
+        power = network.ports.power(by_row, loads.real, loads.imag)
+        anchored = batch.about(Case(power.mean(), np.ones((1, 1))))
+        for solved in anchored.solve(Case(power, np.ones((1, 1))), TOLERANCE_PU):
+            v_pu[:, as_run(solved.columns)] = solved.magnitudes(np.arange(len(v_pu)))
         return v_pu.T
 
     return run

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from app.grid.arrays import Floats, Indices
+from app.grid.arrays import Floats, Indices, columns_of
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Samples:
 
     def take(self, columns: Indices | slice) -> "Samples":
         def pick(values: Floats) -> Floats:
-            return values[:, columns] if values.shape[1] == self.count else values
+            return columns_of(values, columns) if values.shape[1] == self.count else values
 
         return Samples(*map(pick, _parts(self)))
 
@@ -49,7 +49,12 @@ class Samples:
             pairs = zip(parts, blocks, strict=True)
             return np.hstack([np.broadcast_to(p, (len(p), block.count)) for p, block in pairs])
 
-        return Samples(*map(side_by_side, *map(_parts, blocks)))
+        def shared_or_not(first: Floats, *others: Floats) -> Floats:
+            alike = first.shape[1] == 1 and all(np.array_equal(first, p) for p in others)
+            return first if alike else side_by_side(first, *others)
+
+        pv_kw, *others = zip(*map(_parts, blocks), strict=True)
+        return Samples(side_by_side(*pv_kw), *(shared_or_not(*parts) for parts in others))
 
     def mean(self) -> "Samples":
         return Samples(*(part.mean(axis=1, keepdims=True, dtype=float) for part in _parts(self)))

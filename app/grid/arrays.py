@@ -12,9 +12,23 @@ Mask: TypeAlias = NDArray[np.bool_]
 # SciPy ships no types for its sparse arrays.
 Sparse: TypeAlias = Any
 
-_Array = TypeVar("_Array", bound=NDArray[Any])
+Array = TypeVar("Array", bound=NDArray[Any])
 
 
-def of_samples(values: _Array, columns: Indices | slice) -> _Array:
+def of_samples(values: Array, columns: Indices | slice) -> Array:
     """Take some columns of an array that has one per sample, or one for all."""
-    return values if values.shape[1] == 1 else values[:, columns]  # type: ignore[return-value]
+    return values if values.shape[1] == 1 else columns_of(values, columns)
+
+
+def columns_of(values: Array, columns: Indices | slice) -> Array:
+    """Index the columns. The result may be a view, and its rows are contiguous where it is not."""
+    if isinstance(columns, slice) or not values.flags.c_contiguous:
+        return values[:, columns]  # type: ignore[return-value]
+    return values.take(columns, axis=1)  # type: ignore[return-value]
+
+
+def as_run(columns: Indices) -> Indices | slice:
+    """Return a slice for columns that follow each other, which is much quicker to index with."""
+    if len(columns) and (np.diff(columns) == 1).all():
+        return slice(int(columns[0]), int(columns[-1]) + 1)
+    return columns

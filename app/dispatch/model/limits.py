@@ -89,9 +89,13 @@ class Envelope:
         magnitudes = np.abs(values[: self.magnitude_count])
         if not len(self.power_weights):
             return np.asarray(magnitudes)
-        v, i = (values[part] for part in self.power_rows)
-        powers = self.power_weights @ (v * i.conj()).real
+        powers = self.powers(values[self.magnitude_count :])
         return np.concatenate([magnitudes, powers], dtype=magnitudes.dtype)
+
+    def powers(self, values: Complexes) -> Floats:
+        """Return the power limits' readings from the values of `power_rows`."""
+        v, i = np.split(values, 2)
+        return np.asarray(self.power_weights @ (v * i.conj()).real)
 
     def gradient(self, values: Complexes, limits: Indices) -> Sparse:
         """Return G, with which these limits' readings change by Re(G @ δstate) at one state."""

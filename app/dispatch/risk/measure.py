@@ -1,6 +1,6 @@
 """Measures a dispatch's risk: the activation rule, then an AC power flow, for every sample."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,11 +11,12 @@ from app.dispatch.model.fleet import Setpoints
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU, Envelope
 from app.dispatch.optimiser.solvers import Solvers
-from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.outcomes import Outcomes, together
 from app.forecast.samples import Samples
-from app.grid.arrays import Floats, Indices, Mask
+from app.grid.arrays import Floats, Indices, Mask, as_run
 from app.grid.flow import batch_flow
 from app.grid.flow.batch_flow import ROUGH_PU, Anchored, Solved
+from app.grid.flow.equations import Case
 from app.grid.flow.settling import Regime
 from app.procurement.certificate import upper_bound
 from app.procurement.result import MeasuredRisk
@@ -27,6 +28,7 @@ ESTIMATE_PU = 2e-5
 TOO_NEAR_PU = 2 * ESTIMATE_PU
 # With no more limits than this, reading them all is quicker than proving that some hold.
 MOST_UNSCREENED_LIMITS = 500
+FEWEST_DEAR_INJECTIONS = 100
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,38 @@ class Part:
     readings: Floats  # NaN where the flow diverged
     worst_excess: Floats  # likewise
     solved: Solved
-    activation: Activation  # of the chunk, in which `solved.columns` count
+    _activate: Callable[[Indices], Activation]
+
+    @cached_property
+    def activation(self) -> Activation:
+        return self._activate(self.columns)
+
+
+class _Cases:
+    """Makes the cases of a few samples at a time, so that their arrays stay in the cache."""
+
+    def __init__(self, grid: GridModel, orders: Orders, outcomes: Outcomes, rough: bool) -> None:
+        self._grid, self._orders, self._outcomes = grid, orders, outcomes
+        self._real: type[np.floating] = np.float32 if rough else np.float64
+        self.count, samples, self._loads = outcomes.count, outcomes.samples, None
+        if samples.load_kw.shape[1] == samples.load_kvar.shape[1] == 1:
+            loads = grid.network.ports.load_power(samples.load_kw, samples.load_kvar)
+            self._loads = loads.astype(np.complex64) if rough else loads
+        self._last: tuple[Indices, Activation, Samples] | None = None
+
+    def _of(self, columns: Indices) -> tuple[Activation, Samples]:
+        if self._last is None or not np.array_equal(self._last[0], columns):
+            taken = self._outcomes.take(as_run(columns))
+            available_kw = np.ascontiguousarray(taken.samples.pv_kw, dtype=self._real)
+            activation = Activation(self._grid.fleet, self._orders, available_kw, taken.obeys)
+            self._last = columns, activation, taken.samples
+        return self._last[1:]
+
+    def activation(self, columns: Indices) -> Activation:
+        return self._of(columns)[0]
+
+    def take(self, columns: Indices) -> Case:
+        return self._grid.case(*self._of(columns), self._loads)
 
 
 class SampledFlows:
@@ -52,9 +85,16 @@ class SampledFlows:
         self._watched = envelope.is_power | few
         self._read = self._reading()
 
-    def _reading(self) -> tuple[Indices, Envelope, Indices | None]:
+    @property
+    def are_dear(self) -> bool:
+        """Whether they are most of an interval's time."""
+        return self.grid.flow.equations.size >= FEWEST_DEAR_INJECTIONS
+
+    def _reading(self) -> tuple[Indices, Envelope, Indices]:
         envelope, limits = self.grid.limits.envelope, np.flatnonzero(self._watched)
-        return (limits, envelope, None) if self._watched.all() else (limits, *envelope.part(limits))
+        if self._watched.all():
+            return limits, envelope, np.arange(envelope.rows.shape[0])
+        return limits, *envelope.part(limits)
 
     @cached_property
     def at_anchor(self) -> Floats:
@@ -77,44 +117,34 @@ class SampledFlows:
             self._watched[:count] |= ~(1.2 * reach < room)
             self._read = self._reading()
 
-    def _activation(
-        self, outcomes: Outcomes, precision: type[np.floating] = np.float64
-    ) -> Activation:
-        available_kw = outcomes.samples.pv_kw.astype(precision)
-        return Activation(self.grid.fleet, self._orders, available_kw, outcomes.obeys)
+    def _case(self, samples: Samples) -> Case:
+        activation = Activation(self.grid.fleet, self._orders, samples.pv_kw.astype(float))
+        return self.grid.case(activation, samples)
 
     def _about(self, samples: Samples) -> Anchored:
         if self._anchored is None:
-            mean = samples.mean()
-            typical = self.grid.case(self._activation(Outcomes(mean)), mean)
-            self._anchored = self.grid.batch.about(typical)
+            self._anchored = self.grid.batch.about(self._case(samples.mean()))
         return self._anchored
 
     def parts(self, outcomes: Outcomes, within_pu: float) -> Iterator[Part]:
-        grid, anchored = self.grid, self._about(outcomes.samples)
-        samples, loads = outcomes.samples, None
-        if samples.load_kw.shape[1] == samples.load_kvar.shape[1] == 1:
-            loads = grid.network.ports.load_power(samples.load_kw, samples.load_kvar)
-        for columns in grid.batch.chunks(outcomes.count):
-            chunk = outcomes.take(columns)
-            activation = self._activation(
-                chunk, np.float32 if within_pu >= ROUGH_PU else np.float64
-            )
-            case = grid.case(activation, chunk.samples, loads)
-            for solved in anchored.solve(case, within_pu, chunk.rests):
-                if not self._watched.all():
-                    self._screen(solved)
-                limits, envelope, rows = self._read
-                readings = envelope.readings(solved.values(rows))
-                worst = np.where(solved.converged, envelope.worst_excess(readings), np.nan)
-                at = columns.start + solved.columns
-                yield Part(at, limits, readings, worst, solved, activation)
+        cases = _Cases(self.grid, self._orders, outcomes, within_pu >= ROUGH_PU)
+        for solved in self._about(outcomes.samples).solve(cases, within_pu, outcomes.rests):
+            if not self._watched.all():
+                self._screen(solved)
+            limits, envelope, rows = self._read
+            count = envelope.magnitude_count
+            readings = solved.magnitudes(rows[:count])
+            if len(rows) > count:
+                powers = envelope.powers(solved.values(rows[count:]))
+                readings = np.concatenate([readings, powers], dtype=readings.dtype)
+            worst = np.where(solved.converged, envelope.worst_excess(readings), np.nan)
+            yield Part(solved.columns, limits, readings, worst, solved, cases.activation)
 
     def excess(self, samples: Samples, regime: Regime | None = None) -> Floats:
         """Return by how much each side (rows) is passed in each of a few samples, exactly."""
         envelope = self.grid.limits.envelope
         excess = np.full((2 * len(envelope.high), samples.count), -np.inf)
-        case = self.grid.case(self._activation(Outcomes(samples)), samples)
+        case = self._case(samples)
         for solved in self._about(samples).solve(case, batch_flow.TOLERANCE_PU, None, regime):
             at, readings = solved.columns, envelope.readings(solved.values(None))
             excess[:, at] = np.maximum(excess[:, at], envelope.excess(readings))
@@ -187,8 +217,6 @@ class Usage:
         activation = part.activation
         if not activation.orders.selected.any():
             return
-        if len(solved.columns) < activation.available_kw.shape[1]:
-            activation = activation.take(solved.columns)
         v_pu = solved.inverter_v_pu() if activation.follows_voltage else ANY_VOLTAGE_PU
         self.count(Used(activation, v_pu, *activation.used(v_pu), first_seen))
 
@@ -236,7 +264,7 @@ def measure(
     bought, usage = bool(orders.selected.any()), usage or Usage(grid)
     flows, idle = SampledFlows(grid, orders), SampledFlows(grid, orders.unbought())
     count, violations, without_dispatch = 0, 0, 0
-    for outcomes in blocks:
+    for outcomes in together(blocks) if grid.has_steps else blocks:
         solvers.seconds_left()
         count += outcomes.count
         found = int(flows.violated(outcomes, usage).sum())

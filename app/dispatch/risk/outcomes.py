@@ -1,6 +1,6 @@
 """Samples with what else is left to chance: who obeys, and where in their bands controls rest."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from app.dispatch.model.grid_model import GridModel
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Indices, Mask
+
+MOST_JOINED_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,16 @@ class Outcomes:
             shape = grid.network.controls.steps.stop, samples.count
             rests = np.random.default_rng([*seed, 2]).random(shape)
         return cls(samples, obeys, rests)
+
+
+def together(blocks: Iterable[Outcomes]) -> Iterator[Outcomes]:
+    """Join blocks as far as memory allows, since each ends in rounds of a few slow samples."""
+    waiting, values = list[Outcomes](), 0
+    for block in blocks:
+        waiting.append(block)
+        values += block.samples.pv_kw.size + 2 * block.samples.load_kw.size
+        if values >= MOST_JOINED_VALUES:
+            yield Outcomes.joined(waiting)
+            waiting, values = [], 0
+    if waiting:
+        yield Outcomes.joined(waiting)

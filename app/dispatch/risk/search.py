@@ -23,7 +23,7 @@ from app.dispatch.risk.hedging import hedge_for
 from app.dispatch.risk.measure import SampledFlows, excess_at
 from app.dispatch.risk.outcomes import Outcomes
 from app.dispatch.risk.screening import Screen
-from app.dispatch.risk.stress import Stress, measure_stress
+from app.dispatch.risk.stress import Gauge, Stress
 from app.forecast.samples import Samples
 from app.grid.arrays import Floats, Mask
 
@@ -198,9 +198,8 @@ class Search:
         flows = SampledFlows(self.grid, plan.point.setpoints)
         if blocks is None and self._screen:
             return _Trial(plan, self._screen.stress(flows, aim, plan.binding, plan.stuck), flows)
-        return _Trial(
-            plan, measure_stress(flows, blocks or self.blocks, aim, plan.binding, plan.stuck), flows
-        )
+        gauge = Gauge(flows, aim, plan.binding, plan.stuck)
+        return _Trial(plan, gauge.add(blocks or self.blocks).stress(), flows)
 
     def is_unchanged(self, previous: Plan, plan: Plan) -> bool:
         old, new = previous.point.setpoints, plan.point.setpoints

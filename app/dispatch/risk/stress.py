@@ -7,14 +7,15 @@ the risk among the limits, and counts a sample that passes several of them once.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.risk.measure import ESTIMATE_PU, SampledFlows
-from app.dispatch.risk.outcomes import Outcomes
+from app.dispatch.risk.outcomes import Outcomes, together
+from app.dispatch.risk.sampling import BLOCK_SAMPLES
 from app.grid.arrays import Floats, Indices, Mask
 from app.grid.flow.batch_flow import ROUGH_PU
 
@@ -25,6 +26,8 @@ SMALLEST_SCALE_PU = ROUGH_PU
 FEWEST_RANKED = 5
 DEEPEST_FEW = 10
 NEGLIGIBLE_DEPTH = -1e3
+# Taps and shunts spread the voltages by many times this, so a search needs no more.
+STEPPED_WITHIN_PU = 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,29 +58,49 @@ class Stress:
         return self.shortfall >= -0.3
 
 
+_Read = tuple[Indices, Indices, Floats, Floats]  # a part's columns, limits, readings and worst
+
+
 class _Block:
     """The readings of the limits that some samples come near: where controls hunt, their worst."""
 
-    def __init__(self, flows: SampledFlows, outcomes: Outcomes) -> None:
-        parts = [
-            (p.columns, p.limits, p.readings, p.worst_excess)
-            for p in flows.parts(outcomes, ESTIMATE_PU)
-        ]
+    def __init__(self, flows: SampledFlows, parts: list[_Read]) -> None:
         self._envelope, self._at_anchor = flows.grid.limits.envelope, flows.at_anchor
         # The limits that are read only grow in number. Until then one stands as at the anchor.
         self._limits = parts[-1][1]
-        self._readings = np.empty((len(self._limits), outcomes.count), dtype=np.float32)
-        self.worst_excess = np.full(outcomes.count, -np.inf)
-        for at, limits, readings, worst in parts:
-            worse = ~(worst < self.worst_excess[at])
-            at, readings = at[worse], readings if worse.all() else readings[:, worse]
-            self.worst_excess[at] = worst[worse]
-            if len(limits) < len(self._limits):
-                read, readings = readings, np.tile(self._at_anchor[self._limits, None], len(at))
-                readings[np.searchsorted(self._limits, limits)] = read
-            # A run of columns is written much more quickly than a list of them.
-            in_a_run = len(at) and at[-1] - at[0] + 1 == len(at)
-            self._readings[:, slice(at[0], at[-1] + 1) if in_a_run else at] = readings
+        columns = np.concatenate([part[0] for part in parts])
+        worst = np.concatenate([part[3] for part in parts])
+        # Each sample's last in this order is its worst, or one that diverged.
+        order = np.lexsort((worst, columns))
+        kept = np.zeros(len(columns), dtype=bool)
+        kept[order[np.diff(columns[order], append=-1) != 0]] = True
+        by_part = np.split(kept, np.cumsum([len(part[0]) for part in parts[:-1]], dtype=int))
+        readings = [
+            self._widened(part[1], part[2] if own.all() else part[2].compress(own, axis=1))
+            for part, own in zip(parts, by_part, strict=True)
+        ]
+        self._readings = np.hstack(readings, dtype=np.float32)
+        self.columns, self.diverged = columns[kept], np.isnan(worst[kept])
+
+    @classmethod
+    def all_of(cls, flows: SampledFlows, outcomes: Outcomes) -> Iterator["_Block"]:
+        """Yield the samples in the order of solving. One that hunts may be in several blocks."""
+        stepped = flows.grid.has_steps and flows.are_dear
+        parts, left = list[_Read](), outcomes.count
+        for part in flows.parts(outcomes, STEPPED_WITHIN_PU if stepped else ESTIMATE_PU):
+            parts.append((part.columns, part.limits, part.readings, part.worst_excess))
+            count = sum(len(part[0]) for part in parts)
+            if BLOCK_SAMPLES <= count <= left - BLOCK_SAMPLES // 2:
+                yield cls(flows, parts)
+                parts, left = [], left - count
+        yield cls(flows, parts)
+
+    def _widened(self, limits: Indices, readings: Floats) -> Floats:
+        if len(limits) == len(self._limits):
+            return readings
+        widened = np.tile(self._at_anchor[self._limits, None], readings.shape[1])
+        widened[np.searchsorted(self._limits, limits)] = readings
+        return widened
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Return the most that each side is passed by, and the range of its readings."""
@@ -109,54 +132,68 @@ def _tails(excess: Floats) -> tuple[Floats, Floats]:
     return tail[:, 0], np.maximum(tail.mean(axis=1) - tail[:, 0], SMALLEST_SCALE_PU)
 
 
-def measure_stress(
-    flows: SampledFlows,
-    blocks: Iterable[Outcomes],
-    risk: float,
-    binding: Mask,
-    stuck: Mask,
-    skipped: int = 0,
-) -> Stress:
-    """Return the stress that all but the share `risk` of the samples stay within.
+class Gauge:
+    """Finds the stress that all but the share `risk` of the samples stay within.
 
     A `binding` side will move to that stress, so it matters in every sample; any other matters
     where it is violated. A sample that diverges, or violates a `stuck` side, is lost anyway.
-    `skipped` more samples are taken to be far within every limit.
     """
-    flows.watch(binding)
-    depths, exposed = list[Floats](), list[Floats]()
-    highest, violating = np.full(len(binding), -np.inf), list[Mask]()
-    onset, scale = np.full(len(binding), np.nan), np.full(len(binding), SMALLEST_SCALE_PU)
-    for outcomes in blocks:
-        block = _Block(flows, outcomes)
+
+    def __init__(self, flows: SampledFlows, risk: float, binding: Mask, stuck: Mask) -> None:
+        flows.watch(binding)
+        self.flows, self.risk, self._binding, self._stuck = flows, risk, binding, stuck
+        self._highest, self._onset = np.full(len(binding), -np.inf), np.full(len(binding), np.nan)
+        self._scale = np.full(len(binding), SMALLEST_SCALE_PU)
+        # Rows: whether each sample violates, its depth, and its depth with the sides at risk.
+        self._found: list[Floats] = []
+
+    def add(self, blocks: Iterable[Outcomes]) -> "Gauge":
+        for outcomes in together(blocks) if self.flows.grid.has_steps else blocks:
+            found = np.full((3, outcomes.count), -np.inf)
+            for block in _Block.all_of(self.flows, outcomes):
+                found[:, block.columns] = np.maximum(found[:, block.columns], self._judged(block))
+            self._found.append(found)
+        return self
+
+    def keep_first(self) -> None:
+        """Forget all samples but those of the first block."""
+        del self._found[1:]
+
+    def _judged(self, block: _Block) -> list[Floats]:
+        binding, stuck, onset, scale = self._binding, self._stuck, self._onset, self._scale
         worst, width = block.extremes()
+        self._highest = np.fmax(self._highest, worst)
         # A side that is further off than its whole range needs no tail.
         near = np.flatnonzero((binding | (worst + width > 0)) & np.isnan(onset))
         onset[near], scale[near] = _tails(block.excess(near))
         # An exponential tail would reach the limit: these may be violated in unseen samples.
-        at_risk = onset + scale * math.log(max(TAIL_SHARE / risk, 1)) > 0
+        at_risk = onset + scale * math.log(max(TAIL_SHARE / self.risk, 1)) > 0
         sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
-        excess = block.excess(sides)
-        depth = (excess - onset[sides, None]) / scale[sides, None]
-        violated = excess > TOLERANCE_PU
-        diverged = np.isnan(block.worst_excess)
-        lost = diverged | violated[stuck[sides]].any(axis=0)
-        violating.append(diverged | violated.any(axis=0))
-        highest = np.fmax(highest, worst)
-        for found, always in ((depths, binding), (exposed, binding | at_risk)):
-            counted = (violated | always[sides, None]) & ~stuck[sides, None]
-            deepest = depth.max(axis=0, where=counted, initial=NEGLIGIBLE_DEPTH)
+        depth = block.excess(sides)
+        violated = depth > TOLERANCE_PU
+        depth -= onset[sides, None].astype(np.float32)
+        depth /= scale[sides, None].astype(np.float32)
+        lost = block.diverged | violated[stuck[sides]].any(axis=0)
+        found = [1.0 * (block.diverged | violated.any(axis=0))]
+        for always in (binding, binding | at_risk):
+            these, others = (always & ~stuck)[sides], ~(always | stuck)[sides]
+            counted = depth[these], np.where(violated[others], depth[others], NEGLIGIBLE_DEPTH)
+            deepest = np.maximum(*(each.max(axis=0, initial=NEGLIGIBLE_DEPTH) for each in counted))
             found.append(np.where(lost, np.inf, deepest))
-    allowed = risk * (skipped + sum(map(len, depths)))
-    covered = _depth_to_cover(np.concatenate(depths), np.concatenate(exposed), allowed)
-    # A side with a thin body and rare outliers can make the depth huge. No other need follow it
-    # beyond where its own tail leads.
-    reach = highest + scale * math.log(max(1 / allowed, 1))
-    stressed = np.fmin(onset + covered * scale, reach)
-    shortfall = (stressed / np.maximum(scale, 3 * TOLERANCE_PU))[~stuck].max(initial=-np.inf)
-    return Stress(
-        stressed, float(shortfall), allowed, np.concatenate(violating), np.concatenate(exposed)
-    )
+        return found
+
+    def stress(self, skipped: int = 0) -> Stress:
+        """`skipped` more samples are taken to be far within every limit."""
+        violating, depths, exposed = np.hstack(self._found)
+        allowed, scale = self.risk * (skipped + len(depths)), self._scale
+        covered = _depth_to_cover(depths, exposed, allowed)
+        # A side with a thin body and rare outliers can make the depth huge. No other need follow it
+        # beyond where its own tail leads.
+        reach = self._highest + scale * math.log(max(1 / allowed, 1))
+        stressed = np.fmin(self._onset + covered * scale, reach)
+        scales = stressed / np.maximum(scale, 3 * TOLERANCE_PU)
+        shortfall = float(scales[~self._stuck].max(initial=-np.inf))
+        return Stress(stressed, shortfall, allowed, violating > 0, exposed)
 
 
 def _depth_to_cover(depths: Floats, exposed: Floats, allowed: float) -> float:

@@ -4,14 +4,15 @@ The samples are iterated about an anchor, a typical one of them, in single preci
 caller only needs an estimate with a known error. Those that are slow go on in double precision.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
+from app.grid.arrays import Array, Complexes, Floats, Indices, Mask, Sparse
 from app.grid.flow.dense_response import DenseResponses
 from app.grid.flow.drawn_start import DrawnStart
 from app.grid.flow.equations import Case, real_form, stacked
@@ -19,7 +20,7 @@ from app.grid.flow.holding import voltage_slopes
 from app.grid.flow.iteration import Iterate, Stop, converge
 from app.grid.flow.power_flow import Flow, PowerFlow
 from app.grid.flow.response import Anchor, Response
-from app.grid.flow.settling import Conduct, Regime, settle
+from app.grid.flow.settling import Conduct, Regime, Start, Visit, settle
 
 TOLERANCE_PU = 1e-8
 # Up to this many injections a dense product beats a sparse solve.
@@ -42,9 +43,20 @@ LOST_PU = 0.2
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
 CHUNK_ENTRIES = 50_000
 FEWEST_CHUNK_SAMPLES = 128
-# Controls settle in this many chunks at once, since the last rounds have few samples left.
-SETTLED_TOGETHER = 8
+# Starts are drawn for this many samples at once, since the last rounds have few samples left.
+DRAWN_TOGETHER = 2048
+# A slow sample goes on beside this many later chunks, and then by itself in double precision.
+MOST_DEFERRALS = 6
 REACH_TO_SPARE = 1.5
+
+
+class Cases(Protocol):
+    """A `Case`, or something that makes one for the samples that are asked for."""
+
+    @property
+    def count(self) -> int: ...
+
+    def take(self, columns: Indices) -> Case: ...
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,7 @@ class Solved:
 
     columns: Indices
     values: Callable[[Indices | None], Complexes]  # these rows @ state, or all; NaN if it diverged
+    magnitudes: Callable[[Indices], Floats]  # of those values
     reach: Callable[[], Floats]  # per row, a proved bound on its distance from `Anchored.values`
     converged: Mask
     hunting: Mask  # per row of the positions, and sample
@@ -76,18 +89,12 @@ class BatchFlow:
     def __init__(self, flow: PowerFlow, rows: Sparse) -> None:
         self.flow, self.rows = flow, rows
         tiles = CHUNK_ENTRIES // flow.equations.size // FEWEST_CHUNK_SAMPLES
-        self._chunk_samples = max(tiles, 1) * FEWEST_CHUNK_SAMPLES
+        self.chunk_samples = max(tiles, 1) * FEWEST_CHUNK_SAMPLES
         self._respond = _responses(flow, rows)
 
     def response(self, anchor: Anchor, slopes: Sparse) -> Response:
         drive = sp.hstack([sp.eye_array(slopes.shape[0]), -slopes], format="csr")
         return self._respond(anchor, slopes, drive)
-
-    def chunks(self, samples: int) -> list[slice]:
-        """Split samples into the runs that are best given to one `solve`."""
-        together = SETTLED_TOGETHER if self.flow.network.controls.count else 1
-        length = together * self._chunk_samples
-        return [slice(start, min(start + length, samples)) for start in range(0, samples, length)]
 
     def about(self, typical: Case) -> "Anchored":
         return Anchored(self, typical)
@@ -98,7 +105,7 @@ class Anchored:
 
     def __init__(self, batch: BatchFlow, typical: Case) -> None:
         self._flow, self._equations = flow, equations = batch.flow, batch.flow.equations
-        controls = flow.network.controls
+        controls, self._chunk_samples = flow.network.controls, batch.chunk_samples
         tries = (flow.solve(typical, within_pu=within_pu) for within_pu in ANCHOR_WITHIN_PU)
         if found := next(filter(None, tries), None):
             self._anchor = anchor = found[0]
@@ -130,66 +137,81 @@ class Anchored:
 
     def solve(
         self,
-        case: Case,
+        cases: Cases,
         within_pu: float,
         rests: Floats | None = None,
         regime: Regime | None = None,
     ) -> Iterator[Solved]:
-        """Solve each sample to within this of its exact flow.
+        """Solve each sample to within this of its exact flow. Each yield is valid until the next.
 
         `rests` (controls × samples, from 0 to 1) says where in its dead band each control comes to
         rest. Without it they settle from the feeder's own positions, or under a regime.
         """
-        controls, count = self._flow.network.controls, case.count
+        controls, count = self._flow.network.controls, cases.count
         rough = within_pu >= ROUGH_PU
         response, precision = (self._single, np.complex64) if rough else (self._double, complex)
-        cast = case.astype(np.complex64) if rough else case
-        positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
-        y = self._y.astype(precision)
-        first, *others, careful = _stages(within_pu, case.output is not None)
-        later = [(response, cast, stop) for stop in others] + [(self._double, case, careful)]
+        y, deferrals = self._y.astype(precision), np.zeros(count, dtype=int)
 
-        def flows(columns: Indices, positions: Floats, y: Complexes) -> Iterate[Floats]:
-            part = cast if len(columns) == count else cast.take(columns)
-            found = self._converge(response, part, positions, y, first)
-            for by, whole, stop in later:
-                if len(slow := np.flatnonzero(~found.converged)):
-                    self._go_on(
-                        by, whole.take(columns[slow]), positions[:, slow], found, slow, stop
-                    )
-            return found
+        def flows(start: Start) -> Iterate[Floats]:
+            columns, case = start.columns, cases.take(start.columns)
+            single = case.astype(np.complex64) if rough else case
+            quick, careful = _stages(within_pu, has_curves := case.output is not None)
+            found = self._converge(response, single, start.positions, start.y, quick)
+            deferrals[columns] = (deferrals[columns] + 1) * ~found.converged
+            # Mixing would lose its history, and a chunk that is not full is the last.
+            waits = not has_curves and len(columns) == self._chunk_samples
+            deferred = ~found.converged & found.close & waits
+            deferred &= deferrals[columns] <= MOST_DEFERRALS
+            if len(slow := np.flatnonzero(~(found.converged | deferred))):
+                self._go_on(
+                    response, case.take(slow), start.positions[:, slow], found, slow, careful
+                )
+            return replace(found, unfinished=deferred)
 
-        if not controls.count:
-            every = np.arange(count)
-            yield self._read(response, flows(every, positions, y), every, positions > 0)
-            return
-        if rests is not None:
-            positions, y = self._drawn_start(response, cast, rests, y)
+        if rests is None or not controls.count:
+            positions = np.repeat(regime.positions if regime else controls.start, count, axis=1)
+            starts: Iterable[Start] = [Start.of_all(positions, y)]
+        else:
+            groups = np.split(np.arange(count), range(DRAWN_TOGETHER, count, DRAWN_TOGETHER))
+            starts = (self._drawn_start(response, cases, at, rests[:, at], y) for at in groups)
         conduct = Conduct.under(
             self._flow.rules, regime, lambda *_: self._voltage_slopes, within_pu
         )
-        for visit in settle(conduct, flows, positions, y, self._equations.sensors):
-            yield self._read(response, visit.solution, visit.columns, visit.hunting, visit.final)
+        for visit in settle(conduct, flows, starts, self._equations.sensors, self._chunk_samples):
+            yield self._read(response, visit)
 
     def _drawn_start(
-        self, response: Response, case: Case, rests: Floats, y: Complexes
-    ) -> tuple[Floats, Complexes]:
+        self, response: Response, cases: Cases, columns: Indices, rests: Floats, y: Complexes
+    ) -> Start:
         """Return the positions that put each control where it was drawn, and a guess of y there.
 
         The anchor's slopes err most in the rare samples, which are those that violate. So the taps
         are found from converged flows and, where curves bend the slopes, again until they stay.
         """
-        stop, at = Stop(AIMED_WITHIN_PU, MOST_STEPS, PATIENT_STEPS), np.arange(case.count)
+        stop = Stop(AIMED_WITHIN_PU, MOST_STEPS, PATIENT_STEPS, from_anchor=True)
+        at = np.arange(len(columns))
         positions = np.repeat(self._anchor.positions, len(at), axis=1)
-        y = np.repeat(y, len(at), axis=1)
-        for _ in range(MOST_AIMS if case.output else 1):
-            known, part = positions[:, at], case if len(at) == case.count else case.take(at)
-            found = self._converge(response, part, known, y[:, at], stop)
-            there = np.where(found.close, found.y, y[:, at])
-            positions[:, at], y[:, at] = self._start.drawn(rests[:, at], known, there)
-            if not len(at := at[(abs(positions[:, at] - known) > 1e-3).any(axis=0)]):
+        guess = np.broadcast_to(y, (len(y), len(at)))
+        for _ in range(MOST_AIMS):
+            known, there = positions[:, at], np.empty((len(y), len(at)), dtype=y.dtype)
+            for first in range(0, len(at), self._chunk_samples):
+                chunk = slice(first, first + self._chunk_samples)
+                case = cases.take(columns[at[chunk]]).astype(y.dtype.type)
+                before = guess[:, at[chunk]] if guess.flags.owndata else y
+                found = self._converge(response, case, known[:, chunk], before, stop)
+                there[:, chunk] = (
+                    found.y if found.close.all() else np.where(found.close, found.y, before)
+                )
+            positions[:, at] = self._start.drawn(rests[:, at], known, there)
+            there += self._start.rise(positions[:, at] - known, y.dtype)
+            if len(at) == len(columns):
+                guess = there
+            else:
+                guess[:, at] = there
+            at = at[(abs(positions[:, at] - known) > 1e-3).any(axis=0)]
+            if case.output is None or not len(at):
                 break
-        return positions, y
+        return Start(columns, positions, guess)
 
     def _converge(
         self, response: Response, case: Case, positions: Floats, y: Complexes, stop: Stop
@@ -206,42 +228,35 @@ class Anchored:
         slow: Indices,
         stop: Stop,
     ) -> None:
-        """Iterate the slow samples by themselves, and put them into `found`."""
+        """Iterate the slow samples by themselves in double precision, and put them into `found`."""
         y = found.y[:, slow]
         lost = ~(abs(y - self._y)[: self._equations.size].max(axis=0) < LOST_PU)
-        y = np.where(lost, self._y, y).astype(complex if response is self._double else y.dtype)
-        later = self._converge(response, case, positions, y, stop)
+        later = self._converge(self._double, case, positions, np.where(lost, self._y, y), stop)
         found.y[:, slow] = np.where(later.close, later.y, self._y)
         response.put(found.latent, slow, later.latent, later.converged)
         found.converged[slow], found.close[slow] = later.converged, later.close
 
-    def _read(
-        self,
-        response: Response,
-        found: Iterate[Floats],
-        columns: Indices,
-        hunting: Mask,
-        kept: Mask | slice = slice(None),
-    ) -> Solved:
-        latent, count = found.latent, len(columns)
+    def _read(self, response: Response, visit: Visit[Floats]) -> Solved:
+        found, count, final = visit.solution, len(visit.columns), np.flatnonzero(visit.final)
+        latent, converged = found.latent, found.converged[final]
 
-        def values(rows: Indices | None) -> Complexes:
-            read = response.values(latent, count, rows)
-            read[:, ~found.converged] = np.nan
-            return read[:, kept]
+        def of_final(read: Array) -> Array:
+            return read if len(final) == count else cast(Array, read.take(final, axis=-1))
 
-        def reach() -> Floats:
-            return self._reach.covering(response.largest(latent))
+        def checked(read: Array) -> Array:
+            read = of_final(read)
+            read[:, ~converged] = np.nan
+            return read
 
-        def losses_kw() -> Floats:
-            return self._losses_kw + response.more_losses_kw(latent, count)[kept]
-
-        def inverter_v_pu() -> Floats:
-            return self._equations.inverter_v_pu(abs(found.y[self._equations.ports, kept]))
-
-        converged = found.converged[kept]
         return Solved(
-            columns[kept], values, reach, converged, hunting[:, kept], losses_kw, inverter_v_pu
+            visit.columns[final],
+            lambda rows: checked(response.values(latent, count, rows)),
+            lambda rows: checked(response.magnitudes(latent, count, rows)),
+            lambda: self._reach.covering(response.largest(latent)),
+            converged,
+            of_final(visit.hunting),
+            lambda: self._losses_kw + of_final(response.more_losses_kw(latent, count)),
+            lambda: of_final(self._equations.inverter_v_pu(abs(found.y[self._equations.ports]))),
         )
 
     @cached_property
@@ -264,18 +279,17 @@ class Anchored:
         )
 
 
-def _stages(within_pu: float, has_curves: bool) -> list[Stop]:
-    """Return how far each stage goes. The last is in double precision.
+def _stages(within_pu: float, has_curves: bool) -> tuple[Stop, Stop]:
+    """Return how far a chunk is iterated, and how far a slow sample is by itself.
 
     With no curves, what is slow is mostly loads that jump at a band's edge, and mixing hurts.
     """
-    plain = 1 if has_curves else PLAIN_STEPS
-    stages = [
-        Stop(within_pu, MOST_STEPS, PATIENT_STEPS, plain_steps=plain),
-        Stop(within_pu / 4, MOST_CAREFUL_STEPS, plain_steps=plain),
-    ]
-    # Mixing would lose its history with a new stage.
-    return stages if has_curves else [replace(stages[0], patient_steps=2, left_share=0.4), *stages]
+    if has_curves:
+        return Stop(within_pu, MOST_STEPS, PATIENT_STEPS), Stop(within_pu / 4, MOST_CAREFUL_STEPS)
+    return (
+        Stop(within_pu, PLAIN_STEPS, 2, 0.3, PLAIN_STEPS),
+        Stop(within_pu / 4, MOST_CAREFUL_STEPS, plain_steps=PLAIN_STEPS),
+    )
 
 
 class _Reach:

@@ -73,6 +73,9 @@ class DenseResponse:
             return _shifted(self.rows @ latent, anchor)
         return _shifted(self.rows[np.append(rows, rows + len(anchor))] @ latent, anchor[rows])
 
+    def magnitudes(self, latent: Floats, count: int, rows: Indices) -> Floats:
+        return np.abs(self.values(latent, count, rows))
+
     def more_losses_kw(self, latent: Floats, count: int) -> Floats:
         curvature = np.einsum("ij,ij->j", self.loss_form @ latent, latent)
         return np.asarray(self.loss_gradient @ latent + curvature)

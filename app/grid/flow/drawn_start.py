@@ -5,14 +5,15 @@ band. Those taps are found on a linear model.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from app.grid.arrays import Complexes, Floats, Indices, Mask
+from app.grid.arrays import Complexes, Floats, Mask
 from app.grid.flow.control_rules import Rules
 from app.grid.flow.holding import Hold
 from app.grid.flow.iteration import Iterate
-from app.grid.flow.settling import Conduct, settle
+from app.grid.flow.settling import Conduct, Start, settle
 
 HELD_WITHIN_PU = 1e-4
 
@@ -26,25 +27,25 @@ class DrawnStart:
     by_position: Complexes
     voltage_slopes: Floats
 
-    def drawn(self, rests: Floats, known: Floats, y: Complexes) -> tuple[Floats, Complexes]:
-        """Return each sample's positions and a guess of y there, from y at `known` positions."""
+    def drawn(self, rests: Floats, known: Floats, y: Complexes) -> Floats:
+        """Return each sample's positions, from its y at `known` positions."""
         rules, controls = self.rules, self.rules.controls
-        taps, by_position = controls.taps, self.by_position.astype(y.dtype)
+        taps, by_position = controls.taps, self.by_position[self.sensors]
+        at_zero = y[self.sensors] - by_position @ known[: controls.count]
 
-        def y_at(positions: Floats, rows: slice, columns: Indices | slice) -> Complexes:
-            moves = (positions - known[:, columns])[: controls.count].astype(y.real.dtype)
-            return np.asarray(y[rows, columns] + by_position[rows] @ moves)
-
-        def linear(columns: Indices, positions: Floats, _: Complexes) -> Iterate[None]:
-            every = np.ones(len(columns), dtype=bool)
-            return Iterate(y_at(positions, self.sensors, columns), None, every, every)
+        def linear(start: Start) -> Iterate[None]:
+            sensed = at_zero[:, start.columns] + by_position @ start.positions[: controls.count]
+            every = np.ones(len(start.columns), dtype=bool)
+            return Iterate(sensed, None, every, every)
 
         def settled(positions: Floats, holding: Mask) -> Floats:
             hold = Hold.of(rules, self.voltage_slopes, holding)
             stepping = np.ones(len(positions), dtype=bool)
             stepping[hold.rows] = False
-            conduct = Conduct(rules, stepping, lambda *_: hold, rests[taps] - 0.5, HELD_WITHIN_PU)
-            for visit in settle(conduct, linear, positions.copy(), y[:0], slice(None)):
+            place = rests[taps] - 0.5
+            conduct = Conduct(rules, stepping, lambda *_: hold, place, HELD_WITHIN_PU, False)
+            start = Start.of_all(positions.copy(), y[:0])
+            for visit in settle(conduct, linear, [start], slice(None)):
                 positions[:, visit.columns[visit.final]] = visit.positions[:, visit.final]
             return positions
 
@@ -56,5 +57,9 @@ class DrawnStart:
         steps = np.round((positions - controls.start)[taps] / rules.step_pu)
         on_step_pu = controls.start[taps] + steps * rules.step_pu
         positions[taps] = np.clip(on_step_pu, *(bound[taps] for bound in controls.bounds))
-        positions = settled(positions, regulators & False)
-        return positions, y_at(positions, slice(None), slice(None))
+        return settled(positions, regulators & False)
+
+    def rise(self, moves: Floats, precision: np.dtype[Any]) -> Complexes:
+        """Return what these moves of the positions add to y."""
+        moves = moves[: self.rules.controls.count]
+        return np.asarray(self.by_position.astype(precision) @ moves.astype(precision))

@@ -41,6 +41,8 @@ class Iterate(Generic[Latent]):
     converged: Mask
     # Converged, or stalled close by, as where a load that jumps leaves no exact solution.
     close: Mask
+    # Left for now, to be iterated again from `y`.
+    unfinished: Mask | np.bool_ = np.False_
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Stop:
     patient_steps: int = 10**6
     left_share: float = 0.05
     plain_steps: int = 1  # before any are mixed
+    # Whether the first step is Newton's, which leaves about its own square to go.
+    from_anchor: bool = False
 
 
 def converge(
@@ -76,6 +80,8 @@ def converge(
             near = (4 * left * size <= stop.within_pu) | (
                 (size <= ROUNDING_PU) & (shrink > 0.9) & (count > 1)
             )
+            if count == 1 and stop.from_anchor and not has_kinks:
+                near |= size**2 <= stop.within_pu
             going = ~near & (size < RUNAWAY_STEP_PU)
             if not going.any() or (count >= stop.patient_steps and going.mean() < stop.left_share):
                 break

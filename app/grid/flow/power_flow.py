@@ -1,6 +1,6 @@
 """The AC power flow of one operating point, from which every published figure comes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,11 +11,15 @@ from app.grid.flow.control_rules import Rules
 from app.grid.flow.equations import Case, Equations, real_form, stacked, unstacked
 from app.grid.flow.holding import Hold, voltage_slopes
 from app.grid.flow.iteration import Iterate, Step, Stop, converge
-from app.grid.flow.settling import Conduct, Regime, settle
+from app.grid.flow.settling import Conduct, Regime, Start, settle
+from app.grid.flow.triangular import Substitution
 from app.grid.network.builder import Network
 
 TOLERANCE_PU = 1e-11
 HELD_WITHIN_PU = 1e-9
+# The positions that controls only pass through are solved to within this.
+PASSING_PU = 2e-6
+MOST_PASSING_STEPS = 12
 MOST_STEPS = 200
 # Steep curves, and loads that jump at a band's edge, can stall the iteration. Newton's method then
 # goes on from where it stalled.
@@ -51,18 +55,19 @@ class PowerFlow:
         self.port_voltage = self.equations.port_voltage
         # What the ports' currents add to the right-hand side of the circuit's tableau.
         self.port_injection = self.equations.port_injection
-        self._factors = splu(network.circuit.tableau)
+        self._solver = Substitution.of(network.circuit.tableau, self.equations.inject)
         sources_only = np.zeros((self.equations.size, 1), dtype=complex)
         sources_only[-self.equations.source_count :] = 1
         self.no_load_state: Complexes = self.states(sources_only)[:, 0]
         self.no_load_y: Complexes = (self.equations.probe @ self.no_load_state)[:, None]
 
     def states(self, injections: Complexes) -> Complexes:
-        return np.asarray(self._factors.solve(self.equations.inject @ injections))
+        return np.asarray(self._solver.expand @ self._solver.solve(injections))
 
     def response(self, currents: Complexes) -> Complexes:
         """Return what currents injected at the ports (a column per case) add to the state."""
-        return np.asarray(self._factors.solve(self.port_injection @ currents))
+        beyond_ports = np.zeros((self.equations.size - len(currents), currents.shape[1]))
+        return self.states(np.vstack([currents, beyond_ports]))
 
     @cached_property
     def _real_tableau(self) -> Sparse:
@@ -79,19 +84,21 @@ class PowerFlow:
 
         Return the flow at rest, each flow of the cycle if controls hunt, or none if it diverges.
         """
-        controls = self.network.controls
-
-        def solved(_: Indices, positions: Floats, y: Complexes) -> Iterate[Complexes]:
-            return self._at_positions(case, positions, y, within_pu)
-
+        controls, sensors = self.network.controls, self.equations.sensors
+        start = Start.of_all(regime.positions if regime else controls.start, self.no_load_y)
+        solved = partial(self._at_positions, case, within_pu)
         if not controls.count:
-            found = solved(np.arange(1), controls.start, self.no_load_y)
+            found = solved(start)
             flow = Flow(found.latent[:, 0], controls.start, found.y, np.zeros(0, dtype=bool))
             return [flow] if found.converged[0] else []
         slopes, held_pu = partial(self._voltage_slopes, case), max(HELD_WITHIN_PU, 10 * within_pu)
         conduct = Conduct.under(self.rules, regime, slopes, held_pu)
-        start = regime.positions if regime else controls.start
-        visits = list(settle(conduct, solved, start, self.no_load_y, self.equations.sensors))
+        rough = replace(conduct, within_pu=max(held_pu, 10 * PASSING_PU), tours_cycles=False)
+        (near,) = settle(rough, partial(self._passing, case, within_pu), [start], sensors)
+        start = Start.of_all(near.positions, near.solution.y if near.solution.close[0] else start.y)
+        if hold := near.hold:
+            conduct = replace(conduct, hold=lambda *_: hold)
+        visits = list(settle(conduct, solved, [start], sensors))
         if not visits[-1].solution.converged[0]:
             return []
         return [
@@ -109,13 +116,23 @@ class PowerFlow:
         sensed = self.network.controls.sensors.rows @ states
         return voltage_slopes(self.rules, positions, y[equations.sensors], sensed)
 
-    def _at_positions(
-        self, case: Case, positions: Floats, y: Complexes, within_pu: float
-    ) -> Iterate[Complexes]:
-        def step(y: Complexes) -> Step[Complexes]:
-            state = self.states(self.equations.injections(case, positions, y))
-            return Step.between(y, self.equations.probe @ state, self.equations.size, state)
+    def _step(self, case: Case, positions: Floats, y: Complexes) -> Step[Complexes]:
+        state = self.states(self.equations.injections(case, positions, y))
+        return Step.between(y, self.equations.probe @ state, self.equations.size, state)
 
+    def _passing(self, case: Case, within_pu: float, start: Start) -> Iterate[Complexes]:
+        """Solve well enough for the controls to move on. A load that jumps may still chatter."""
+        within_pu = max(within_pu, PASSING_PU)
+        if case.output is None and case.power.law is not None:
+            step = partial(self._step, case, start.positions)
+            stop = Stop(within_pu, MOST_PASSING_STEPS)
+            if (found := converge(step, start.y, self.equations.size, stop, False)).close[0]:
+                return found
+        return self._at_positions(case, within_pu, start)
+
+    def _at_positions(self, case: Case, within_pu: float, start: Start) -> Iterate[Complexes]:
+        positions, y = start.positions, start.y
+        step = partial(self._step, case, positions)
         curved, size = case.output is not None, self.equations.size
         smooth = not curved and case.power.law is None
         stop = Stop(within_pu, MOST_STEPS if smooth else MOST_STEPS_UNLESS_SMOOTH)

@@ -1,7 +1,7 @@
 """Lets the controls move until they rest, and tells when they never do."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
@@ -14,6 +14,8 @@ from app.grid.flow.iteration import Iterate, Latent
 MOST_MOVES = 300
 # Holds that contradict each other are left where this many corrections bring them.
 MOST_CORRECTIONS = 30
+# The first flow may be far from the last, and then its slopes correct slowly.
+CORRECTIONS_PER_SLOPES = 5
 # Past MOST_MOVES with no position seen twice, this many more stand for the cycle.
 UNCLOSED_CYCLE_MOVES = 8
 
@@ -33,10 +35,12 @@ class Conduct:
 
     rules: Rules
     stepping: Mask  # the rows of the positions that move by their own rules
-    # The controls that hold a voltage, given the positions and y of the first power flow.
+    # The controls that hold a voltage, given the positions and y of a power flow.
     hold: Callable[[Floats, Complexes], Hold] | None
     place_in_band: Floats
     within_pu: float
+    # Whether a cycle is gone through once more when it is found, to visit each of its positions.
+    tours_cycles: bool = True
 
     @classmethod
     def under(
@@ -75,45 +79,117 @@ class Visit(Generic[Latent]):
     hold: Hold | None
 
 
+@dataclass(frozen=True)
+class Start:
+    """Where some samples begin. `y` has a column for each, or one for all."""
+
+    columns: Indices
+    positions: Floats
+    y: Complexes
+
+    @classmethod
+    def of_all(cls, positions: Floats, y: Complexes) -> "Start":
+        return cls(np.arange(positions.shape[1]), positions, y)
+
+    def take(self, at: Indices | slice) -> "Start":
+        return Start(self.columns[at], self.positions[:, at], of_samples(self.y, at))
+
+    def beside(self, other: "Start") -> "Start":
+        both = self, other
+        return Start(
+            np.append(self.columns, other.columns),
+            np.hstack([self.positions, other.positions]),
+            np.hstack([np.broadcast_to(s.y, (len(s.y), len(s.columns))) for s in both]),
+        )
+
+
+class _Queue:
+    def __init__(self, starts: Iterable[Start]) -> None:
+        self._starts = iter(starts)
+        self._next = next(self._starts, None)
+
+    def take(self, most: int) -> Start | None:
+        if (start := self._next) is None or most <= 0:
+            return None
+        if len(start.columns) <= most:
+            self._next = next(self._starts, None)
+            return start
+        self._next = start.take(slice(most, None))
+        return start.take(slice(most))
+
+
+class _History:
+    """What each sample that is still moving has been through."""
+
+    def __init__(self, stepping: Mask) -> None:
+        # A position is told from the others by a projection on numbers with no rational ratio.
+        self._fingerprint = np.sqrt(np.arange(len(stepping)) + np.pi) * stepping
+        self.corrections, self.moves = np.zeros((2, 0), dtype=int)
+        self._seen: Floats = np.empty((0, 0))  # by move and sample
+
+    def carry(self, kept: Indices, count: int) -> None:
+        """Keep these samples' histories, and begin others until there are `count`."""
+        counts = np.zeros((2, count), dtype=int)
+        counts[:, : len(kept)] = self.corrections[kept], self.moves[kept]
+        self.corrections, self.moves = counts
+        known = self._seen[: self.moves.max(), kept]
+        self._seen = np.full((len(known) + 1, count), np.nan)
+        self._seen[:-1, : len(kept)] = known
+
+    def record(self, positions: Floats, stepping: Mask) -> Indices:
+        """Count a move from these positions. Return how often each was left before."""
+        here = np.where(stepping, self._fingerprint @ positions, np.nan)
+        repeats = (abs(self._seen - here) < 1e-9).sum(axis=0)
+        self._seen[self.moves, np.arange(len(here))] = here
+        self.moves += stepping
+        return np.asarray(repeats)
+
+
 def settle(
     conduct: Conduct,
-    solve: Callable[[Indices, Floats, Complexes], Iterate[Latent]],
-    positions: Floats,
-    y: Complexes,
+    solve: Callable[[Start], Iterate[Latent]],
+    starts: Iterable[Start],
     sensors: slice,
+    width: int = 10**9,
 ) -> Iterator[Visit[Latent]]:
-    """Yield each flow that is final for some sample. `solve` takes (columns, positions, y)."""
-    count = positions.shape[1]
-    columns, hold = np.arange(count), None
-    corrections, moves = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    # A position is told from the others by a projection on numbers with no rational ratio.
-    fingerprint = np.sqrt(np.arange(len(positions)) + np.pi) * conduct.stepping
-    seen = np.empty((0, count))
-    while len(columns):
-        solution = solve(columns, positions, y)
-        sensed, moved = np.nan_to_num(solution.y[sensors]), positions
+    """Yield each flow that is final for some sample.
+
+    A round solves up to `width` samples, and new ones take the places of those that are done. So
+    the few that move for long, or that `solve` left unfinished, need no rounds of their own.
+    """
+    queue, history, hold = _Queue(starts), _History(conduct.stepping), None
+    now, going = queue.take(width), np.zeros(0, dtype=int)
+    while now is not None:
+        history.carry(going, len(now.columns))
+        solution, positions = solve(now), now.positions
+        finished = ~solution.unfinished
+        sensed, moved, stepped = solution.y[sensors], positions, positions
+        sensed = np.where(np.isfinite(sensed), sensed, 0)
         if conduct.hold and solution.converged.any():
-            hold = hold or conduct.hold(positions, solution.y)
-            place = of_samples(conduct.place_in_band, columns)
+            if (
+                hold is None
+                or history.corrections[0] % CORRECTIONS_PER_SLOPES == CORRECTIONS_PER_SLOPES - 1
+            ):
+                hold = conduct.hold(positions, solution.y)
+            place = of_samples(conduct.place_in_band, now.columns)
             moved = hold.moved(positions, sensed, place, conduct.within_pu)
-        correcting = (moved != positions).any(axis=0) & (corrections[columns] < MOST_CORRECTIONS)
+        correcting = (moved != positions).any(axis=0) & (history.corrections < MOST_CORRECTIONS)
         correcting &= solution.converged
-        stepped = positions
         if conduct.stepping.any():
             stepped = conduct.rules.moved(positions, sensed, conduct.stepping)
         # A position that is only passed through needs no exact power flow.
-        stepping = (stepped != positions).any(axis=0) & solution.close & ~correcting
-        corrections[columns] = (corrections[columns] + 1) * correcting
-        moves[columns] += stepping
-        here = np.where(stepping, fingerprint @ positions, np.nan)
-        repeats = (abs(seen[:, columns] - here) < 1e-9).sum(axis=0)
-        seen = np.vstack([seen, np.full(count, np.nan)])
-        seen[-1, columns] = here
-        cycling = stepping & ((repeats > 0) | (moves[columns] > MOST_MOVES))
-        final = cycling | ~(stepping | correcting)
+        stepping = (stepped != positions).any(axis=0) & solution.close & ~correcting & finished
+        history.corrections = (history.corrections + correcting) * (correcting | ~finished)
+        repeats = history.record(positions, stepping)
+        cycling = stepping & ((repeats > 0) | (history.moves > MOST_MOVES))
+        final = cycling | (finished & ~(stepping | correcting))
         if final.any():
-            yield Visit(columns, positions, solution, final, cycling & (stepped != positions), hold)
-        closed = (repeats > 1) | (moves[columns] > MOST_MOVES + UNCLOSED_CYCLE_MOVES)
-        going = correcting | (stepping & ~closed)
-        positions = np.where(correcting, moved, stepped)[:, going]
-        columns, y = columns[going], solution.y[:, going]
+            hunting = cycling & (stepped != positions)
+            yield Visit(now.columns, positions, solution, final, hunting, hold)
+        closed = (repeats > 1) | (history.moves > MOST_MOVES + UNCLOSED_CYCLE_MOVES)
+        closed = closed if conduct.tours_cycles else cycling
+        going = np.flatnonzero(correcting | (stepping & ~closed) | ~finished)
+        positions = np.where(correcting, moved, np.where(stepping, stepped, positions))
+        left = replace(now, positions=positions, y=solution.y).take(going) if len(going) else None
+        new = queue.take(width - len(going))
+        now = left.beside(new) if left and new else left or new

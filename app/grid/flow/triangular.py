@@ -1,4 +1,4 @@
-"""A sparse LU solve for many right-hand sides at once.
+"""A sparse LU solve that is quicker than SuperLU's, most of all for many right-hand sides.
 
 SuperLU walks its factors once for each right-hand side. SciPy's kernel for Y += A·X goes row by
 row, with the right-hand sides in its innermost loop. Given one array as X and Y, and a strictly
@@ -7,18 +7,22 @@ this against SuperLU, since the kernel is not public.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse._sparsetools import csr_matvecs
+from scipy.sparse._sparsetools import csr_matvec, csr_matvecs
 from scipy.sparse.linalg import splu
 
-from app.grid.arrays import Floats, Sparse
+from app.grid.arrays import Array, Sparse
 
 
-def _add_product(matrix: Sparse, values: Floats, into: Floats) -> None:
+def _add_product(matrix: Sparse, values: Array, into: Array) -> None:
     parts = matrix.indptr, matrix.indices, matrix.data
-    csr_matvecs(*matrix.shape, values.shape[1], *parts, values.ravel(), into.ravel())
+    if values.shape[1] == 1:
+        csr_matvec(*matrix.shape, *parts, values.ravel(), into.ravel())
+    else:
+        csr_matvecs(*matrix.shape, values.shape[1], *parts, values.ravel(), into.ravel())
 
 
 @dataclass(frozen=True)
@@ -45,15 +49,16 @@ class Substitution:
             -upper[::-1, ::-1],
             expand,
         )
-        trial = np.ones((inputs.shape[1], 1))
-        expected = factors.solve(inputs @ trial)
-        if abs(expand @ found.solve(trial) - expected).max() > 1e-6 * abs(expected).max():
-            raise ArithmeticError("The substitution disagrees with SuperLU")
+        expected = factors.solve(inputs @ np.ones((inputs.shape[1], 1), dtype=matrix.dtype))
+        for columns in (1, 2):
+            trial = expand @ found.solve(np.ones((inputs.shape[1], columns)))
+            if abs(trial - expected).max() > 1e-6 * abs(expected).max():
+                raise ArithmeticError("The substitution disagrees with SuperLU")
         return found
 
-    def solve(self, values: Floats) -> Floats:
-        work: Floats = np.ascontiguousarray(self.inputs @ values)
+    def solve(self, values: Array) -> Array:
+        work: Any = np.ascontiguousarray(self.inputs @ values, dtype=self.lower.dtype)
         _add_product(self.lower, work, work)
         work = work[::-1].copy()
         _add_product(self.upper, work, work)
-        return work
+        return work  # type: ignore[no-any-return]

@@ -113,7 +113,7 @@ class Controls:
             *(("compensator", compensator.id) for compensator in self.compensators),
         ]
 
-    @property
+    @cached_property
     def count(self) -> int:
         return len(self.keys)
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Floats, Indices, Sparse
+from app.grid.arrays import Complexes, Floats, Indices, Sparse, of_samples
 from app.grid.feeder.document import Device, Inverter, Load, Zip
 from app.grid.network.circuit import EARTH_NODE
 from app.grid.network.load_law import LawKey, LoadLaw, law_key, zip_polynomial
@@ -56,8 +56,7 @@ class PortPower:
         return PortPower(change(self.constant), linear, square, shaped, self.law)
 
     def take(self, columns: Indices) -> "PortPower":
-        count = self.constant.shape[1]
-        return self._each(lambda part: part[:, columns] if part.shape[1] == count else part)
+        return self._each(lambda part: of_samples(part, columns))
 
     def mean(self) -> "PortPower":
         return self._each(lambda part: part.mean(axis=1, keepdims=True))

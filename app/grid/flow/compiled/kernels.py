@@ -211,6 +211,17 @@ def shifted(matrix: Any, rows: Any, latent: Any, anchor: Any, values: Any) -> No
             store_complex(values, at * values.shape[1] + tile * LANES, real, imaginary)
 
 
+@_kernel("{csr}, uint32[::1], {latent}, {complex}[::1], {real}[:, ::1]")
+def magnitudes(matrix: Any, rows: Any, latent: Any, anchor: Any, sizes: Any) -> None:
+    for tile in range(len(latent)):
+        w = latent[tile]
+        for at, row in enumerate(rows):
+            real, imaginary = _shifted_row(matrix, row, w, anchor)
+            store(
+                sizes, at * sizes.shape[1] + tile * LANES, sqrt(real * real + imaginary * imaginary)
+            )
+
+
 @_kernel("{csr}, {real}[::1], {latent}, {real}[::1]")
 def quadratic(matrix: Any, gradient: Any, latent: Any, values: Any) -> None:
     """Write wᵀ·(gradient + matrix·w) for each sample."""

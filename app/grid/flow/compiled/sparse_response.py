@@ -151,6 +151,12 @@ class SparseResponse:
         kernels.shifted(matrix, rows.astype(np.uint32), latent, anchor, values)
         return values[:, :count]
 
+    def magnitudes(self, latent: Floats, count: int, rows: Indices) -> Floats:
+        matrix, anchor = self._reading
+        sizes = np.empty((len(rows), LANES * len(latent)), dtype=self.real)
+        kernels.magnitudes(matrix, rows.astype(np.uint32), latent, anchor, sizes)
+        return sizes[:, :count]
+
     def more_losses_kw(self, latent: Floats, count: int) -> Floats:
         losses_kw = np.empty(LANES * len(latent), dtype=self.real)
         kernels.quadratic(*self._losses, latent, losses_kw)
