@@ -6,7 +6,7 @@ or time limit. It says what it has in hand, and is watched from outside.
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from app.store.queue.runs import Run
@@ -26,22 +26,23 @@ class Activities:
     folder: Path
 
     def write(self, pid: int, activity: Activity) -> None:
-        draft = self.folder / f"{pid}.draft"
-        draft.write_text(json.dumps(asdict(activity)))
-        draft.replace(self.folder / f"{pid}.json")
+        """The last whole line counts. Replacing the file would have ext4 write it to the disk."""
+        with (self.folder / f"{pid}.jsonl").open("a") as file:
+            file.write(json.dumps(activity, default=vars) + "\n")
 
     def clear(self, pid: int) -> None:
-        for suffix in ("json", "ending"):
+        for suffix in ("jsonl", "ending"):
             (self.folder / f"{pid}.{suffix}").unlink(missing_ok=True)
 
     def of(self, pid: int) -> Activity | None:
         with suppress(FileNotFoundError):
-            fields = json.loads((self.folder / f"{pid}.json").read_text())
-            return Activity(**fields | {"run": Run(**fields["run"])})
+            if lines := (self.folder / f"{pid}.jsonl").read_text().split("\n")[:-1]:
+                fields = json.loads(lines[-1])
+                return Activity(**fields | {"run": Run(**fields["run"])})
         return None
 
     def by_pid(self) -> dict[int, Activity]:
-        pids = (int(path.stem) for path in self.folder.glob("*.json"))
+        pids = (int(path.stem) for path in self.folder.glob("*.jsonl"))
         return {pid: activity for pid in pids if (activity := self.of(pid))}
 
     def note_ending(self, pid: int, how: str) -> None:
