@@ -4,7 +4,7 @@ import gc
 import logging
 import os
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -112,7 +112,11 @@ class Tasks:
             solved.append(self._interval(run, work, k))
             if time.monotonic() - began > 2 * turns.RUN_S:
                 break
-        return self._stored(runs.release, run, solved)
+        # A report takes long enough for the intervals to be worth storing first.
+        if len(solved) < run.total or work.stores_report:
+            return self._stored(runs.release, run, solved)
+        self._finish(run, work, solved)
+        return None
 
     def _interval(self, run: Run, work: JobWork, k: int) -> Solved:
         started, reason, interval = time.monotonic(), run.failure, None
@@ -130,11 +134,17 @@ class Tasks:
         part = self._for_report(run, work, lambda: work.report_part(k, interval))
         return Solved(_packed(interval), work.status(interval), time.monotonic() - started, part)
 
-    def _finish(self, run: Run, work: JobWork) -> None:
-        result: Any = self._chore(run, "sum up the result", work.finish)
+    def _finish(self, run: Run, work: JobWork, unstored: Sequence[Solved] = ()) -> None:
+        """`unstored` is all of the intervals, or none."""
+
+        def sum_up() -> BaseModel:
+            return work.finish([each.body for each in unstored] or work.contents.packed_intervals())
+
+        result: Any = self._chore(run, "sum up the result", sum_up)
         head = pack(result.model_dump_json(exclude={"intervals"}))
         report = self._for_report(run, work, lambda: work.report(result))
-        self._stored(runs.succeed, run, head, result.totals.model_dump(mode="json"), report)
+        totals = result.totals.model_dump(mode="json")
+        self._stored(runs.succeed, run, head, totals, report, unstored)
         self._loaded.forget(run.job_id)
         log_run(run, logging.INFO, "Job succeeded")
 

@@ -2,6 +2,7 @@
 
 import gc
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from importlib import import_module
 
 from pydantic import BaseModel
@@ -39,8 +40,8 @@ class JobWork(ABC):
         return None
 
     @abstractmethod
-    def finish(self) -> BaseModel:
-        """Return the result, which has `totals`. Its `intervals` are ignored, and may be empty."""
+    def finish(self, packed: Iterable[bytes]) -> BaseModel:
+        """Sum up these intervals. The result has `totals`; its own `intervals` are ignored."""
 
     def report_part(self, k: int, interval: BaseModel) -> bytes | None:
         """Return what `report` will need of an interval. The job's contents keep it until then."""

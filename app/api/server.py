@@ -37,10 +37,11 @@ class _Server(uvicorn.Server):
         # What is loaded by now stays, so no collection need stall a request to look through it.
         gc.freeze()
         gc.enable()
+        self._service.waiters.listen()
         self._on_start()
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        self._service.waiters.dismissed = True
+        self._service.waiters.dismiss()
         super().handle_exit(sig, frame)
 
 

@@ -4,11 +4,11 @@ import json
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, overload
 
-from sqlalchemy import func, select
+from sqlalchemy import SQLColumnExpression, bindparam, func, select
 
 from app.forecast.series import Series
 from app.grid.feeder.document import Feeder
@@ -27,6 +27,25 @@ _LONGEST_BATCH = 2000
 _MOST_BYTES_PARSED = 2 * 2**20
 
 
+def _of_job(*columns: SQLColumnExpression[Any]) -> Query:
+    return select(*columns).where(jobs.c.id == bindparam("job"))
+
+
+_DOCUMENTS = {column.name: _of_job(column).join(jobs) for column in job_documents.c}
+_INPUTS = _of_job(jobs.c.tenant, tables.feeders.c.body, job_documents.c.request).select_from(
+    jobs.join(tables.feeders).join(job_documents)
+)
+_SERIES = select(tables.series).join(tables.job_series).filter_by(job_id=bindparam("job"))
+_OWN = intervals.c.job_id == bindparam("job")
+_LARGEST_BYTES = select(func.max(func.length(intervals.c.body))).where(_OWN).scalar_subquery()
+_SIZES = _of_job(jobs.c.total, _LARGEST_BYTES)
+_BATCH = (
+    select(intervals.c.body)
+    .where(_OWN, intervals.c.k >= bindparam("start"), intervals.c.k < bindparam("stop"))
+    .order_by(intervals.c.k)
+)
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Everything that decides a procurement's result."""
@@ -43,7 +62,7 @@ class Inputs:
 class _Spooled:
     """A job's intervals, copied to a temporary file, where they can be read again and again."""
 
-    def __init__(self, bodies: Iterator[bytes]) -> None:
+    def __init__(self, bodies: Iterable[bytes]) -> None:
         self._descriptor, name = tempfile.mkstemp(prefix="voltreserve-")
         os.unlink(name)  # noqa: PTH108
         weakref.finalize(self, os.close, self._descriptor)
@@ -81,6 +100,13 @@ class Intervals(Sequence[Model], Generic[Model]):
         return self._model.model_validate_json(self._packed.json(chosen))
 
 
+def read_intervals(model: type[Model], packed: Iterable[bytes]) -> Sequence[Model]:
+    spooled = _Spooled(packed)
+    on_demand = Intervals(model, spooled)
+    small = len(spooled) * len(spooled.json(0)) <= _MOST_BYTES_PARSED
+    return list(on_demand) if small else on_demand
+
+
 @dataclass(frozen=True)
 class Contents:
     """Each method raises `NotFoundError` once the job is deleted."""
@@ -90,34 +116,29 @@ class Contents:
 
     def packed(self, column: str) -> Any:
         """Return a column of the job's documents, such as `request`, as it is stored."""
-        return self._row(select(job_documents.c[column]).join(jobs))[0]
+        return self._row(_DOCUMENTS[column])[0]
 
     def has(self, column: str) -> bool:
-        return bool(self._row(select(job_documents.c[column].is_not(None)).join(jobs))[0])
+        return bool(self._row(_of_job(job_documents.c[column].is_not(None)).join(jobs))[0])
 
     def request(self, model: type[Model]) -> Model:
         return unpack_as(model, self.packed("request"))
 
     def series(self) -> dict[str, Series]:
         """Return the series that the job's own request names."""
-        query = select(tables.series).join(tables.job_series)
         with self.database.reading() as connection:
-            rows = connection.execute(query.where(tables.job_series.c.job_id == self.job_id)).all()
+            rows = connection.execute(_SERIES, {"job": self.job_id}).all()
         return {row.id: unpack_as(Series, row.body) for row in rows}
 
     def procurement(self) -> "Contents":
         """Return the procurement that this job follows up."""
-        return Contents(self.database, self._row(select(jobs.c.procurement_id))[0])
+        return Contents(self.database, self._row(_of_job(jobs.c.procurement_id))[0])
 
     def inputs(self) -> Inputs:
         """Return a procurement's inputs."""
         # In this order, a deletion between the two reads cannot go unnoticed.
         series = self.series()
-        tenant, feeder, request = self._row(
-            select(jobs.c.tenant, tables.feeders.c.body, job_documents.c.request).select_from(
-                jobs.join(tables.feeders).join(job_documents)
-            )
-        )
+        tenant, feeder, request = self._row(_INPUTS)
         return Inputs(kept_feeder(tenant, feeder), unpack_as(ProcurementRequest, request), series)
 
     def result_head(self) -> Result:
@@ -129,40 +150,32 @@ class Contents:
         return self.result_head().model_copy(update={"intervals": self.intervals(IntervalResult)})
 
     def interval(self, model: type[Model], k: int) -> Model:
-        query = select(intervals.c.body).join(jobs).where(intervals.c.k == k)
+        query = _of_job(intervals.c.body).join(jobs).where(intervals.c.k == k)
         return unpack_as(model, self._row(query).body)
 
     def report_part(self, k: int) -> bytes | None:
-        query = select(intervals.c.report_part).join(jobs).where(intervals.c.k == k)
+        query = _of_job(intervals.c.report_part).join(jobs).where(intervals.c.k == k)
         part: bytes | None = self._row(query).report_part
         return part
 
     def intervals(self, model: type[Model]) -> Sequence[Model]:
-        spooled = _Spooled(self.packed_intervals())
-        on_demand = Intervals(model, spooled)
-        return (
-            list(on_demand)
-            if len(spooled) * len(spooled.json(0)) <= _MOST_BYTES_PARSED
-            else on_demand
-        )
+        return read_intervals(model, self.packed_intervals())
 
     def packed_intervals(self) -> Iterator[bytes]:
-        own = intervals.c.job_id == self.job_id
-        largest = select(func.max(func.length(intervals.c.body))).where(own).scalar_subquery()
-        total, largest_bytes = self._row(select(jobs.c.total, largest))
+        total, largest_bytes = self._row(_SIZES)
         batch = min(max(_BATCH_BYTES // (largest_bytes or 1), 1), _LONGEST_BATCH)
         for start in range(0, total, batch):
             stop = min(start + batch, total)
-            query = select(intervals.c.body).where(own, intervals.c.k.between(start, stop - 1))
+            wanted = {"job": self.job_id, "start": start, "stop": stop}
             with self.database.reading() as connection:
-                bodies = connection.scalars(query.order_by(intervals.c.k)).all()
+                bodies = connection.scalars(_BATCH, wanted).all()
             if len(bodies) < stop - start:
                 raise NotFoundError("job", self.job_id)
             yield from bodies
 
     def _row(self, query: Query) -> Record:
         with self.database.reading() as connection:
-            found = connection.execute(query.where(jobs.c.id == self.job_id)).first()
+            found = connection.execute(query, {"job": self.job_id}).first()
         if found is None:
             raise NotFoundError("job", self.job_id)
         return found

@@ -1,4 +1,7 @@
-"""Connections to SQLite or Postgres, and the few things in which the two differ."""
+"""Connections to SQLite or Postgres, and the few things in which the two differ.
+
+Building a statement takes longer than running it, so those that every job needs are built once.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -55,10 +58,12 @@ class Database:
         return self.engine.connect()
 
     @contextmanager
-    def writing(self) -> Iterator[Connection]:
+    def writing(self, *, durable: bool = True) -> Iterator[Connection]:
+        """Unless `durable`, a crash of Postgres before its next durable commit may undo it."""
         with self._turn, self.engine.connect() as connection:
             on_sqlite = connection.dialect.name == "sqlite"
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if on_sqlite else "BEGIN")
+            on_postgres = "BEGIN" if durable else "BEGIN; SET LOCAL synchronous_commit = off"
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if on_sqlite else on_postgres)
             # On an error the pool rolls the transaction back as it takes the connection in.
             yield connection
             connection.commit()
@@ -67,9 +72,9 @@ class Database:
         self.engine.dispose()
 
 
-def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
+def upsert(dialect: str, table: Table) -> postgresql.Insert | sqlite.Insert:
     """Return an INSERT that takes an ON CONFLICT clause."""
-    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+    return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
 
 
 def storable(connection: Connection, text: str) -> str:
@@ -115,12 +120,13 @@ def _sqlite(path: Path) -> Engine:
 
 
 def _postgres(url: str) -> Engine:
-    from app.store.postgres import Connector
+    from app.store.postgres import Connector, ping_if_in_doubt
 
-    return _engine(
+    engine = _engine(
         "postgresql+psycopg://",
         # A process that is frozen amid a transaction must not keep its locks.
         ["SET idle_in_transaction_session_timeout = '10s'", "SET statement_timeout = '60s'"],
         creator=Connector(url).connect,
-        pool_pre_ping=True,
     )
+    event.listen(engine, "checkout", ping_if_in_doubt)
+    return engine

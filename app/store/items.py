@@ -3,14 +3,17 @@
 import re
 import uuid
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from typing import Any
 
 from sqlalchemy import (
     ColumnElement,
     Connection,
+    Insert,
     Row,
     Select,
     Table,
+    bindparam,
     delete,
     exc,
     false,
@@ -48,6 +51,7 @@ def is_id(column: ColumnElement[str], text: str) -> ColumnElement[bool]:
     return column == text if ID.fullmatch(text) else false()
 
 
+@cache
 def brief(table: Table) -> Query:
     """Select every column but the body."""
     return select(*(column for column in table.c if column.name != "body"))
@@ -55,15 +59,21 @@ def brief(table: Table) -> Query:
 
 def next_position(connection: Connection, tenant: str) -> int:
     """Count one more item for the tenant, whose row stays locked until the transaction ends."""
-    counted = (
-        upsert(connection, tenants)
-        .values(name=tenant, used_s=0.0, last_position=1)
+    counted = connection.execute(_counting(connection.dialect.name), {"name": tenant})
+    position: int = counted.scalar_one()
+    return position
+
+
+@cache
+def _counting(dialect: str) -> Insert:
+    return (
+        upsert(dialect, tenants)
+        .values(used_s=0.0, last_position=1)
         .on_conflict_do_update(
             index_elements=["name"], set_={"last_position": tenants.c.last_position + 1}
         )
+        .returning(tenants.c.last_position)
     )
-    position: int = connection.execute(counted.returning(tenants.c.last_position)).scalar_one()
-    return position
 
 
 def add(database: Database, table: Table, tenant: str, **values: object) -> Record:
@@ -77,14 +87,18 @@ def add(database: Database, table: Table, tenant: str, **values: object) -> Reco
 def find(
     database: Database, table: Table, tenant: str, item_id: str, query: Query | None = None
 ) -> Record:
-    query = select(table) if query is None else query
+    wanted = {"tenant": tenant, "id": item_id if ID.fullmatch(item_id) else None}
     with database.reading() as connection:
-        found = connection.execute(
-            query.where(table.c.tenant == tenant, is_id(table.c.id, item_id))
-        ).first()
+        found = connection.execute(_finding(table, query), wanted).first()
     if found is None:
         raise NotFoundError(_NOUNS[table.name], item_id)
     return found
+
+
+@lru_cache
+def _finding(table: Table, query: Query | None) -> Query:
+    own = table.c.tenant == bindparam("tenant"), table.c.id == bindparam("id")
+    return (select(table) if query is None else query).where(*own)
 
 
 def page(

@@ -1,19 +1,23 @@
 """Jobs as their owners see them: submitted, looked at, cancelled, deleted."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from sqlalchemy import Connection, Table, delete, exc, exists, func, insert, or_, select
+from sqlalchemy import Connection, Table, bindparam, delete, exc, exists, func, insert, or_, select
 
 from app.store import items, tables
 from app.store.database import Database, Now
 from app.store.items import NotFoundError, Query, Record
 from app.store.queue import runs, turns
 from app.store.records import JOBS
-from app.store.tables import PROCUREMENT, UNFINISHED, State, job_labels, jobs
+from app.store.tables import IS_UNFINISHED, PROCUREMENT, State, job_labels, jobs
 
 _EXPIRED_AT_ONCE = 100
+_UNFINISHED_COUNT = select(func.count()).where(jobs.c.tenant == bindparam("tenant"), IS_UNFINISHED)
+_ADDING = insert(jobs).values(created_s=Now())
+_ADDED = JOBS.where(jobs.c.id == bindparam("job"))
 
 
 class QueueFullError(Exception):
@@ -66,11 +70,11 @@ def of_kind(kind: str = PROCUREMENT, procurement_id: str | None = None) -> Query
 
 
 def find(database: Database, address: Address) -> Record:
-    query = of_kind(address.kind, address.procurement_id)
-    try:
-        return items.find(database, jobs, address.tenant, address.id, query)
-    except NotFoundError:
-        raise NotFoundError(address.kind, address.id) from None
+    with suppress(NotFoundError):
+        job = items.find(database, jobs, address.tenant, address.id, JOBS)
+        if job.kind == address.kind and address.procurement_id in (None, job.procurement_id):
+            return job
+    raise NotFoundError(address.kind, address.id)
 
 
 def matching(
@@ -119,15 +123,13 @@ def submit(
             position = items.next_position(connection, tenant)
             if idempotency and (earlier := made_before(connection, tenant, idempotency)):
                 return earlier
-            unfinished = connection.execute(
-                select(func.count()).where(jobs.c.tenant == tenant, jobs.c.state.in_(UNFINISHED))
-            ).scalar_one()
+            unfinished = connection.execute(_UNFINISHED_COUNT, {"tenant": tenant}).scalar_one()
             if unfinished >= max_unfinished:
                 raise QueueFullError
             if not unfinished:
                 turns.join(connection, tenant)
             job_id = _insert(connection, tenant, position, submission, idempotency)
-            return connection.execute(JOBS.where(jobs.c.id == job_id)).one()
+            return connection.execute(_ADDED, {"job": job_id}).one()
     except exc.IntegrityError:
         raise InputGoneError from None
 
@@ -156,7 +158,7 @@ def _insert(
         "idempotency_key": idempotency.key if idempotency else None,
         "fingerprint": idempotency.fingerprint if idempotency else None,
     }
-    connection.execute(insert(jobs).values(created_s=Now()), row)
+    connection.execute(_ADDING, row)
     parts: dict[Table, list[dict[str, object]]] = {
         tables.job_documents: [{"request": submission.request, "warnings": submission.warnings}],
         tables.job_series: [{"series_id": each} for each in submission.series_ids],
@@ -206,6 +208,6 @@ def remove_expired(database: Database, retention_s: float) -> int:
 
 
 def still_unfinished(database: Database, job_ids: Collection[str]) -> set[str]:
-    query = select(jobs.c.id).where(jobs.c.id.in_(job_ids), jobs.c.state.in_(UNFINISHED))
+    query = select(jobs.c.id).where(jobs.c.id.in_(job_ids), IS_UNFINISHED)
     with database.reading() as connection:
         return set(connection.scalars(query))

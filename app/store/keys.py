@@ -5,7 +5,7 @@ import re
 import secrets
 from collections.abc import Sequence
 
-from sqlalchemy import delete, func, insert, or_, select, update
+from sqlalchemy import bindparam, delete, func, insert, or_, select, update
 
 from app.store.database import Database, Now
 from app.store.items import Record
@@ -16,6 +16,7 @@ LOCAL_TENANT = "local"
 SIGN_IN_S = 12 * 3600
 
 _VALID = api_keys.c.revoked_s.is_(None)
+_KEY = select(api_keys).where(api_keys.c.digest == bindparam("digest"), _VALID)
 
 
 def _digest(secret: str) -> str:
@@ -61,9 +62,8 @@ def has_keys(database: Database) -> bool:
 
 def find_key(database: Database, key: str) -> Record | None:
     """Return a key's row, if it is valid."""
-    query = select(api_keys).where(api_keys.c.digest == _digest(key), _VALID)
     with database.reading() as connection:
-        return connection.execute(query).first()
+        return connection.execute(_KEY, {"digest": _digest(key)}).first()
 
 
 def sign_in(database: Database, key: str) -> str | None:

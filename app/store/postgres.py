@@ -6,8 +6,10 @@ tried: only a server that does not answer that either is given up.
 """
 
 import re
+import select
 import time
 from contextlib import suppress
+from math import inf
 from typing import Any
 
 import psycopg
@@ -30,6 +32,8 @@ _DEFAULTS = {
 _SILENCE_S = 2.0
 # Callers that have queued behind a frozen server are refused at once, for this long.
 _REFUSAL_S = 1.0
+# A connection on which the server has answered this lately is used without a ping.
+_TRUSTED_S = 1.0
 _SEVERAL_HOSTS = re.compile(r"[^/]*//(.*@)?[^/?@]*,[^/?@]*([/?][^@]*)?")
 _FROZEN = "the server has stopped answering"
 
@@ -61,6 +65,7 @@ class Connector:
 
 class _Connection(psycopg.Connection[Any]):
     connector: Connector
+    answered_s = -inf
 
     def wait(self, gen: PQGen[Any], *arguments: Any, **options: Any) -> Any:
         return super().wait(self._watched(gen), *arguments, **options)
@@ -79,7 +84,20 @@ class _Connection(psycopg.Connection[Any]):
                     heard_s = time.monotonic()
                 wanted = exchange.send(ready)
         except StopIteration as end:
+            self.answered_s = time.monotonic()
             return end.value
+
+
+def ping_if_in_doubt(connection: _Connection, *_: object) -> None:
+    """Have the pool replace its connections if this one is dead, as after a restart."""
+    # A server that hangs up makes the socket readable. Only one that vanishes does not.
+    hung_up = select.poll()
+    try:
+        hung_up.register(connection.fileno(), select.POLLIN)
+        if hung_up.poll(0) or time.monotonic() - connection.answered_s > _TRUSTED_S:
+            connection.execute(";", prepare=False).close()
+    except psycopg.OperationalError as error:
+        raise exc.InvalidatePoolError from error
 
 
 def _parameters(url: str) -> dict[str, Any]:

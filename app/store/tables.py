@@ -19,6 +19,7 @@ from sqlalchemy import (
     Text,
     UniqueConstraint,
     false,
+    literal_column,
 )
 
 # The newest migration. Knowing it here spares the API from loading Alembic.
@@ -151,6 +152,9 @@ jobs = Table(
     Index(None, "state", "tenant"),
     sqlite_autoincrement=True,
 )
+
+# Written out, since a list of parameters is expanded anew each time that a statement is run.
+IS_UNFINISHED = jobs.c.state.in_([literal_column(f"'{state}'") for state in UNFINISHED])
 
 # Apart from `jobs`, so that counting progress never rewrites a large row.
 job_documents = Table(

@@ -5,7 +5,7 @@ import json
 import secrets
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from app.store.database import Database, Now, upsert
 from app.store.items import Record, new_id
@@ -14,6 +14,11 @@ from app.store.records import JOBS, job_of
 from app.store.tables import deliveries, jobs, webhooks
 
 SECRET_PREFIX = "whsec_"
+_HOOK = (
+    select(webhooks.c.tenant)
+    .filter_by(tenant=bindparam("tenant"))
+    .with_for_update(read=True, key_share=True)
+)
 
 
 def set_webhook(database: Database, tenant: str, url: str) -> str:
@@ -22,7 +27,7 @@ def set_webhook(database: Database, tenant: str, url: str) -> str:
     values = {"url": url, "secret": secret, "created_s": Now()}
     with database.writing() as connection:
         connection.execute(
-            upsert(connection, webhooks)
+            upsert(connection.dialect.name, webhooks)
             .values(tenant=tenant, **values)
             .on_conflict_do_update(index_elements=["tenant"], set_=values)
         )
@@ -46,8 +51,7 @@ def remove_webhook(database: Database, tenant: str) -> bool:
 
 def owe_call(connection: Connection, job_id: str, tenant: str) -> None:
     """Note that a job has ended, in the transaction that ends it."""
-    hook = select(webhooks.c.tenant).filter_by(tenant=tenant)
-    if connection.scalar(hook.with_for_update(read=True, key_share=True)) is None:
+    if connection.scalar(_HOOK, {"tenant": tenant}) is None:
         return
     job = job_of(connection.execute(JOBS.where(jobs.c.id == job_id)).one()).model_dump(mode="json")
     event = {"type": f"{job['kind']}.{job['state']}", "timestamp": job["finished_at"], "data": job}

@@ -96,6 +96,7 @@ def test_a_superseded_attempt_cannot_write(database, broker):
         lambda: runs.require_plan(database, stale),
         lambda: runs.store_plan(database, stale, b""),
         lambda: runs.succeed(database, stale, b"", {}),
+        lambda: runs.succeed(database, stale, b"", {}, None, solved(stale)),
         lambda: runs.fail(database, stale, "late"),
         lambda: runs.fail_interval(database, stale, 0, "late"),
         lambda: runs.lose(database, stale, "late", 1),
@@ -104,6 +105,18 @@ def test_a_superseded_attempt_cannot_write(database, broker):
             write()
     finish(database, current)
     assert find(database, job_id).done == 1
+
+
+def test_a_run_that_is_the_whole_job_stores_and_ends_it_at_once(database, broker):
+    job_id = queue(database, 1)
+    run = broker.claim()
+    runs.succeed(database, run, b"head", {"cost": 2}, None, solved(run, interval_s=0.25))
+    job, counters = find(database, job_id), read_statistics(database, LEASE_S).counters
+    assert (job.state, job.done, job.totals) == ("succeeded", 1, {"cost": 2})
+    assert list(Contents(database, job_id).packed_intervals()) == [b"0"]
+    names = "jobs.succeeded", "intervals.solved", "solves_within.0.3"
+    assert counters == dict.fromkeys(names, 1) | {"solve_s": 0.25}
+    assert broker.claim() is None
 
 
 def test_a_message_that_comes_twice_is_one_run_and_a_lost_answer_is_no_loss(database):

@@ -1,7 +1,7 @@
 """A procurement: the engine, an interval at a time."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from importlib.resources import files
 
@@ -17,7 +17,7 @@ from app.procurement.result import IntervalResult, Result
 from app.procurement.totals import assemble, versions
 from app.report.page import CONTENT_SECURITY_POLICY, report_chunks
 from app.report.voltages import VoltageReader
-from app.store.contents import Contents
+from app.store.contents import Contents, read_intervals
 from app.store.packing import pack, unpack
 from app.store.queue.runs import Report
 from workers.work import JobWork
@@ -58,8 +58,8 @@ class Work(JobWork):
     def give_up(self, k: int, reason: str) -> IntervalResult:
         return self._engine.failed(k, reason, self._plan)
 
-    def finish(self) -> Result:
-        intervals = self.contents.intervals(IntervalResult)
+    def finish(self, packed: Iterable[bytes]) -> Result:
+        intervals = read_intervals(IntervalResult, packed)
         result = assemble(self._inputs.feeder, self._inputs.request, intervals, self._plan)
         result.warnings = list(dict.fromkeys([*self.contents.packed("warnings"), *result.warnings]))
         return result

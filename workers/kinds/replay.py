@@ -1,11 +1,13 @@
 """A replay: a procurement's intervals, each run against what happened."""
 
+from collections.abc import Iterable
+
 from app.procurement.result import IntervalResult
 from app.replay.replayer import Replayer
 from app.replay.request import ReplayRequest
 from app.replay.result import ReplayedInterval, ReplayResult
 from app.replay.totals import conclude
-from app.store.contents import Contents
+from app.store.contents import Contents, read_intervals
 from workers.work import JobWork
 
 
@@ -22,6 +24,6 @@ class Work(JobWork):
     def solve(self, k: int) -> ReplayedInterval:
         return self._replayer.replay(k, self._procurement.interval(IntervalResult, k))
 
-    def finish(self) -> ReplayResult:
-        intervals = list(self.contents.intervals(ReplayedInterval))
+    def finish(self, packed: Iterable[bytes]) -> ReplayResult:
+        intervals = list(read_intervals(ReplayedInterval, packed))
         return conclude(self._horizon, intervals, self.contents.packed("warnings"))

@@ -1,11 +1,13 @@
 """A settlement: a procurement's awards against the meters, an interval at a time."""
 
+from collections.abc import Iterable
+
 from app.procurement.result import IntervalResult
 from app.settlement.request import SettlementRequest
 from app.settlement.result import SettledInterval, SettlementResult
 from app.settlement.settler import Settler
 from app.settlement.totals import conclude
-from app.store.contents import Contents
+from app.store.contents import Contents, read_intervals
 from workers.work import JobWork
 
 
@@ -20,6 +22,6 @@ class Work(JobWork):
     def solve(self, k: int) -> SettledInterval:
         return self._settler.settle(k, self._procured[k])
 
-    def finish(self) -> SettlementResult:
-        intervals = self.contents.intervals(SettledInterval)
+    def finish(self, packed: Iterable[bytes]) -> SettlementResult:
+        intervals = read_intervals(SettledInterval, packed)
         return conclude(self._feeder, intervals, self.contents.packed("warnings"))

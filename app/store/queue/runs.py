@@ -8,15 +8,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Literal
 
-from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from app.store import webhooks
+from app.store import endings, webhooks
 from app.store.database import Database, Now, storable
 from app.store.items import Record
 from app.store.queue import statistics
-from app.store.tables import UNFINISHED, State, intervals, job_documents, jobs, runs, tenants
+from app.store.tables import IS_UNFINISHED, State, intervals, job_documents, jobs, runs, tenants
 
 Stage = Literal["plan", "solve", "finish"]
 QUEUES: dict[Stage, str] = {
@@ -29,6 +30,37 @@ WAITING = runs.c.leased_until_s.is_(None)
 _JOB = jobs.c[
     "id", "tenant", "kind", "state", "done", "total", "time_limit_s", "interval_s", "weight"
 ]
+# An UPDATE also sets the columns that its parameters name.
+_ITSELF = jobs.c.id == bindparam("job")
+_LOCKING = select(*_JOB).where(_ITSELF).with_for_update(key_share=True)
+_PROGRESSING = update(jobs).where(_ITSELF)
+_STARTING = _PROGRESSING.values(state="running", started_s=Now())
+_ENDING = _PROGRESSING.where(IS_UNFINISHED).values(finished_s=Now()).returning(jobs.c.tenant)
+_DOCUMENTING = update(job_documents).filter_by(job_id=bindparam("job"))
+_DROPPING_RUNS = delete(runs).filter_by(job_id=bindparam("job"))
+_DROPPING_PARTS = (
+    update(intervals)
+    .where(intervals.c.job_id == bindparam("job"), intervals.c.report_part.is_not(None))
+    .values(report_part=None)
+)
+_ADDING = insert(runs).returning(runs.c.number)
+_LEASE = {"leased_until_s": Now() + bindparam("lease_s")}
+_TAKING = (
+    update(runs)
+    .where(runs.c.job_id == bindparam("job"), runs.c.number == bindparam("run"))
+    .where(WAITING | (runs.c.holder == bindparam("taker")))
+    .values(attempt=runs.c.attempt + 1, sent_s=None, holder=bindparam("taker"))
+    .values(claimed_s=Now(), **_LEASE)
+    .returning(runs)
+)
+_HELD = (runs.c.number == bindparam("run")) & (runs.c.attempt == bindparam("held_as")) & ~WAITING
+_RENEWING = update(runs).where(_HELD).values(**_LEASE)
+_REMOVING = delete(runs).where(_HELD).returning(Now() - runs.c.claimed_s)
+_CHARGING = (
+    update(tenants)
+    .where(tenants.c.name == bindparam("tenant"))
+    .values(used_s=tenants.c.used_s + bindparam("held_s"), worked_s=Now())
+)
 
 
 class RunLostError(Exception):
@@ -86,38 +118,30 @@ def enqueue(
         return None
     queue = QUEUES["plan" if start == PLAN_STEP else "solve"]
     row = {"job_id": job_id, "queue": queue, "start": start, "stop": stop, "attempt": 0}
-    added = connection.execute(insert(runs).returning(runs.c.number), {"losses": 0} | row | values)
+    added = connection.execute(_ADDING, {"losses": 0} | row | values)
     return int(added.scalar_one())
 
 
 def lock(connection: Connection, job_id: str) -> Record | None:
-    query = select(*_JOB).where(jobs.c.id == job_id).with_for_update(key_share=True)
-    return connection.execute(query).first()
+    return connection.execute(_LOCKING, {"job": job_id}).first()
 
 
 def claim(database: Database, job_id: str, number: int, holder: str, lease_s: float) -> Run | None:
     """Take a run that waits. The same `holder` may ask again, if the answer was lost."""
-    taking = (
-        update(runs)
-        .where(runs.c.job_id == job_id, runs.c.number == number)
-        .where(WAITING | (runs.c.holder == holder))
-        .values(attempt=runs.c.attempt + 1, sent_s=None, holder=holder)
-        .values(claimed_s=Now(), leased_until_s=Now() + lease_s)
-    )
+    wanted = {"job": job_id, "run": number, "taker": holder, "lease_s": lease_s}
     with database.writing() as connection:
         job = lock(connection, job_id)
-        if job is None or (row := connection.execute(taking.returning(runs)).first()) is None:
+        if job is None or (row := connection.execute(_TAKING, wanted).first()) is None:
             return None
         if job.state == "queued":
-            _update_job(connection, job_id, state="running", started_s=Now())
+            connection.execute(_STARTING, {"job": job_id})
         return _as_run(row, job)
 
 
 def renew(database: Database, run: Run, lease_s: float) -> bool:
     """Return whether the run is still this attempt's."""
-    renewal = update(runs).where(_is_held(run)).values(leased_until_s=Now() + lease_s)
     with database.writing() as connection:
-        return bool(connection.execute(renewal).rowcount)
+        return bool(connection.execute(_RENEWING, _held(run) | {"lease_s": lease_s}).rowcount)
 
 
 def release(database: Database, run: Run, solved: Sequence[Solved]) -> int | None:
@@ -125,7 +149,15 @@ def release(database: Database, run: Run, solved: Sequence[Solved]) -> int | Non
     with _ending(database, run) as (connection, job):
         rest = run.start + len(solved)
         enqueue(connection, job.id, rest, run.stop, losses=run.losses, failure=run.failure)
-        return _store(connection, job, run, solved) if solved else None
+        if not solved:
+            return None
+        progress = _store(connection, job, run, solved)
+        _update_job(connection, job.id, **progress)
+        last = progress["done"] == job.total
+        finishing = enqueue(connection, job.id, job.total, job.total + 1) if last else None
+        if counts := _counts(solved):
+            statistics.count(connection, counts)
+        return finishing
 
 
 def require_plan(database: Database, run: Run) -> None:
@@ -139,7 +171,7 @@ def require_plan(database: Database, run: Run) -> None:
 
 def store_plan(database: Database, run: Run, plan: bytes) -> None:
     with _ending(database, run) as (connection, job):
-        connection.execute(update(job_documents).filter_by(job_id=job.id).values(plan=plan))
+        connection.execute(_DOCUMENTING, {"job": job.id, "plan": plan})
         enqueue(connection, job.id, 0, job.total)
 
 
@@ -149,14 +181,15 @@ def succeed(
     head: bytes,
     totals: Mapping[str, object],
     report: Report | None = None,
+    solved: Sequence[Solved] = (),
 ) -> None:
+    """`solved` is for a run that is the whole job, and so needs no other to sum it up."""
     page = {"report": report.body, "report_policy": report.policy} if report else {}
     with _ending(database, run) as (connection, job):
-        documents = update(job_documents).filter_by(job_id=job.id)
-        connection.execute(documents.values(result_head=head, **page))
-        parts = update(intervals).filter_by(job_id=job.id).values(report_part=None)
-        connection.execute(parts.where(intervals.c.report_part.is_not(None)))
-        end(connection, job.id, "succeeded", totals=totals)
+        connection.execute(_DOCUMENTING, {"job": job.id, "result_head": head, **page})
+        progress = _store(connection, job, run, solved) if solved else {}
+        connection.execute(_DROPPING_PARTS, {"job": job.id})
+        end(connection, job.id, "succeeded", _counts(solved), totals=totals, **progress)
 
 
 def fail(database: Database, run: Run, reason: str) -> None:
@@ -195,20 +228,22 @@ def take_back(database: Database, max_attempts: int, expired_by_s: float) -> lis
     return lost
 
 
-def end(connection: Connection, job_id: str, state: State, **values: object) -> None:
+def end(
+    connection: Connection,
+    job_id: str,
+    state: State,
+    counts: Mapping[str, float] | None = None,
+    **values: object,
+) -> None:
     """Move an unfinished job to a final state, which it never leaves."""
-    tenant = connection.scalar(
-        update(jobs)
-        .where(jobs.c.id == job_id, jobs.c.state.in_(UNFINISHED))
-        .values(state=state, finished_s=Now(), **values)
-        .returning(jobs.c.tenant)
-    )
+    tenant = connection.scalar(_ENDING, {"job": job_id, "state": state, **values})
     if tenant is not None:
-        connection.execute(delete(runs).where(runs.c.job_id == job_id))
+        connection.execute(_DROPPING_RUNS, {"job": job_id})
         if state != "succeeded":
             connection.execute(delete(intervals).where(intervals.c.job_id == job_id))
         webhooks.owe_call(connection, job_id, tenant)
-        statistics.count(connection, {f"jobs.{state}": 1})
+        endings.announce(connection, job_id)
+        statistics.count(connection, {**(counts or {}), f"jobs.{state}": 1})
 
 
 def _as_run(row: Record, job: Record) -> Run:
@@ -216,31 +251,29 @@ def _as_run(row: Record, job: Record) -> Run:
     return Run(**{name: known[name] for name in Run.__annotations__})
 
 
-def _is_held(run: Run) -> ColumnElement[bool]:
-    return (runs.c.number == run.number) & (runs.c.attempt == run.attempt) & ~WAITING
+def _held(run: Run) -> dict[str, float]:
+    return {"run": run.number, "held_as": run.attempt}
 
 
 @contextmanager
 def _ending(database: Database, run: Run) -> Iterator[tuple[Connection, Record]]:
     """Open a transaction that removes the run and charges its tenant, if it is still held."""
-    removal = delete(runs).where(_is_held(run)).returning(Now() - runs.c.claimed_s)
     with database.writing() as connection:
         job = lock(connection, run.job_id)
-        if job is None or (held_s := connection.scalar(removal)) is None:
+        if job is None or (held_s := connection.scalar(_REMOVING, _held(run))) is None:
             raise RunLostError
-        connection.execute(
-            update(tenants)
-            .where(tenants.c.name == job.tenant)
-            .values(used_s=tenants.c.used_s + held_s, worked_s=Now())
-        )
+        connection.execute(_CHARGING, {"tenant": job.tenant, "held_s": held_s})
         yield connection, job
 
 
 def _update_job(connection: Connection, job_id: str, **values: object) -> None:
-    connection.execute(update(jobs).where(jobs.c.id == job_id).values(**values))
+    connection.execute(_PROGRESSING, {"job": job_id, **values})
 
 
-def _store(connection: Connection, job: Record, run: Run, solved: Sequence[Solved]) -> int | None:
+def _store(
+    connection: Connection, job: Record, run: Run, solved: Sequence[Solved]
+) -> dict[str, float]:
+    """Return what the job's row is to say of its progress."""
     connection.execute(
         insert(intervals),
         [
@@ -248,14 +281,14 @@ def _store(connection: Connection, job: Record, run: Run, solved: Sequence[Solve
             for k, each in enumerate(solved, run.start)
         ],
     )
-    done, solve_s = job.done + len(solved), sum(each.duration_s for each in solved)
-    _update_job(connection, job.id, done=done, interval_s=solve_s / len(solved))
-    finishing = enqueue(connection, job.id, done, done + 1) if done == job.total else None
-    if counted := [each for each in solved if each.status]:
-        counts = Counter(f"intervals.{each.status}" for each in counted)
-        counts.update(statistics.bucket(each.duration_s) for each in counted)
-        statistics.count(connection, {**counts, "solve_s": solve_s})
-    return finishing
+    return {"done": job.done + len(solved), "interval_s": fmean(each.duration_s for each in solved)}
+
+
+def _counts(solved: Sequence[Solved]) -> dict[str, float]:
+    counted = [each for each in solved if each.status]
+    counts = Counter(f"intervals.{each.status}" for each in counted)
+    counts.update(statistics.bucket(each.duration_s) for each in counted)
+    return {**counts, "solve_s": sum(each.duration_s for each in solved)} if counted else {}
 
 
 def _lose(connection: Connection, run: Run, reason: str, max_attempts: int) -> None:

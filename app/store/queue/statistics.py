@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from math import inf
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, Insert, func, select
 
 from app.store.database import Database, Now, upsert
-from app.store.tables import UNFINISHED, counters, deliveries, jobs, runs, tenants, workers
+from app.store.tables import IS_UNFINISHED, counters, deliveries, jobs, runs, tenants, workers
 
 SOLVE_BUCKETS_S = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, inf)
 
@@ -31,12 +32,15 @@ def bucket(duration_s: float) -> str:
 
 def count(connection: Connection, increments: Mapping[str, float]) -> None:
     """Add to counters. Call it once, and last, in a transaction: then it cannot deadlock."""
-    statement = upsert(connection, counters)
-    connection.execute(
-        statement.on_conflict_do_update(
-            index_elements=["name"], set_={"value": counters.c.value + statement.excluded.value}
-        ),
-        [{"name": name, "value": increments[name]} for name in sorted(increments)],
+    rows = [{"name": name, "value": increments[name]} for name in sorted(increments)]
+    connection.execute(_adding(connection.dialect.name), rows)
+
+
+@cache
+def _adding(dialect: str) -> Insert:
+    statement = upsert(dialect, counters)
+    return statement.on_conflict_do_update(
+        index_elements=["name"], set_={"value": counters.c.value + statement.excluded.value}
     )
 
 
@@ -48,7 +52,7 @@ def read_statistics(database: Database, lease_s: float) -> Statistics:
             func.sum(jobs.c.total - jobs.c.done).label("intervals"),
             (Now() - func.min(jobs.c.created_s)).label("age_s"),
         )
-        .where(jobs.c.state.in_(UNFINISHED))
+        .where(IS_UNFINISHED)
         .group_by(jobs.c.state)
     )
     live = workers.c.alive_until_s > Now()

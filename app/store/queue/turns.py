@@ -8,12 +8,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from math import ceil, inf
 
-from sqlalchemy import Connection, func, select, update
+from sqlalchemy import Connection, bindparam, func, select, update
 
 from app.store.database import Database, Now
-from app.store.items import Query, Record
+from app.store.items import Record
 from app.store.queue.runs import QUEUES, WAITING, Stage, enqueue, lock, stage_of
-from app.store.tables import UNFINISHED, jobs, runs, tenants, workers
+from app.store.tables import IS_UNFINISHED, jobs, runs, tenants, workers
 
 # A run should last about this long: long enough to hide its own cost, and short enough that
 # another job soon gets its turn.
@@ -46,6 +46,29 @@ _STANDINGS = (
     .select_from(runs.join(jobs).join(tenants, tenants.c.name == jobs.c.tenant))
     .group_by(jobs.c.tenant, runs.c.queue, tenants.c.used_s)
 )
+_OTHERS = tenants.alias()
+_BUSY = _OTHERS.c.name.in_(select(jobs.c.tenant).where(IS_UNFINISHED))
+_LEVEL_S = func.coalesce(
+    select(func.min(_OTHERS.c.used_s)).where(_BUSY).scalar_subquery(),
+    select(func.max(_OTHERS.c.used_s)).scalar_subquery(),
+)
+_LEVELLING = (
+    update(tenants)
+    .where(tenants.c.name == bindparam("tenant"), tenants.c.used_s < _LEVEL_S)
+    .values(used_s=_LEVEL_S)
+)
+_TENANTS_JOBS = select(jobs.c.id).join(runs).where(jobs.c.tenant == bindparam("tenant"))
+_NEXT_JOBS = (
+    _TENANTS_JOBS.where(runs.c.queue == bindparam("queue"), _UNSENT)
+    .order_by(_SIZE, jobs.c.number)
+    .limit(bindparam("room"))
+)
+_NEXT_RUN = (
+    select(runs).where(runs.c.job_id == bindparam("job"), _UNSENT).order_by(runs.c.start).limit(1)
+)
+_MARKING = (
+    update(runs).filter_by(number=bindparam("run")).values(sent_s=Now()).returning(runs.c.sent_s)
+)
 
 
 @dataclass(frozen=True)
@@ -58,17 +81,7 @@ class Message:
 
 def join(connection: Connection, tenant: str) -> None:
     """Bring a tenant that had no work level with the others: idle time earns no credit."""
-    busy = select(jobs.c.tenant).where(jobs.c.state.in_(UNFINISHED))
-    others = tenants.alias()
-    level_s = func.coalesce(
-        select(func.min(others.c.used_s)).where(others.c.name.in_(busy)).scalar_subquery(),
-        select(func.max(others.c.used_s)).scalar_subquery(),
-    )
-    connection.execute(
-        update(tenants)
-        .where(tenants.c.name == tenant, tenants.c.used_s < level_s)
-        .values(used_s=level_s)
-    )
+    connection.execute(_LEVELLING, {"tenant": tenant})
 
 
 def next_messages(database: Database) -> list[Message]:
@@ -103,13 +116,15 @@ def admit(database: Database, message: Message, queues: Collection[str]) -> bool
 def _in_turn(
     connection: Connection, standings: Sequence[Record], job_id: str, queues: Collection[str]
 ) -> bool:
-    own = select(jobs.c.tenant, _SIZE).where(jobs.c.id == job_id)
-    if sum(row.waiting for row in standings) <= 1 or not (job := connection.execute(own).first()):
+    if sum(row.waiting for row in standings) <= 1:
+        return True
+    job = connection.execute(select(jobs.c.tenant, _SIZE).where(jobs.c.id == job_id)).first()
+    if job is None:
         return True
     tenant, size = job
-    smaller = _jobs_of(tenant, queues).where(WAITING, size > _SIZE * _OVERTAKING)
+    smaller = _TENANTS_JOBS.where(runs.c.queue.in_(queues), WAITING, size > _SIZE * _OVERTAKING)
     due = any(row.tenant == tenant for row in _not_ahead(standings, queues))
-    return due and connection.scalar(smaller.limit(1)) is None
+    return due and connection.scalar(smaller.limit(1), {"tenant": tenant}) is None
 
 
 def sent_long_ago(database: Database) -> dict[str, int]:
@@ -137,18 +152,15 @@ def _not_ahead(standings: Sequence[Record], queues: Collection[str]) -> list[Rec
     return [row for row in waiting if used_s[row.tenant] <= least_s + RUN_S]
 
 
-def _jobs_of(tenant: str, queues: Collection[str]) -> Query:
-    return select(jobs.c.id).join(runs).where(jobs.c.tenant == tenant, runs.c.queue.in_(queues))
-
-
 def _mark_for_tenant(database: Database, standing: Record, room: int) -> list[Message]:
-    first = _jobs_of(standing.tenant, [standing.queue]).where(_UNSENT)
+    wanted = {"tenant": standing.tenant, "queue": standing.queue, "room": room}
     with database.reading() as connection:
-        job_ids = connection.scalars(first.order_by(_SIZE, jobs.c.number).limit(room)).all()
+        job_ids = connection.scalars(_NEXT_JOBS, wanted).all()
     messages: list[Message] = []
     for job_id in dict.fromkeys(job_ids):
         if len(messages) < room:
-            with database.writing() as connection:
+            # If it is undone the runs are sent again, and a claim makes it durable with itself.
+            with database.writing(durable=False) as connection:
                 if job := lock(connection, job_id):
                     messages += _mark(connection, job, room - len(messages), standing.solvers)
     return messages
@@ -156,13 +168,11 @@ def _mark_for_tenant(database: Database, standing: Record, room: int) -> list[Me
 
 def _mark(connection: Connection, job: Record, room: int, solvers: int) -> list[Message]:
     """Cut up to `room` runs off the front of the job's unsent steps."""
-    unsent = select(runs).where(runs.c.job_id == job.id, _UNSENT).order_by(runs.c.start)
     messages: list[Message] = []
-    while len(messages) < room and (row := connection.execute(unsent.limit(1)).first()):
+    while len(messages) < room and (row := connection.execute(_NEXT_RUN, {"job": job.id}).first()):
         # Steps that were lost with a worker go singly, so that the blame falls on the right one.
         stop = min(row.start + (1 if row.losses else _run_length(job, solvers)), row.stop)
-        marking = update(runs).filter_by(number=row.number).values(stop=stop, sent_s=Now())
-        sent_s = connection.execute(marking.returning(runs.c.sent_s)).scalar_one()
+        sent_s = connection.execute(_MARKING, {"run": row.number, "stop": stop}).scalar_one()
         enqueue(connection, job.id, stop, row.stop, losses=row.losses)
         messages.append(Message(stage_of(row.start, job.total), job.id, row.number, sent_s))
         if stop == job.total:

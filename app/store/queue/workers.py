@@ -13,7 +13,7 @@ def report_alive(database: Database, worker_id: str, solvers: int, for_s: float)
     values = {"host": socket.gethostname(), "solvers": solvers, "alive_until_s": Now() + for_s}
     with database.writing() as connection:
         until_s: float = connection.execute(
-            upsert(connection, workers)
+            upsert(connection.dialect.name, workers)
             .values(id=worker_id, **values)
             .on_conflict_do_update(index_elements=["id"], set_=values)
             .returning(workers.c.alive_until_s)
