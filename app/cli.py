@@ -1,10 +1,12 @@
 """The `voltreserve` command. Each subcommand is imported only when it is run."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from app.setup_error import SetupError
 
@@ -142,11 +144,20 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
+def _command(name: str) -> ModuleType:
+    # Loading makes little garbage, and looking for it takes a tenth longer.
+    gc.disable()
+    try:
+        return import_module(f"app.commands.{name}")
+    finally:
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if argv is None else argv
     try:
         args = _parser(arguments).parse_args(arguments)
-        status: int = import_module(f"app.commands.{args.command}").run(args)
+        status: int = _command(args.command).run(args)
     except SetupError as error:
         print(f"voltreserve: {error}", file=sys.stderr)
         return BAD_SETUP

@@ -29,9 +29,9 @@ _MOST_DEFAULT_WORKERS = 4
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = settings_for(args, needs_broker=True)
-    # Until the server runs. Loading makes little garbage, and looking for it takes a tenth longer.
+    # Until the server runs, since there is more to load.
     gc.disable()
+    settings = settings_for(args, needs_broker=True)
     configure_logging(settings.logged_from)
     os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

@@ -6,16 +6,19 @@ Building a statement takes longer than running it, so those that every job needs
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, exc
-from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from app.logs import without_secrets
 from app.settings import Settings
+
+if TYPE_CHECKING:
+    from sqlalchemy.dialects import postgresql, sqlite
 
 SQLITE_FILE = "voltreserve.sqlite3"
 # A server that is down, full or read-only after a failover, or a schema that is not migrated.
@@ -72,9 +75,10 @@ class Database:
         self.engine.dispose()
 
 
-def upsert(dialect: str, table: Table) -> postgresql.Insert | sqlite.Insert:
-    """Return an INSERT that takes an ON CONFLICT clause."""
-    return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
+def upsert(dialect: str, table: Table) -> "postgresql.Insert | sqlite.Insert":
+    """Return an INSERT that takes an ON CONFLICT clause. Only the dialect in use is loaded."""
+    statement: postgresql.Insert = import_module(f"sqlalchemy.dialects.{dialect}").insert(table)
+    return statement
 
 
 def storable(connection: Connection, text: str) -> str:

@@ -13,6 +13,7 @@ from app.store.tables import SCHEMA_REVISION
 if TYPE_CHECKING:
     from alembic.config import Config
 
+_FOLDER = Path(migrations.__file__).parent
 _MIGRATION_LOCK = 0x566F6C74
 
 
@@ -28,8 +29,7 @@ def alembic_config(connection: Connection) -> "Config":
     from alembic.config import Config
 
     config = Config(attributes={"connection": connection})
-    folder = str(Path(migrations.__file__).parent)
-    config.set_main_option("script_location", folder.replace("%", "%%"))
+    config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
     return config
 
 
@@ -37,6 +37,21 @@ def migrate(database: Database) -> bool:
     """Apply what is missing, in one transaction. Return whether anything was."""
     if schema_revision(database) == SCHEMA_REVISION:
         return False
+    if database.engine.dialect.name == "sqlite":
+        _fill_if_empty(database)
+    if schema_revision(database) != SCHEMA_REVISION:
+        _upgrade(database)
+    return True
+
+
+def _fill_if_empty(database: Database) -> None:
+    with database.writing() as connection:
+        if not inspect(connection).get_table_names():
+            for statement in (_FOLDER / "new_sqlite.sql").read_text().split(";\n")[:-1]:
+                connection.exec_driver_sql(statement)
+
+
+def _upgrade(database: Database) -> None:
     from alembic import command, util
 
     with database.writing() as connection:
@@ -51,4 +66,3 @@ def migrate(database: Database) -> bool:
             raise SetupError(
                 f"The database was written by a newer VoltReserve, or another program: {error}"
             ) from None
-    return True

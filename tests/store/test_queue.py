@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from alembic import command
 from alembic.script import ScriptDirectory
-from sqlalchemy import exc, select, text, update
+from sqlalchemy import create_engine, exc, select, text, update
 
 from app.setup_error import SetupError
 from app.store import items, jobs, schema, tables
@@ -46,6 +46,19 @@ def test_migrations_run_up_from_empty_and_leave_no_drift(empty_database):
         command.check(config)
     head = ScriptDirectory.from_config(config).get_current_head()
     assert schema.schema_revision(empty_database) == head == tables.SCHEMA_REVISION
+
+
+@pytest.mark.parametrize("empty_database", ["sqlite"], indirect=True)
+def test_a_new_sqlite_database_is_what_every_migration_in_turn_makes(database):
+    def dump(connection):
+        lines = connection.connection.driver_connection.iterdump()
+        return [" ".join(line.split()) for line in lines if "sqlite_sequence" not in line]
+
+    engine = create_engine("sqlite://")
+    with engine.begin() as migrated, database.reading() as new:
+        command.upgrade(schema.alembic_config(migrated), "head")
+        assert dump(new) == dump(migrated)
+    engine.dispose()
 
 
 def test_a_newer_schema_is_left_alone(database):
