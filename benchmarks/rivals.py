@@ -132,7 +132,7 @@ def _our_flows(feeder, sun_kw):
         power = network.ports.power(by_row, loads.real, loads.imag)
         anchored = batch.about(Case(power.mean(), np.ones((1, 1))))
         for solved in anchored.solve(Case(power, np.ones((1, 1))), TOLERANCE_PU):
-            v_pu[:, as_run(solved.columns)] = solved.magnitudes(np.arange(len(v_pu)))
+            v_pu[:, as_run(solved.columns)] = abs(solved.values(None))
         return v_pu.T
 
     return run

@@ -116,13 +116,6 @@ class Envelope:
     def excess_at(self, state: Complexes) -> Floats:
         return self.excess(self.readings((self.rows @ state)[:, None]))[:, 0]
 
-    def worst_excess(self, readings: Floats) -> Floats:
-        """Return the most that any side is passed by in each sample; NaN in one that diverged."""
-        high, low = (bound.astype(readings.dtype)[:, None] for bound in (self.high, self.low))
-        above = (readings - high).max(axis=0, initial=-np.inf)
-        below = (low - readings).max(axis=0, initial=-np.inf)
-        return np.asarray(np.maximum(above, below))
-
     def part(self, limits: Indices) -> "tuple[Envelope, Indices]":
         """Return some of the limits, with the power limits last and whole, and their rows."""
         count = self.magnitude_count

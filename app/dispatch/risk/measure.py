@@ -132,12 +132,15 @@ class SampledFlows:
             if not self._watched.all():
                 self._screen(solved)
             limits, envelope, rows = self._read
-            count = envelope.magnitude_count
-            readings = solved.magnitudes(rows[:count])
+            count, bounds = envelope.magnitude_count, np.array([envelope.low, envelope.high])
+            readings, worst = solved.magnitudes(rows[:count], bounds[:, :count])
             if len(rows) > count:
-                powers = envelope.powers(solved.values(rows[count:]))
+                powers, (low, high) = (
+                    envelope.powers(solved.values(rows[count:])),
+                    bounds[:, count:, None],
+                )
                 readings = np.concatenate([readings, powers], dtype=readings.dtype)
-            worst = np.where(solved.converged, envelope.worst_excess(readings), np.nan)
+                worst = np.maximum(worst, np.maximum(low - powers, powers - high).max(axis=0))
             yield Part(solved.columns, limits, readings, worst, solved, cases.activation)
 
     def excess(self, samples: Samples, regime: Regime | None = None) -> Floats:

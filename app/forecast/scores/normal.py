@@ -31,14 +31,14 @@ class Truncation:
         self.bound = min(float(-scipy.special.ndtri(tail)), LARGEST_SCORE)
 
     def __call__(self, scores: Floats) -> Floats:
-        """Return the truncated scores in double precision."""
-        values, slopes = self._table
-        position = np.add(scores, LARGEST_SCORE, dtype=np.float64)
-        position *= _CELLS / (2 * LARGEST_SCORE)
-        cell = position.astype(np.intp)
-        truncated: Floats = slopes.take(cell, mode="clip")
-        truncated *= position
-        truncated += values.take(cell, mode="clip")
+        """Return the truncated scores in single precision."""
+        intercepts, slopes = self._table
+        cell = np.multiply(scores, _CELLS / (2 * LARGEST_SCORE), dtype=np.float32)
+        cell += _CELLS // 2
+        at = cell.astype(np.intp)
+        truncated: Floats = slopes.take(at, mode="clip")
+        truncated *= scores
+        truncated += intercepts.take(at, mode="clip")
         return truncated
 
     @cached_property
@@ -48,6 +48,6 @@ class Truncation:
         # The lower half and its mirror image: Φ has no digits left near 1.
         lower = self.tail + (1 - 2 * self.tail) * scipy.special.ndtr(-np.abs(nodes))
         exact = -np.sign(nodes) * scipy.special.ndtri(lower)
-        slopes = np.diff(exact, append=exact[-1])
+        slopes = np.diff(exact, append=exact[-1]) / (nodes[1] - nodes[0])
         slopes[0] = 0
-        return exact - slopes * np.arange(_CELLS + 1), slopes
+        return (exact - slopes * nodes).astype(np.float32), slopes.astype(np.float32)

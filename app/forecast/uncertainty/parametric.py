@@ -135,7 +135,7 @@ class Sampler:
 
         def draw(generator: np.random.Generator, count: int) -> Floats:
             scores = self.scores.draw(generator, count)
-            return self._scaled(scores, forecast_kw, std_kw, bottom_kw, top_kw)
+            return self._scaled(scores, forecast_kw, std_kw, *_in_single(bottom_kw, top_kw))
 
         return PvModel(top_kw, draw)
 
@@ -173,8 +173,9 @@ class Sampler:
     def _scaled(
         self, scores: Floats, mean: Floats, std: Floats, low: Floats, high: Floats
     ) -> Floats:
-        """Return mean + std·(truncated scores), clipped to [low, high]."""
-        values = np.empty((len(mean), scores.shape[1]))
+        """Return mean + std·(truncated scores), clipped to [low, high], in their precision."""
+        values = np.empty((len(mean), scores.shape[1]), dtype=low.dtype)
+        mean, std = mean.astype(low.dtype), std.astype(low.dtype)
         shared = self.truncation(scores) if len(scores) == 1 else None
         for rows in row_blocks(*values.shape):
             truncated = self.truncation(scores[rows]) if shared is None else shared
@@ -182,6 +183,15 @@ class Sampler:
             block += mean[rows, None]
             np.clip(block, low[rows, None], high[rows, None], out=block)
         return values
+
+
+def _in_single(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Round a range of powers inward, so that no sample is outside it."""
+    single_low, single_high = low.astype(np.float32), high.astype(np.float32)
+    return (
+        np.where(single_low < low, np.nextafter(single_low, np.inf), single_low),
+        np.where(single_high > high, np.nextafter(single_high, -np.inf), single_high),
+    )
 
 
 def _check_parametric(review: Review, uncertainty: ParametricUncertainty) -> None:

@@ -203,7 +203,8 @@ class WeatherModel:
             values = np.empty((len(top_kw), count))
             for rows in row_blocks(*values.shape):
                 position = truncation(scores if len(scores) == 1 else scores[rows])
-                position = (position + truncation.bound) * (_STEPS / 2 / truncation.bound)
+                position = np.add(position, truncation.bound, dtype=float)
+                position *= _STEPS / 2 / truncation.bound
                 step = position.astype(np.intp)
                 share, flat = position - step, step + (_STEPS + 1) * self._facing[rows, None]
                 lit = light.take(flat) + share * light_rise.take(flat)

@@ -65,7 +65,7 @@ class Solved:
 
     columns: Indices
     values: Callable[[Indices | None], Complexes]  # these rows @ state, or all; NaN if it diverged
-    magnitudes: Callable[[Indices], Floats]  # of those values
+    magnitudes: Callable[[Indices, Floats], tuple[Floats, Floats]]  # see `Response.magnitudes`
     reach: Callable[[], Floats]  # per row, a proved bound on its distance from `Anchored.values`
     converged: Mask
     hunting: Mask  # per row of the positions, and sample
@@ -245,13 +245,17 @@ class Anchored:
 
         def checked(read: Array) -> Array:
             read = of_final(read)
-            read[:, ~converged] = np.nan
+            read[..., ~converged] = np.nan
             return read
+
+        def magnitudes(rows: Indices, bounds: Floats) -> tuple[Floats, Floats]:
+            sizes, worst = response.magnitudes(latent, count, rows, bounds)
+            return checked(sizes), checked(worst)
 
         return Solved(
             visit.columns[final],
             lambda rows: checked(response.values(latent, count, rows)),
-            lambda rows: checked(response.magnitudes(latent, count, rows)),
+            magnitudes,
             lambda: self._reach.covering(response.largest(latent)),
             converged,
             of_final(visit.hunting),

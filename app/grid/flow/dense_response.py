@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
-from app.grid.flow.equations import Case, Equations, unstacked
+from app.grid.flow.equations import Case, Equations, stacked, unstacked
 from app.grid.flow.iteration import Step
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.flow.response import Anchor
@@ -73,8 +73,15 @@ class DenseResponse:
             return _shifted(self.rows @ latent, anchor)
         return _shifted(self.rows[np.append(rows, rows + len(anchor))] @ latent, anchor[rows])
 
-    def magnitudes(self, latent: Floats, count: int, rows: Indices) -> Floats:
-        return np.abs(self.values(latent, count, rows))
+    def magnitudes(
+        self, latent: Floats, count: int, rows: Indices, bounds: Floats
+    ) -> tuple[Floats, Floats]:
+        both = np.append(rows, rows + len(self.anchor.values))
+        parts = self.rows[both] @ latent
+        parts += stacked(self.anchor.values)[both, None].astype(parts.dtype)
+        sizes = np.sqrt(np.add(*np.split(np.square(parts, out=parts), 2)))
+        low, high = bounds.astype(sizes.dtype)[:, :, None]
+        return sizes, np.maximum(low - sizes, sizes - high).max(axis=0, initial=-np.inf)
 
     def more_losses_kw(self, latent: Floats, count: int) -> Floats:
         curvature = np.einsum("ij,ij->j", self.loss_form @ latent, latent)

@@ -47,7 +47,10 @@ class Response(Protocol):
 
     def values(self, latent: Floats, count: int, rows: Indices | None) -> Complexes: ...
 
-    def magnitudes(self, latent: Floats, count: int, rows: Indices) -> Floats: ...
+    def magnitudes(
+        self, latent: Floats, count: int, rows: Indices, bounds: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return |values|, and the most that each sample is outside the (low, high) bounds by."""
 
     def more_losses_kw(self, latent: Floats, count: int) -> Floats: ...
 

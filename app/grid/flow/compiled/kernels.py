@@ -7,6 +7,7 @@ column per sample, a whole number of tiles wide. A matrix is the three arrays of
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from typing import Any
 
 from numba import njit
@@ -211,15 +212,24 @@ def shifted(matrix: Any, rows: Any, latent: Any, anchor: Any, values: Any) -> No
             store_complex(values, at * values.shape[1] + tile * LANES, real, imaginary)
 
 
-@_kernel("{csr}, uint32[::1], {latent}, {complex}[::1], {real}[:, ::1]")
-def magnitudes(matrix: Any, rows: Any, latent: Any, anchor: Any, sizes: Any) -> None:
+@_kernel(
+    "{csr}, uint32[::1], {latent}, {complex}[::1], {real}[:, ::1], {real}[:, ::1], {real}[::1]"
+)
+def magnitudes(
+    matrix: Any, rows: Any, latent: Any, anchor: Any, bounds: Any, sizes: Any, worst: Any
+) -> None:
+    """Also write the most that each sample is outside the rows' bounds by."""
     for tile in range(len(latent)):
         w = latent[tile]
+        most = filled(w, -inf)
         for at, row in enumerate(rows):
             real, imaginary = _shifted_row(matrix, row, w, anchor)
-            store(
-                sizes, at * sizes.shape[1] + tile * LANES, sqrt(real * real + imaginary * imaginary)
-            )
+            size = sqrt(real * real + imaginary * imaginary)
+            store(sizes, at * sizes.shape[1] + tile * LANES, size)
+            below, above = bounds[0, at] - size, size - bounds[1, at]
+            outside = where_above(below, above, below, above)
+            most = where_above(outside, most, outside, most)
+        store(worst, tile * LANES, most)
 
 
 @_kernel("{csr}, {real}[::1], {latent}, {real}[::1]")

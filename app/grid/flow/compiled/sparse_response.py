@@ -151,11 +151,14 @@ class SparseResponse:
         kernels.shifted(matrix, rows.astype(np.uint32), latent, anchor, values)
         return values[:, :count]
 
-    def magnitudes(self, latent: Floats, count: int, rows: Indices) -> Floats:
-        matrix, anchor = self._reading
-        sizes = np.empty((len(rows), LANES * len(latent)), dtype=self.real)
-        kernels.magnitudes(matrix, rows.astype(np.uint32), latent, anchor, sizes)
-        return sizes[:, :count]
+    def magnitudes(
+        self, latent: Floats, count: int, rows: Indices, bounds: Floats
+    ) -> tuple[Floats, Floats]:
+        (matrix, anchor), width = self._reading, LANES * len(latent)
+        sizes, worst = _aligned((len(rows), width), self.real), np.empty(width, dtype=self.real)
+        given = matrix, rows.astype(np.uint32), latent, anchor, bounds.astype(self.real)
+        kernels.magnitudes(*given, sizes, worst)
+        return sizes[:, :count], worst[:count]
 
     def more_losses_kw(self, latent: Floats, count: int) -> Floats:
         losses_kw = np.empty(LANES * len(latent), dtype=self.real)
