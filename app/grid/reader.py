@@ -1,6 +1,7 @@
 """Reads a feeder from JSON, and finds every fault in it at once."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from app.documents.faults import Fault, InputError, pointer
 from app.documents.validation import Reading, capped, salvage
 from app.documents.wording import suggestion
+from app.grid.bulk import collector_paused
 from app.grid.checks import elements as element_checks
 from app.grid.checks.controls import control_complaints, inverter_control_complaints
 from app.grid.checks.elements import Complaint
 from app.grid.checks.wiring import Placed, wiring_faults
 from app.grid.feeder.controls import Control
 from app.grid.feeder.document import Bus, Device, Feeder, Line, Source, Switch, Transformer
+from app.grid.feeder.earthing import Earthing
 from app.grid.feeder.topology import carries_phases, end_buses
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
 from app.grid.flow.power_flow import PowerFlow
@@ -41,30 +44,33 @@ WIRING_FIELDS = ("to_phases", "windings", "between", "star_point", "terminal")
 MOST_SUGGESTIONS = 20
 
 
+@collector_paused()
 def read_feeder(raw: object) -> Feeder:
     """Return the feeder, or raise an InputError with all of its faults."""
-    feeder = checked_feeder(raw)
-    solvable_flow(feeder)
+    feeder, earthing = checked_feeder(raw)
+    solvable_flow(feeder, earthing)
     return feeder
 
 
-def checked_feeder(raw: object) -> Feeder:
+def checked_feeder(raw: object) -> tuple[Feeder, Earthing]:
     """The same, short of solving it: for a caller that goes on to `solvable_flow` itself."""
     reading = salvage(Feeder, raw)
     if reading.value is None:
         raise InputError(reading.faults)
     inspection = _Inspection(reading, reading.value)
     faults = capped([*reading.faults, *capped(inspection.faults())])
-    if faults := faults or capped(inspection.control_faults()):
+    if faults or (earthing := inspection.earthing) is None:
         raise InputError(faults)
-    return reading.value
+    if faults := capped(inspection.control_faults(earthing)):
+        raise InputError(faults)
+    return reading.value, earthing
 
 
-def solvable_flow(feeder: Feeder) -> PowerFlow:
+def solvable_flow(feeder: Feeder, earthing: Earthing) -> PowerFlow:
     """Return the feeder's power flow, or raise an InputError if its equations are singular."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            flow = PowerFlow(build_network(feeder))
+            flow = PowerFlow(build_network(feeder, earthing))
             parts = flow.no_load_state, flow.network.circuit.tableau.data
             solvable = all(np.isfinite(part).all() for part in parts)
     except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
@@ -109,14 +115,25 @@ class _Inspection:
         self.unbalanced = feeder.model_copy(update=self.elements).unbalanced
         self.suggestions_left = MOST_SUGGESTIONS
         self.miswired = False
+        self.earthing: Earthing | None = None  # of what is attached, once the wiring is checked
+
+    @cached_property
+    def line_complaints(self) -> dict[int, list[Complaint]]:
+        """By each line's identity. They are all checked at once."""
+        lines = [line for line in self.elements["lines"] if self.is_sound(line)]
+        complaints = element_checks.line_complaints(lines, self.unbalanced)
+        return dict(zip(map(id, lines), complaints, strict=True))
+
+    def is_sound(self, element: object) -> bool:
+        return not self.reading.bad_paths or self.reading.sound(*self.places[id(element)])
 
     def faults(self) -> Iterator[Fault]:
         yield from self.feeder_faults()
         for kind, elements in self.elements.items():
             for element in elements:
-                yield from self.told(element, self.reference_complaints(kind, element))
-                if self.reading.sound(*self.places[id(element)]):
-                    complaints = list(self.own_complaints(element))
+                if complaints := list(self.reference_complaints(kind, element)):
+                    yield from self.told(element, complaints)
+                if self.is_sound(element) and (complaints := list(self.own_complaints(element))):
                     self.miswired |= any(field in WIRING_FIELDS for field, _ in complaints)
                     yield from self.told(element, complaints)
         yield from self.wiring_faults()
@@ -133,9 +150,9 @@ class _Inspection:
                 for field, predicate in inverter_control_complaints(control):
                     yield Fault(pointer=pointer(*path, field), detail=f"{subject} {predicate}.")
 
-    def control_faults(self) -> Iterator[Fault]:
+    def control_faults(self, earthing: Earthing) -> Iterator[Fault]:
         """What a control moves and senses can only be told on a feeder with no other fault."""
-        for control, complaint in control_complaints(self.feeder):
+        for control, complaint in control_complaints(self.feeder, earthing):
             yield from self.told(control, [complaint])
 
     def told(self, element: Any, complaints: Iterable[Complaint]) -> Iterator[Fault]:
@@ -206,7 +223,7 @@ class _Inspection:
             case Source():
                 return element_checks.source_complaints(element, self.unbalanced)
             case Line():
-                return element_checks.line_complaints(element, self.unbalanced)
+                return self.line_complaints[id(element)]
             case Transformer():
                 levels = self.nominal_kv
                 return element_checks.transformer_complaints(element, levels, self.unbalanced)
@@ -240,4 +257,5 @@ class _Inspection:
             return
         complete = attached == self.elements and not self.reading.faults and not self.miswired
         wired = self.feeder.model_copy(update=attached)
-        yield from wiring_faults(wired, self.places, complete and self.unbalanced)
+        self.earthing = Earthing(wired)
+        yield from wiring_faults(wired, self.earthing, self.places, complete and self.unbalanced)

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from app.dispatch.errors import NoOperatingPointError
+from app.dispatch.model.feeder_model import FeederModel
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
 from app.grid.flow.frozen import frozen_feeder
@@ -49,7 +50,7 @@ def _frozen_grid(grid: GridModel, point: Point) -> GridModel:
             still = copy(grid)
         else:
             feeder = frozen_feeder(grid.feeder, grid.flow, point.flow, source_pu)
-            still = GridModel(feeder, grid.request)
+            still = GridModel(feeder, grid.request, FeederModel(feeder, like=grid.feeder_model))
         still.fleet = replace(grid.fleet, standing=None)
         _LAST[grid] = key, still
     return _LAST[grid][1]

@@ -10,6 +10,7 @@ from app.dispatch.model.fleet import Fleet, Setpoints
 from app.forecast.point.source import nominal_source_pu
 from app.forecast.samples import Samples
 from app.grid.arrays import Complexes, Floats
+from app.grid.bulk import collector_paused
 from app.grid.feeder.document import Feeder
 from app.grid.flow.batch_flow import BatchFlow
 from app.grid.flow.equations import Case
@@ -22,12 +23,13 @@ from app.procurement.request import ProcurementRequest
 
 
 class GridModel:
+    @collector_paused()
     def __init__(
         self, feeder: Feeder, request: ProcurementRequest, model: FeederModel | None = None
     ) -> None:
         """`model` is this feeder's, for a caller who has it already."""
         self.feeder, self.request = feeder, request
-        model = model or FeederModel(feeder)
+        self.feeder_model = model = model or FeederModel(feeder)
         self._limited = limited = model.under(request.limits)
         self.network, self.flow, self.limits = limited.flow.network, limited.flow, limited.limits
         self.fleet = Fleet.of(feeder, request)

@@ -12,6 +12,7 @@ from typing import Any
 from app.documents.faults import Fault, InputError
 from app.documents.text import quoted, refusal
 from app.formats.opendss.script.files import MOST_BYTES
+from app.grid.bulk import collector_paused
 from app.grid.feeder.controls import Controls
 from app.grid.feeder.document import Feeder
 from app.grid.flow.power_flow import PowerFlow
@@ -46,6 +47,7 @@ def read_opendss_path(path: Path, controls: Controls = "act") -> tuple[Feeder, l
     return feeder_of(_in_child(b"", master=None, path=str(path.resolve()), controls=controls))
 
 
+@collector_paused()
 def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
     """Check a conversion's document, and its power flow against OpenDSS's."""
     if "faults" in answer:
@@ -53,9 +55,9 @@ def feeder_of(answer: dict[str, Any]) -> tuple[Feeder, list[str]]:
     if "own_error" in answer:
         _log.error("The OpenDSS import failed:\n%s", answer["traceback"])
         raise _own_error(answer["own_error"])
-    feeder = checked_feeder(answer["feeder"])
+    feeder, earthing = checked_feeder(answer["feeder"])
     frozen = _frozen(feeder)
-    flow = solvable_flow(frozen)
+    flow = solvable_flow(frozen, earthing)
     found = [_disagreement(frozen, flow, **reference) for reference in answer["references"]]
     return feeder, [*filter(None, found), *answer["warnings"]]
 
@@ -141,7 +143,8 @@ def _in_child(
             "OpenDSS failed on this circuit, or needed more than "
             f"{MEMORY_LIMIT_BYTES >> 20} MiB of memory. Check that it solves in OpenDSS itself."
         )
-    answer: dict[str, Any] = json.loads(ended.stdout)
+    with collector_paused():
+        answer: dict[str, Any] = json.loads(ended.stdout)
     return answer
 
 

@@ -16,7 +16,6 @@ from app.grid.feeder.controls import (
 from app.grid.feeder.document import Feeder
 from app.grid.feeder.earthing import Earthing
 from app.grid.feeder.sensing import Sensed, Sensing, winding_buses, winding_tap_pu
-from app.grid.feeder.topology import build_topology
 
 # Per curve: the range of its first numbers and of its second, and what each is.
 _VOLTAGE = (0.0, 10.0, "voltages in pu")
@@ -49,11 +48,11 @@ def inverter_control_complaints(control: InverterControl) -> Iterator[tuple[str,
         yield field, "has a power factor of nearly 0. Give reactive_kvar or watt_var instead"
 
 
-def control_complaints(feeder: Feeder) -> Iterator[tuple[Control, Complaint]]:
+def control_complaints(feeder: Feeder, earthing: Earthing) -> Iterator[tuple[Control, Complaint]]:
     """Check the controls of a feeder that is otherwise sound."""
     if not (feeder.regulators or feeder.shunt_controls or feeder.compensators):
         return
-    inspection = _Inspection(feeder)
+    inspection = _Inspection(feeder, earthing)
     for regulator in feeder.regulators:
         yield from ((regulator, found) for found in inspection.regulator(regulator))
     for control in feeder.shunt_controls:
@@ -63,9 +62,9 @@ def control_complaints(feeder: Feeder) -> Iterator[tuple[Control, Complaint]]:
 
 
 class _Inspection:
-    def __init__(self, feeder: Feeder) -> None:
-        self._topology = topology = build_topology(feeder)
-        self._sensing = Sensing(feeder, topology, Earthing(feeder, topology))
+    def __init__(self, feeder: Feeder, earthing: Earthing) -> None:
+        self._topology = topology = earthing.topology
+        self._sensing = Sensing(feeder, earthing)
         self._shunts = {shunt.id for shunt in feeder.shunts}
         self._moved_by: dict[object, str] = {}
         for source in feeder.sources:

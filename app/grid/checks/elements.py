@@ -1,10 +1,12 @@
 """What can be wrong with one element of a feeder, given the feeder around it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise, permutations
 
 import numpy as np
 
+from app.grid.bulk import alike
 from app.grid.feeder.document import (
     PHASES,
     Bus,
@@ -20,7 +22,11 @@ from app.grid.feeder.document import (
 from app.grid.feeder.terminals import EARTH, is_live
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
 from app.grid.network.branches.multiwinding import leakage_pu
-from app.grid.network.branches.two_ports import line_impedance_ohm_per_km, source_impedance_ohm
+from app.grid.network.branches.two_ports import (
+    line_form,
+    line_impedances_ohm_per_km,
+    source_impedance_ohm,
+)
 
 # The field at fault (or None for the whole element), and the rest of a sentence about the element.
 Complaint = tuple[str | None, str]
@@ -104,26 +110,31 @@ def voltage_level_complaints(
 ) -> Iterator[Complaint]:
     """Check the two buses that a line or a switch joins."""
     levels = nominal_kv.get(one), nominal_kv.get(other)
-    if levels[0] and levels[1] and not np.isclose(levels[0], levels[1], rtol=1e-6, atol=0):
+    if levels[0] and levels[1] and abs(levels[0] - levels[1]) > 1e-6 * levels[1]:
         joined = f"bus {one} at {levels[0]:g} kV to bus {other} at {levels[1]:g} kV"
         yield None, f"joins {joined}. Only a transformer can join two voltage levels"
 
 
-def line_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
-    by_matrix = any(getattr(line, field) is not None for field in _MATRICES[:2])
-    complaints = [
-        *_phase_complaints(line),
-        *_conductor_complaints(line, by_matrix),
-        *(_matrix_complaints(line) if by_matrix else _sequence_complaints(line, unbalanced)),
-    ]
-    yield from complaints
-    if line.max_loading_percent and not line.max_current_a:
-        yield (
-            "max_loading_percent",
-            "has a loading limit, but no max_current_a that it is a share of",
-        )
-    if not complaints:
-        yield from _impedance_complaints(line, unbalanced or by_matrix)
+def line_complaints(lines: Sequence[Line], unbalanced: bool) -> list[list[Complaint]]:
+    """Return each line's complaints."""
+    found = [list(_form_complaints(line, unbalanced)) for line in lines]
+    forms = (None if own else line_form(line) for line, own in zip(lines, found, strict=True))
+    well_formed = [places for places in alike(forms) if not found[places[0]]]
+    for line, own in zip(lines, found, strict=True):
+        if line.max_loading_percent and not line.max_current_a:
+            lacks = "has a loading limit, but no max_current_a that it is a share of"
+            own.append(("max_loading_percent", lacks))
+    for places in well_formed:
+        for row, complaint in _impedance_complaints([lines[at] for at in places], unbalanced):
+            found[places[row]].append(complaint)
+    return found
+
+
+def _form_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
+    by_matrix = line.r_matrix_ohm_per_km is not None or line.x_matrix_ohm_per_km is not None
+    yield from _phase_complaints(line)
+    yield from _conductor_complaints(line, by_matrix)
+    yield from _matrix_complaints(line) if by_matrix else _sequence_complaints(line, unbalanced)
 
 
 def _sequence_complaints(line: Line, unbalanced: bool) -> Iterator[Complaint]:
@@ -158,14 +169,21 @@ def _matrix_complaints(line: Line) -> Iterator[Complaint]:
         yield doubled[0], f"has both phase matrices and {', '.join(doubled)}. Give one form"
 
 
-def _impedance_complaints(line: Line, per_phase: bool) -> Iterator[Complaint]:
-    impedance = line_impedance_ohm_per_km(line, 3 if per_phase else 1)
-    if not impedance.any():
-        yield None, "has zero impedance. Join its buses with a closed switch instead"
-    elif per_phase and np.linalg.cond(impedance) > 1e9:
-        yield None, "has zero impedance in one sequence: its phase matrix is singular"
-    elif per_phase and np.linalg.eigvalsh(impedance.real)[0] < -1e-9 * np.abs(impedance).max():
-        yield _MATRICES[0], "has a resistance matrix that would generate power. Check its entries"
+def _impedance_complaints(lines: list[Line], unbalanced: bool) -> Iterator[tuple[int, Complaint]]:
+    """Check lines of one form. Each complaint comes with its line's place among them."""
+    per_phase = unbalanced or lines[0].r_matrix_ohm_per_km is not None
+    impedance = line_impedances_ohm_per_km(lines, 3 if per_phase else 1)
+    largest = np.abs(impedance).max(axis=(1, 2))
+    singular = per_phase & (np.linalg.cond(impedance) > 1e9)
+    generating = per_phase & (np.linalg.eigvalsh(impedance.real)[:, 0] < -1e-9 * largest)
+    for row in np.flatnonzero((largest == 0) | singular | generating).tolist():
+        if not largest[row]:
+            yield row, (None, "has zero impedance. Join its buses with a closed switch instead")
+        elif singular[row]:
+            yield row, (None, "has zero impedance in one sequence: its phase matrix is singular")
+        else:
+            found = "has a resistance matrix that would generate power. Check its entries"
+            yield row, (_MATRICES[0], found)
 
 
 def transformer_complaints(
@@ -204,10 +222,20 @@ def multiwinding_complaints(unit: MultiwindingTransformer) -> Iterator[Complaint
                 yield "windings", f"has a winding {number} that {complaint}"
     if len(unit.x_percent) != (pairs := count * (count - 1) // 2):
         yield "x_percent", f"has {count} windings, so x_percent must list {pairs} value(s)"
-    elif not (leakage := leakage_pu(unit)).any() or np.linalg.cond(leakage) > 1e12:
-        yield "x_percent", "has windings with zero impedance between them"
-    elif np.linalg.eigvalsh(leakage.real)[0] < -1e-12:
-        yield None, "has resistances with which it would generate power. Check each r_percent"
+    else:
+        r_percent = tuple(winding.r_percent for winding in unit.windings)
+        yield from _leakage_complaints(r_percent, tuple(unit.x_percent))
+
+
+@lru_cache
+def _leakage_complaints(
+    r_percent: tuple[float, ...], x_percent: tuple[float, ...]
+) -> list[Complaint]:
+    if not (leakage := leakage_pu(r_percent, x_percent)).any() or np.linalg.cond(leakage) > 1e12:
+        return [("x_percent", "has windings with zero impedance between them")]
+    if np.linalg.eigvalsh(leakage.real)[0] < -1e-12:
+        return [(None, "has resistances with which it would generate power. Check each r_percent")]
+    return []
 
 
 def earth_complaints(earth: Earth) -> Iterator[Complaint]:

@@ -10,23 +10,24 @@ from app.grid.checks.elements import WINDING_MISMATCH
 from app.grid.feeder.document import Device, Feeder, Shunt
 from app.grid.feeder.earthing import Earthing
 from app.grid.feeder.terminals import EARTH, is_live, rank
-from app.grid.feeder.topology import Groups, Link, Topology, build_topology
+from app.grid.feeder.topology import Groups, Link, Topology
 from app.grid.feeder.windings import MultiwindingTransformer
 
 # An element, with its list and its place in the user's document.
 Placed = tuple[str, int]
 
 
-def wiring_faults(feeder: Feeder, places: dict[int, Placed], complete: bool) -> Iterator[Fault]:
+def wiring_faults(
+    feeder: Feeder, earthing: Earthing, places: dict[int, Placed], complete: bool
+) -> Iterator[Fault]:
     """Check a feeder whose references are sound. `places` is keyed by each element's identity.
 
     Phases are checked only if it is `complete`, with no element left out for its own faults.
     """
-    topology = build_topology(feeder)
+    topology = earthing.topology
     yield from _doubled_sources(feeder, topology, places)
     yield from _islands(feeder, topology, places)
     if complete and feeder.unbalanced:
-        earthing = Earthing(feeder, topology)
         links = [link for link in topology.links if link.junctions[0] in topology.supplied]
         yield from _dead_conductors(links, topology, earthing, places)
         yield from _misrated_coils(feeder, links, earthing, places)
@@ -52,6 +53,8 @@ def _doubled_sources(
 
 
 def _islands(feeder: Feeder, topology: Topology, places: dict[int, Placed]) -> Iterator[Fault]:
+    if topology.supplied.issuperset(topology.junction_of.values()):
+        return
     groups = Groups(topology.junction_count)
     for link in topology.links:
         for pair in pairwise(link.junctions):
@@ -135,10 +138,10 @@ def _misplaced_devices(
             continue
         pairs, present = earthing.device_pairs(device), earthing.terminals(junction)
         subject = f"{type(device).__name__} {device.id}"
-        where = pointer(*places[id(device)], "between" if device.between else "phase")
+        where = *places[id(device)], "between" if device.between else "phase"
         if missing := {name for pair in pairs for name in pair} - {*present, EARTH}:
             yield Fault(
-                pointer=where,
+                pointer=pointer(*where),
                 detail=f"{subject} needs phase {listed(sorted(missing, key=rank))}, "
                 f"but bus {device.bus} has only {listed(present) or 'earth'}.",
             )
@@ -146,7 +149,7 @@ def _misplaced_devices(
             earthing.holds_between(junction, pair) for pair in pairs
         ):
             yield Fault(
-                pointer=where,
+                pointer=pointer(*where),
                 detail=f"{subject} is connected to neutral, but no winding earths bus "
                 f"{device.bus}. Connect it in delta or between two phases.",
             )

@@ -13,6 +13,7 @@ A *network* is the junctions that lines join. Its kind follows from its terminal
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from app.grid.feeder.document import Device, Feeder, Line, Transformer
+from app.grid.feeder.document import Device, Feeder, Transformer
 from app.grid.feeder.terminals import (
     CORNER_SHARE,
     EARTH,
@@ -30,9 +31,8 @@ from app.grid.feeder.terminals import (
     is_leg,
     is_live,
     nominal_pu,
-    rank,
 )
-from app.grid.feeder.topology import Groups, Link, Point, Topology, fed_phases
+from app.grid.feeder.topology import Groups, Link, Point, build_topology, by_junction, fed_phases
 from app.grid.feeder.windings import MultiwindingTransformer
 
 Pair = tuple[str, str]
@@ -45,32 +45,35 @@ _HELD = 1e-4
 
 
 class Earthing:
-    """For an unbalanced feeder."""
+    """A feeder's topology and, asked only of an unbalanced one, what follows from it."""
 
-    def __init__(self, feeder: Feeder, topology: Topology) -> None:
-        self._feeder, self._topology = feeder, topology
-        self._networks = Groups(topology.junction_count)
-        for link in topology.links:
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder, self.topology = feeder, build_topology(feeder)
+
+    def carried_to(self, feeder: Feeder) -> "Earthing":
+        """Return it for a feeder that differs only in taps, sources' values and devices."""
+        same = copy(self)
+        same._feeder, same.topology = feeder, self.topology.carried_to(feeder)
+        return same
+
+    @cached_property
+    def _networks(self) -> list[int]:
+        groups = Groups(self.topology.junction_count)
+        for link in self.topology.links:
             if link.kind == "line" and link.carries_phases:
-                self._networks.join(*link.junctions)
+                groups.join(*link.junctions)
+        return list(map(groups.find, range(self.topology.junction_count)))
 
     def network(self, junction: int) -> int:
-        return self._networks.find(junction)
+        return self._networks[junction]
 
     @cached_property
     def neutrals(self) -> dict[int, tuple[str, ...]]:
         """The neutrals that a line, winding or source brings to each junction that has any."""
-        at = self._topology.junction_of
-        points = {point for link in self._topology.links for side in link.sides for point in side}
-        points |= {(at[s.bus], s.star_point) for s in self._feeder.sources if s.star_point}
-        found = defaultdict(list)
-        for junction, terminal in points:
-            if not is_live(terminal) and terminal != EARTH:
-                found[junction].append(terminal)
-        return {junction: tuple(sorted(names, key=rank)) for junction, names in found.items()}
+        return by_junction(p for p in self.topology.wires if not is_live(p[1]) and p[1] != EARTH)
 
     def terminals(self, junction: int) -> tuple[str, ...]:
-        return self._topology.phases.get(junction, ()) + self.neutrals.get(junction, ())
+        return self.topology.phases.get(junction, ()) + self.neutrals.get(junction, ())
 
     def reference(self, junction: int) -> str:
         """Return what a phase's voltage is taken against: the neutral, or else earth."""
@@ -79,10 +82,10 @@ class Earthing:
     @cached_property
     def solidly_earthed(self) -> set[Point]:
         """The neutrals at a solid earth, or at an earthed star of a source or a transformer."""
-        at, feeder = self._topology.junction_of, self._feeder
+        at, feeder = self.topology.junction_of, self._feeder
         points = {(at[e.bus], e.terminal) for e in feeder.earths if not (e.r_ohm or e.x_ohm)}
         points |= {(at[source.bus], NEUTRAL) for source in feeder.sources if not source.star_point}
-        for link in self._topology.links:
+        for link in self.topology.links:
             if isinstance(unit := link.element, Transformer):
                 windings = zip(link.junctions, (unit.hv_winding, unit.lv_winding), strict=True)
                 points |= {(at, NEUTRAL) for at, winding in windings if winding in ("wye", None)}
@@ -91,30 +94,21 @@ class Earthing:
     @cached_property
     def _conductor_of(self) -> dict[Point, int]:
         """A number for each terminal, shared by those that lines join. 0 is earth."""
-        at, links = self._topology.junction_of, self._topology.links
+        at, wires = self.topology.junction_of, self.topology.wires
         earths = (e for e in self._feeder.earths if math.hypot(e.r_ohm, e.x_ohm) <= _MOST_EARTH_OHM)
-        earthed = [*self.solidly_earthed, *((at[earth.bus], earth.terminal) for earth in earths)]
-        number = dict.fromkeys(earthed, 0)
-        for junction in range(self._topology.junction_count):
-            number[junction, EARTH] = 0
-            for terminal in self.terminals(junction):
-                number.setdefault((junction, terminal), len(number))
-        for point in (point for link in links for side in link.sides for point in side):
-            number.setdefault(point, len(number))
-        groups = Groups(len(number))
-        for link in links:
-            if isinstance(link.element, Line):
-                for one, other in zip(*link.sides, strict=True):
-                    groups.join(number[one], number[other])
-        return {point: groups.find(at) for point, at in number.items()}
+        points = [*self.solidly_earthed, *((at[earth.bus], earth.terminal) for earth in earths)]
+        points += [(junction, EARTH) for junction in range(self.topology.junction_count)]
+        earthed = set(map(wires.get, points))
+        own = {point: 0 if wire in earthed else wire + 1 for point, wire in wires.items()}
+        return dict.fromkeys(points, 0) | own
 
     def _equations(self) -> Iterator[Equation]:
         """Yield what ideal windings and sources of zero volts impose."""
         for source in self._feeder.sources:
-            at = self._topology.junction_of[source.bus]
+            at = self.topology.junction_of[source.bus]
             for phase in fed_phases(source):
                 yield [((at, phase), 1), ((at, source.star_point or EARTH), -1)]
-        for link in self._topology.links:
+        for link in self.topology.links:
             if isinstance(link.element, Transformer):
                 yield from _two_winding_equations(link.element, link)
             for winding in link.coils[1:]:
@@ -143,12 +137,12 @@ class Earthing:
 
     def floats(self, point: Point) -> bool:
         """Whether only stray admittances hold a terminal's voltage to earth."""
-        return not self.holds_between(point[0], (point[1], EARTH))
+        return not abs(self._drift[self._conductor_of[point]]) < _HELD
 
     def holds_between(self, junction: int, pair: Pair) -> bool:
         """Whether windings and sources hold the voltage between two terminals."""
-        one, other = (self._drift[self._conductor_of[junction, name]] for name in pair)
-        return abs(one - other) < _HELD
+        one, other = self._conductor_of[junction, pair[0]], self._conductor_of[junction, pair[1]]
+        return abs(self._drift[one] - self._drift[other]) < _HELD
 
     def is_fed(self, point: Point) -> bool:
         """Whether lines lead from a terminal to earth, a winding or a source."""
@@ -160,7 +154,7 @@ class Earthing:
 
     @cached_property
     def _kinds(self) -> dict[int, NetworkKind]:
-        live = [(at, name) for at, names in self._topology.phases.items() for name in names]
+        live = [(at, name) for at, names in self.topology.phases.items() for name in names]
         kinds: dict[int, NetworkKind] = {}
         kinds |= {self.network(point[0]): "unearthed" for point in live if self.floats(point)}
         kinds |= dict.fromkeys(self._corner_earthed(), "corner")
@@ -170,14 +164,14 @@ class Earthing:
     def _corner_earthed(self) -> set[int]:
         nominal_kv = {bus.id: bus.nominal_kv for bus in self._feeder.buses}
         candidates = set()
-        for link in self._topology.links:
+        for link in self.topology.links:
             if isinstance(unit := link.element, MultiwindingTransformer):
                 for winding, coils in zip(unit.windings, link.coils, strict=True):
                     to_earth = any(is_live(one) != is_live(other) for one, other in winding.between)
                     if to_earth and winding.coil_kv > CORNER_SHARE * nominal_kv[winding.bus]:
                         candidates.add(self.network(coils[0][0][0]))
         most_phases: dict[int, int] = defaultdict(int)
-        for junction, phases in self._topology.phases.items():
+        for junction, phases in self.topology.phases.items():
             network = self.network(junction)
             most_phases[network] = max(most_phases[network], len(phases))
         return {network for network in candidates if most_phases[network] == 2}
@@ -192,19 +186,19 @@ class Earthing:
     def customer_voltages(self, junction: int) -> list[Pair]:
         """Return the pairs of terminals between which the voltage limits hold."""
         kind, reference = self.kind(junction), self.reference(junction)
-        live = self._topology.phases.get(junction, ())
+        live = self.topology.phases.get(junction, ())
         legs = [name for name in live if is_leg(name)]
         if legs:
             high = [(name, leg) for name in live if name not in legs for leg in legs]
             return [*((leg, reference) for leg in legs), *high]
-        if not all(self.holds_between(junction, (name, reference)) for name in live):
-            return self._between_phases(junction)
         own = [(name, reference) for name in live]
+        if not all(self.holds_between(junction, pair) for pair in own):
+            return self._between_phases(junction)
         return self._between_phases(junction) + own if kind == "corner" else own
 
     def _between_phases(self, junction: int) -> list[Pair]:
         """Pair the phases of each circuit: a, b and c, and further ones three by three."""
-        live = self._topology.phases.get(junction, ())
+        live = self.topology.phases.get(junction, ())
         first = sum(name in PHASES for name in live) if len(live) > 3 else 3
         circuits = [live[:first], *(live[at : at + 3] for at in range(first, len(live), 3))]
         pairs = [
@@ -226,7 +220,7 @@ class Earthing:
             return [(device.phase[0], device.phase[1])]
         if not device.phase and device.connection == "delta":
             return [("a", "b"), ("b", "c"), ("c", "a")]
-        reference = self.reference(self._topology.junction_of[device.bus])
+        reference = self.reference(self.topology.junction_of[device.bus])
         return [(phase, reference) for phase in device.phase or PHASES]
 
 

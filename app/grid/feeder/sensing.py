@@ -7,7 +7,7 @@ from app.grid.feeder.controls import Regulator, Sensor, ShuntControl
 from app.grid.feeder.document import Feeder, Transformer
 from app.grid.feeder.earthing import Earthing, Pair
 from app.grid.feeder.terminals import EARTH, is_live, voltage_name
-from app.grid.feeder.topology import BranchElement, BranchKind, Link, Topology
+from app.grid.feeder.topology import BranchElement, BranchKind, Link
 from app.grid.feeder.windings import MultiwindingTransformer
 
 OVER_PHASES = ("mean", "max", "min")
@@ -38,7 +38,8 @@ def winding_tap_pu(unit: BranchElement, side: int) -> float:
 
 
 class Sensing:
-    def __init__(self, feeder: Feeder, topology: Topology, earthing: Earthing) -> None:
+    def __init__(self, feeder: Feeder, earthing: Earthing) -> None:
+        topology = earthing.topology
         self._topology, self._earthing, self._unbalanced = topology, earthing, feeder.unbalanced
         self.links: dict[tuple[BranchKind, str | None], Link] = {
             (link.kind, link.element.id): link for link in topology.links

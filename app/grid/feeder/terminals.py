@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -43,11 +44,13 @@ def is_leg(terminal: str) -> bool:
     return terminal[0] == "l"
 
 
+@lru_cache
 def rank(terminal: str) -> tuple[bool, bool, int, str]:
     """Sort phases first, then legs, further live conductors, and neutrals."""
     return not is_live(terminal), terminal[0].isdigit(), len(terminal), terminal
 
 
+@lru_cache
 def nominal_pu(kind: NetworkKind, pair: tuple[str, str]) -> float:
     """Return the nominal voltage between two terminals, per unit of that of a phase."""
     live = [name for name in pair if is_live(name)]

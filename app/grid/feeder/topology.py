@@ -6,9 +6,10 @@ is still energised from the other, so that end gets a junction of its own.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import chain, pairwise
 from typing import Literal, TypeVar
 
 from app.grid.feeder.document import Feeder, Line, Source, Transformer
@@ -28,15 +29,19 @@ class Groups:
         self._parent = list(range(count))
 
     def find(self, member: int) -> int:
-        while self._parent[member] != member:
-            self._parent[member] = self._parent[self._parent[member]]
-            member = self._parent[member]
+        parent = self._parent
+        while (above := parent[member]) != member:
+            parent[member] = parent[above]
+            member = parent[above]
         return member
 
     def join(self, one: int, other: int) -> bool:
         """Merge two sets. Return False if they were one already."""
-        one, other = sorted((self.find(one), self.find(other)))
-        self._parent[other] = one
+        one, other = self.find(one), self.find(other)
+        if one < other:
+            self._parent[other] = one
+        else:
+            self._parent[one] = other
         return one != other
 
 
@@ -65,30 +70,26 @@ class Link:
         """The terminals of each winding, or of a line's two ends conductor by conductor."""
         element = self.element
         if isinstance(element, MultiwindingTransformer):
-            return [list(dict.fromkeys(end for coil in w for end in coil)) for w in self.coils]
+            return [list(dict.fromkeys(chain(*winding))) for winding in self.coils]
         near: Sequence[str] = element.phases or PHASES
         far = element.to_phases or near if isinstance(element, Line) else near
-        order = conductor_order(near)
-        return [
-            [(junction, names[k]) for k in order]
-            for junction, names in zip(self.junctions, (near, far), strict=True)
-        ]
+        order, (start, end) = conductor_order(tuple(near)), self.junctions
+        return [[(start, near[k]) for k in order], [(end, far[k]) for k in order]]
 
     @property
     def carries_phases(self) -> bool:
         return carries_phases(self.element)
 
     def live_together(self) -> Iterator[list[Point]]:
-        """Yield the live terminals of each conductor, or of each phase of a core."""
+        """Yield the live terminals of each phase of a transformer's core."""
         if self.coils:
             for coils in zip(*self.coils, strict=True):
                 yield [end for coil in coils for end in coil if is_live(end[1])]
         else:
-            for ends in zip(*self.sides, strict=True):
-                yield [end for end in ends if is_live(end[1])]
+            yield from map(list, zip(*self.sides, strict=True))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Topology:
     junction_of: dict[str, int]
     junction_count: int
@@ -102,25 +103,59 @@ class Topology:
         return reachable(roots, (pair for link in self.links for pair in pairwise(link.junctions)))
 
     @cached_property
+    def wires(self) -> dict[Point, int]:
+        """A number for each terminal of a link or a source, shared by those that lines join."""
+        points = [point for link in self.links for side in link.sides for point in side]
+        for source in self.sources:
+            names = *fed_phases(source), source.star_point or EARTH
+            points += [(self.junction_of[source.bus], name) for name in names]
+        number = {point: at for at, point in enumerate(dict.fromkeys(points))}
+        groups = Groups(len(number))
+        for link in self.links:
+            if link.kind == "line":
+                for one, other in zip(*link.sides, strict=True):
+                    groups.join(number[one], number[other])
+        return {point: groups.find(at) for point, at in number.items()}
+
+    @cached_property
     def phases(self) -> dict[int, tuple[str, ...]]:
         """The live terminals that a source reaches, at each junction that has any."""
-        roots = [(self.junction_of[s.bus], phase) for s in self.sources for phase in fed_phases(s)]
-        paths = (p for link in self.links for ends in link.live_together() for p in pairwise(ends))
-        found = defaultdict(list)
-        for junction, terminal in reachable(roots, paths):
-            found[junction].append(terminal)
-        return {junction: tuple(sorted(found[junction], key=rank)) for junction in sorted(found)}
+        wires, at = self.wires, self.junction_of
+        roots = [wires[at[s.bus], phase] for s in self.sources for phase in fed_phases(s)]
+        cores = (e for link in self.links if link.kind != "line" for e in link.live_together())
+        live = reachable(roots, ((wires[a], wires[b]) for ends in cores for a, b in pairwise(ends)))
+        return by_junction(point for point, wire in wires.items() if wire in live)
+
+    def carried_to(self, feeder: Feeder) -> "Topology":
+        """Return it for a feeder that is wired the same, with all that has been worked out."""
+        own = {(kind, element.id): element for kind, element in branch_elements(feeder)}
+        pairs = ((link, own[link.kind, link.element.id]) for link in self.links)
+        same = copy(self)
+        same.links = [
+            link if new is link.element else replace(link, element=new) for link, new in pairs
+        ]
+        same.sources = feeder.sources
+        return same
+
+
+def by_junction(points: Iterable[Point]) -> dict[int, tuple[str, ...]]:
+    """Return each junction's terminals among these, in order."""
+    found = defaultdict(list)
+    for junction, terminal in points:
+        found[junction].append(terminal)
+    return {junction: tuple(sorted(found[junction], key=rank)) for junction in sorted(found)}
 
 
 def carries_phases(element: BranchElement) -> bool:
     """Whether it is more than a line of neutrals."""
     names = element.phases if isinstance(element, Line) else None
-    return any(name is None or is_live(name) for name in names or PHASES)
+    return not names or None in names or any(map(is_live, names))
 
 
-def conductor_order(terminals: Sequence[str]) -> list[int]:
+@lru_cache
+def conductor_order(terminals: tuple[str, ...]) -> tuple[int, ...]:
     """Return the order in which a line's conductors are taken: a, b, c first."""
-    return sorted(range(len(terminals)), key=lambda k: rank(terminals[k]))
+    return tuple(sorted(range(len(terminals)), key=lambda k: rank(terminals[k])))
 
 
 def fed_phases(source: Source) -> Sequence[str]:
@@ -153,23 +188,22 @@ def transformer_spans(feeder: Feeder) -> Iterator[tuple[str, str, str]]:
 
 def build_topology(feeder: Feeder) -> Topology:
     junction_of = _fuse_buses(feeder)
-    open_ends = {
-        (kind, element_id, switch.bus)
-        for switch in feeder.switches
-        for kind, element_id in (("line", switch.line), ("transformer", switch.transformer))
-        if not switch.closed
-    }
+    open_ends = defaultdict(set)
+    for switch in feeder.switches:
+        if not switch.closed:
+            open_ends["line", switch.line].add(switch.bus)
+            open_ends["transformer", switch.transformer].add(switch.bus)
     count = len(feeder.buses)
     links = []
     for kind, element in branch_elements(feeder):
         buses = end_buses(element)
         ends = [junction_of[bus] for bus in buses]
-        opened = [side for side, bus in enumerate(buses) if (kind, element.id, bus) in open_ends]
-        if len(opened) == len(buses):
-            continue
-        for side in opened:
-            ends[side] = count
-            count += 1
+        if opened := open_ends.get((kind, element.id)):
+            if opened.issuperset(buses):
+                continue
+            for side in (side for side, bus in enumerate(buses) if bus in opened):
+                ends[side] = count
+                count += 1
         links.append(Link(kind, element, buses, tuple(ends)))
     return Topology(junction_of, count, links, feeder.sources)
 
@@ -214,9 +248,9 @@ def source_buses(feeder: Feeder) -> set[str]:
     return {bus for bus, junction in junction_of.items() if junction in roots}
 
 
-def is_radial(feeder: Feeder) -> bool:
+def is_radial(feeder: Feeder, topology: Topology | None = None) -> bool:
     """Whether every bus has one path to one source. Two lines side by side are a ring."""
-    topology = build_topology(feeder)
+    topology = topology or build_topology(feeder)
     groups = Groups(topology.junction_count)
     roots = [topology.junction_of[source.bus] for source in feeder.sources]
     for root in roots:
@@ -235,4 +269,4 @@ def _paths(link: Link) -> list[object]:
     if link.coils:
         return [frozenset(coils) for coils in zip(*link.coils, strict=True)]
     conductors = zip(*link.sides, strict=True)
-    return [frozenset(ends) for ends in conductors if any(name != EARTH for _, name in ends)]
+    return [frozenset((one, other)) for one, other in conductors if not one[1] == other[1] == EARTH]

@@ -7,7 +7,6 @@ from app.grid.feeder.controls import Sensor
 from app.grid.feeder.document import Feeder, Shunt, Source, Transformer
 from app.grid.feeder.earthing import Earthing
 from app.grid.feeder.sensing import Sensing
-from app.grid.feeder.topology import build_topology
 from app.grid.feeder.windings import MultiwindingTransformer
 from app.grid.flow.power_flow import Flow, PowerFlow
 
@@ -81,8 +80,7 @@ def _scaled(shunt: Shunt, share: float) -> Shunt:
 def _compensators_as_shunts(feeder: Feeder, solver: PowerFlow, flow: Flow) -> Iterator[Shunt]:
     if not feeder.compensators:
         return
-    controls, topology = solver.network.controls, build_topology(feeder)
-    sensing = Sensing(feeder, topology, Earthing(feeder, topology))
+    controls, sensing = solver.network.controls, Sensing(feeder, Earthing(feeder))
     v_pu = abs(flow.y[solver.equations.couplings, 0])
     for owner, compensator in enumerate(feeder.compensators, controls.kvars.start):
         pairs = sensing.of_sensor(Sensor(bus=compensator.bus, phase="mean")).pairs

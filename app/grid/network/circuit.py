@@ -5,7 +5,7 @@ branch conductor's series current. Keeping the currents, and so impedances in pl
 admittances, leaves the equations well conditioned on the shortest of lines.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -14,9 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Mask, Sparse
-from app.grid.network.branches.two_ports import TwoPort
+from app.grid.bulk import alike
+from app.grid.network.branches.two_ports import TwoPort, stack_of
 
 EARTH_NODE = -1  # in place of a node, for a terminal that is at earth
+# Rows, columns and their values. Each may have a first axis, for a stack of such blocks.
+Block = tuple[Indices, Indices, Complexes]
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,12 @@ class Branch:
     to_nodes: Indices
     model: TwoPort
     upstream: bool = False  # a source's impedance, whose losses are not the feeder's
-    linearised_as: TwoPort | None = None  # where `model` is too ill-conditioned for a solver
 
     def without_earth(self) -> "Branch":
         """Return it with the terminals that are at earth left out."""
-        near, far = self.from_nodes != EARTH_NODE, self.to_nodes != EARTH_NODE
-        if near.all() and far.all():
+        if EARTH_NODE not in self.from_nodes.tolist() + self.to_nodes.tolist():
             return self
+        near, far = self.from_nodes != EARTH_NODE, self.to_nodes != EARTH_NODE
         model = self.model
         kept = TwoPort(
             model.ratio[:, near],
@@ -45,25 +47,42 @@ class Branch:
         return Branch(self.from_nodes[near], self.to_nodes[far], kept, self.upstream)
 
 
-def assemble(
-    blocks: Iterable[tuple[Indices, Indices, Complexes]], shape: tuple[int, int]
-) -> Sparse:
-    """Sum dense blocks, each given with its rows and columns, into a sparse matrix.
+@dataclass(frozen=True)
+class Stack:
+    """Branches of one shape. Each array has a first axis for them, and may hold EARTH_NODE."""
 
-    Whatever is in the row or the column of EARTH_NODE is left out.
-    """
-    rows: list[int] = []
-    columns: list[int] = []
-    values: list[complex] = []
-    for block_rows, block_columns, block in blocks:
-        across = block_columns.tolist()
-        for row in block_rows.tolist():
-            rows += [row] * len(across)
-            columns += across
-        values += block.ravel().tolist()
-    at = np.array([rows, columns], dtype=int)
-    kept = (at != EARTH_NODE).all(axis=0)
-    matrix = sp.csr_array((np.array(values, dtype=complex)[kept], at[:, kept]), shape=shape)
+    places: Indices  # among the circuit's branches
+    from_nodes: Indices
+    to_nodes: Indices
+    model: TwoPort
+    upstream: bool = False
+    linearised_as: TwoPort | None = None  # where `model` is too ill-conditioned for a solver
+
+    def branch(self, row: int) -> Branch:
+        return Branch(self.from_nodes[row], self.to_nodes[row], self.model.take(row), self.upstream)
+
+    def take(self, rows: Mask) -> "Stack":
+        ends = self.from_nodes[rows], self.to_nodes[rows]
+        loose = self.linearised_as and self.linearised_as.take(rows)
+        return Stack(self.places[rows], *ends, self.model.take(rows), self.upstream, loose)
+
+
+def stacks_of(by_place: Mapping[int, Branch]) -> Iterator[Stack]:
+    places, branches = np.array(list(by_place)), list(by_place.values())
+    for rows in alike((branch.model.shape, branch.upstream) for branch in branches):
+        own = [branches[row] for row in rows]
+        ends = np.array([b.from_nodes for b in own]), np.array([b.to_nodes for b in own])
+        yield Stack(places[rows], *ends, stack_of([b.model for b in own]), own[0].upstream)
+
+
+def assemble(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
+    """Sum dense blocks into a sparse matrix, but for what is in a row or column of EARTH_NODE."""
+    spread = [np.broadcast_arrays(r[..., :, None], c[..., None, :], v) for r, c, v in blocks]
+    if not spread:
+        return sp.csr_array(shape, dtype=complex)
+    rows, columns, values = (np.concatenate(part, axis=None) for part in zip(*spread, strict=True))
+    kept = (rows != EARTH_NODE) & (columns != EARTH_NODE)
+    matrix = sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape, dtype=complex)
     matrix.eliminate_zeros()
     return matrix
 
@@ -72,7 +91,7 @@ def assemble(
 class Circuit:
     node_junction: Indices
     node_phase: Indices  # 0, 1, 2 for a, b, c, and 3 for any other; all 0 on a balanced feeder
-    branches: list[Branch]
+    stacks: list[Stack]
     device_shunts: Sparse  # nodes × nodes: capacitor banks and reactors
     source_nodes: Indices
     source_voltage: Complexes
@@ -85,14 +104,38 @@ class Circuit:
         return len(self.node_junction)
 
     @cached_property
-    def conductors(self) -> list[Indices]:
-        """Each branch's positions in i."""
-        ends = np.cumsum([0, *(len(branch.model.impedance) for branch in self.branches)])
-        return [np.arange(start, end) for start, end in pairwise(ends)]
+    def branches(self) -> list[Branch]:
+        """One by one, and without their terminals at earth."""
+        by_place = {
+            place: stack.branch(row).without_earth()
+            for stack in self.stacks
+            for row, place in enumerate(stack.places.tolist())
+        }
+        return [by_place[place] for place in range(len(by_place))]
 
     @cached_property
+    def conductor_starts(self) -> Indices:
+        """Each branch's first position in i, and then the count of conductors."""
+        counts = np.zeros(1 + sum(len(stack.places) for stack in self.stacks), dtype=int)
+        for stack in self.stacks:
+            counts[1 + stack.places] = stack.model.conductors
+        return np.cumsum(counts)
+
+    @cached_property
+    def conductors(self) -> list[Indices]:
+        """Each branch's positions in i."""
+        return [np.arange(start, end) for start, end in pairwise(self.conductor_starts.tolist())]
+
+    def conductors_of(self, places: int | Indices, count: int) -> Indices:
+        """Return the positions in i of a branch with `count` conductors, or a row for each."""
+        return np.asarray(np.add.outer(self.conductor_starts[places], np.arange(count)))
+
+    def _placed_stacks(self) -> Iterator[tuple[Indices, Stack]]:
+        return ((self.conductors_of(s.places, s.model.conductors), s) for s in self.stacks)
+
+    @property
     def conductor_count(self) -> int:
-        return sum(len(branch.model.impedance) for branch in self.branches)
+        return int(self.conductor_starts[-1])
 
     @property
     def state_size(self) -> int:
@@ -102,44 +145,34 @@ class Circuit:
     def free_nodes(self) -> Mask:
         return ~np.isin(np.arange(self.node_count), self.source_nodes)
 
-    def junctions_of(self, branch: Branch) -> list[int]:
-        """Return the junctions that a branch touches, the from side's first."""
-        nodes = np.concatenate([branch.from_nodes, branch.to_nodes])
-        return list(dict.fromkeys(self.node_junction[nodes].tolist()))
-
     @cached_property
     def receiving(self) -> Sparse:
         """Conductors × nodes: the voltage at each conductor's far end, or across its coil."""
-        pairs = zip(self.conductors, self.branches, strict=True)
-        blocks = ((at, b.to_nodes, b.model.receiving) for at, b in pairs)
+        blocks = ((at, s.to_nodes, s.model.receiving) for at, s in self._placed_stacks())
         return assemble(blocks, (self.conductor_count, self.node_count))
 
     @cached_property
     def incidence(self) -> Sparse:
         """C, with C·v = Z·i along the branches, and Cᴴ·i the currents that leave the nodes."""
-        shape = (self.conductor_count, self.node_count)
-        pairs = list(zip(self.conductors, self.branches, strict=True))
-        sending = assemble(((at, b.from_nodes, b.model.ratio) for at, b in pairs), shape)
-        return sending - self.receiving
-
-    def _series(self, values: Iterable[Complexes]) -> Sparse:
-        blocks = ((at, at, value) for at, value in zip(self.conductors, values, strict=True))
-        return assemble(blocks, (self.conductor_count, self.conductor_count))
+        blocks = ((at, s.from_nodes, s.model.ratio) for at, s in self._placed_stacks())
+        return assemble(blocks, (self.conductor_count, self.node_count)) - self.receiving
 
     @cached_property
     def impedance(self) -> Sparse:
-        return self._series(branch.model.impedance for branch in self.branches)
+        blocks = ((at, at, s.model.impedance) for at, s in self._placed_stacks())
+        return assemble(blocks, (self.conductor_count, self.conductor_count))
 
     @cached_property
     def series_admittance(self) -> Sparse:
-        return self._series(np.linalg.inv(branch.model.impedance) for branch in self.branches)
+        blocks = ((at, at, np.linalg.inv(s.model.impedance)) for at, s in self._placed_stacks())
+        return assemble(blocks, (self.conductor_count, self.conductor_count))
 
     @cached_property
     def branch_shunts(self) -> Sparse:
         blocks = (
             (nodes, nodes, shunt)
-            for b in self.branches
-            for nodes, shunt in ((b.from_nodes, b.model.shunt_from), (b.to_nodes, b.model.shunt_to))
+            for s in self.stacks
+            for nodes, shunt in ((s.from_nodes, s.model.shunt_from), (s.to_nodes, s.model.shunt_to))
         )
         return assemble(blocks, (self.node_count, self.node_count))
 
@@ -163,18 +196,18 @@ class Circuit:
 
     @property
     def tableau_for_solvers(self) -> Sparse:
-        if not self.anchors.nnz and not any(branch.linearised_as for branch in self.branches):
+        if not self.anchors.nnz and not any(stack.linearised_as for stack in self.stacks):
             return self.tableau
-        branches = [replace(b, model=b.linearised_as or b.model) for b in self.branches]
-        return replace(
-            self, branches=branches, device_shunts=self.device_shunts + self.anchors
-        ).tableau
+        stacks = [replace(s, model=s.linearised_as or s.model) for s in self.stacks]
+        return replace(self, stacks=stacks, device_shunts=self.device_shunts + self.anchors).tableau
 
     @cached_property
     def loss_form(self) -> Sparse:
         """The real symmetric G for which the lines, transformers and earths lose xᴴ·G·x."""
-        counted = [float(not b.upstream) for b in self.branches for _ in b.model.impedance]
-        resistance = sp.diags_array(np.array(counted)) @ self.impedance.real
+        counted = np.zeros(self.conductor_count)
+        for at, stack in self._placed_stacks():
+            counted[at] = not stack.upstream
+        resistance = sp.diags_array(counted) @ self.impedance.real
         form = sp.block_diag([self.branch_shunts.real, resistance], format="csr")
         form.eliminate_zeros()
         return form

@@ -1,32 +1,30 @@
 """Builds a feeder's whole circuit in per unit, and the meters that read its state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
-from app.grid.feeder.document import Feeder, Line, Source, Transformer
+from app.grid.feeder.document import Feeder, Line, Source
+from app.grid.feeder.earthing import Earthing
 from app.grid.feeder.terminals import EARTH, voltage_name
-from app.grid.feeder.topology import BranchKind, Link, branch_elements, build_topology, fed_phases
+from app.grid.feeder.topology import BranchKind, Link, branch_elements, fed_phases
 from app.grid.feeder.windings import MultiwindingTransformer
-from app.grid.network.branches.model import branch_model, rated_currents_pu
+from app.grid.network.branches.model import Models, branch_models, rated_currents_pu
 from app.grid.network.branches.two_ports import (
     LOOSELY_EARTHED_PU,
     Bases,
-    Side,
     TwoPort,
     earth_two_port,
     identity,
     source_phasors,
     source_two_port,
-    transformer_two_port,
 )
-from app.grid.network.circuit import EARTH_NODE, Branch, Circuit, assemble
+from app.grid.network.circuit import EARTH_NODE, Block, Branch, Circuit, Stack, assemble, stacks_of
 from app.grid.network.nodes import Nodes
 from app.grid.network.ports import connect, voltage_rows
-
-Block = tuple[Indices, Indices, Complexes]
 
 
 @dataclass(frozen=True)
@@ -52,24 +50,15 @@ class Meters:
 
 
 @dataclass(frozen=True)
-class Part:
-    """A line or transformer in per unit, with each of its ends or windings in the user's order."""
+class _Parts:
+    """A stack of lines or transformers, with their ends or windings in the user's order."""
 
-    link: Link
-    model: TwoPort
-    sides: list[Side]
-    nodes: list[Indices]  # of each side's terminals; EARTH_NODE for one at earth
-    linearised_as: TwoPort | None = None
+    models: Models
+    nodes: list[Indices]  # per side, a row for each; EARTH_NODE for a terminal at earth
 
-    def branch(self) -> Branch:
-        from_nodes, to_nodes = self.nodes[0], np.concatenate(self.nodes[1:])
-        return Branch(from_nodes, to_nodes, self.model, False, self.linearised_as).without_earth()
-
-    def current(self, side: int, first_row: int, currents: Indices) -> list[Block]:
-        """Return the rows of the current into a side. `currents` are its columns of the state."""
-        own = self.sides[side]
-        rows = first_row + np.arange(len(own.series))
-        return [(rows, self.nodes[side], own.shunt), (rows, currents, own.series)]
+    def stack(self) -> Stack:
+        own, to_nodes = self.models, np.hstack(self.nodes[1:])
+        return Stack(own.places, self.nodes[0], to_nodes, own.model, False, own.linearised_as)
 
 
 @dataclass(frozen=True)
@@ -77,10 +66,11 @@ class Stage:
     """Conductors of no impedance between a winding and its bus, in which a tap changer acts."""
 
     regulator: int
-    part: int
+    link: int
     side: int
     outer_nodes: Indices
     inner_nodes: Indices
+    spread: Complexes  # conductors × the winding's coils: their currents, from the coils'
     place: int  # among the circuit's branches
 
     def branch(self) -> Branch:
@@ -89,77 +79,101 @@ class Stage:
 
 
 class CircuitBuilder:
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder = feeder
-        self.bases = Bases.of(feeder)
+    def __init__(self, feeder: Feeder, earthing: Earthing) -> None:
+        self.feeder, self.topology = feeder, earthing.topology
+        self.bases, links = Bases.of(feeder), self.topology.links
         self.unbalanced = self.bases.conductors == 3
-        self.topology = build_topology(feeder)
         self.nominal_kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
-        self.nodes = Nodes(feeder, self.topology, self.unbalanced)
-        self.parts = [self._part(link) for link in self.topology.links]
-        self._place_of = {(p.link.kind, p.link.element.id): at for at, p in enumerate(self.parts)}
+        self.nodes = Nodes(earthing, self.unbalanced)
+        self._parts = list(map(self._at_nodes, branch_models(links, self.nominal_kv, self.bases)))
+        self._place_of = {(link.kind, link.element.id): at for at, link in enumerate(links)}
         self.stages: list[Stage] = []
         for number, regulator in enumerate(feeder.regulators):
             for name in (regulator.transformer, *regulator.ganged):
                 self._add_stage(number, self._place_of["transformer", name], regulator.winding - 1)
-        self._stage_at = {(stage.part, stage.side): stage for stage in self.stages}
+        self.circuit = self._circuit()
+
+    def _at_nodes(self, models: Models) -> _Parts:
+        sides = zip(*(self.topology.links[at].sides for at in models.places.tolist()), strict=True)
+        return _Parts(models, [self.nodes.of_each(side) for side in sides])
+
+    def _part(self, at: int, side: int) -> tuple[Complexes, Indices]:
+        """Return a side's coils × terminals, and a view of those terminals' nodes."""
+        parts = next(parts for parts in self._parts if at in parts.models.places)
+        row = np.flatnonzero(parts.models.places == at)[0]
+        return parts.models.sides[side].across[row], parts.nodes[side][row]
 
     def _add_stage(self, regulator: int, at: int, side: int) -> None:
         """Move a winding to nodes of its own, behind a stage."""
-        part, number = self.parts[at], len(self.stages)
+        (across, nodes), number = self._part(at, side), len(self.stages)
         junction = self.topology.junction_count + len(self.feeder.sources) + number
-        nodes, unearthed = part.nodes[side].copy(), part.nodes[side] != EARTH_NODE
+        unearthed = nodes != EARTH_NODE
         outer = nodes[unearthed]
         nodes[unearthed] = [self.nodes.node((junction, str(k))) for k in range(len(outer))]
-        self.parts[at] = replace(part, nodes=[*part.nodes[:side], nodes, *part.nodes[side + 1 :]])
-        place = len(self.parts) + number
-        self.stages.append(Stage(regulator, at, side, outer, nodes[unearthed], place))
+        spread, place = across[:, unearthed].T, len(self.topology.links) + number
+        self.stages.append(Stage(regulator, at, side, outer, nodes[unearthed], spread, place))
 
-    def stage_currents(self, stage: Stage, circuit: Circuit) -> Indices:
-        return circuit.node_count + circuit.conductors[stage.place]
+    def stage_currents(self, stage: Stage) -> Indices:
+        conductors = self.circuit.conductors_of(stage.place, len(stage.outer_nodes))
+        return self.circuit.node_count + conductors
 
-    def _current(self, at: int, side: int, first_row: int, circuit: Circuit) -> list[Block]:
-        """Return the rows of the current into each coil or conductor of a part's side."""
-        part = self.parts[at]
-        blocks = part.current(side, first_row, circuit.node_count + circuit.conductors[at])
-        if (stage := self._stage_at.get((at, side))) is None:
-            return blocks
+    @cached_property
+    def _coil_counts(self) -> Indices:
+        """Links × sides: how many coils or conductors each has."""
+        most_sides = max((len(parts.nodes) for parts in self._parts), default=0)
+        counts = np.zeros((len(self.topology.links), most_sides), dtype=int)
+        for parts in self._parts:
+            own = [side.series.shape[1] for side in parts.models.sides]
+            counts[parts.models.places, : len(own)] = own
+        return counts
+
+    def _coil_rows(self, at: int | Indices, side: int) -> Indices:
+        """Return the rows of `_currents` for a link's side, or for that of each in a stack."""
+        counts = self._coil_counts
+        first = (counts.cumsum().reshape(counts.shape) - counts)[at, side]
+        return np.asarray(np.add.outer(first, np.arange(counts[at, side].max())))
+
+    @cached_property
+    def _currents(self) -> Sparse:
+        """The current into each coil or conductor, link by link and side by side."""
+        circuit, count = self.circuit, int(self._coil_counts.sum())
+        blocks: list[Block] = []
+        for parts in self._parts:
+            own = parts.models
+            series = circuit.node_count + circuit.conductors_of(own.places, own.model.conductors)
+            for number, side in enumerate(own.sides):
+                rows = self._coil_rows(own.places, number)
+                blocks += [(rows, parts.nodes[number], side.shunt), (rows, series, side.series)]
+        currents = assemble(blocks, (count, circuit.state_size))
         # The true current is the stage's. Only what circles in a delta is read from behind it.
-        spread = part.sides[side].across[:, part.nodes[side] != EARTH_NODE].T
-        to_coils = np.linalg.pinv(spread)
-        circling = np.round(identity(len(to_coils)) - to_coils @ spread, 12)
-        behind = [(rows, columns, circling @ block) for rows, columns, block in blocks]
-        return [(blocks[0][0], self.stage_currents(stage, circuit), to_coils), *behind]
+        staged: list[Block] = []
+        behind: list[Block] = []
+        plain = np.ones(count)
+        for stage in self.stages:
+            rows, to_coils = self._coil_rows(stage.link, stage.side), np.linalg.pinv(stage.spread)
+            staged.append((rows, self.stage_currents(stage), to_coils))
+            behind.append((rows, rows, np.round(identity(len(rows)) - to_coils @ stage.spread, 12)))
+            plain[rows] = 0
+        kept = sp.diags_array(plain, format="csr") + assemble(behind, (count, count))
+        return kept @ currents + assemble(staged, currents.shape)
 
-    def terminal_currents(self, link: Link, side: int, circuit: Circuit) -> tuple[Indices, Sparse]:
+    def terminal_currents(self, link: Link, side: int) -> tuple[Indices, Sparse]:
         """Return the nodes that a side is connected to, and the rows of their currents into it."""
         at = self._place_of[link.kind, link.element.id]
-        across = self.parts[at].sides[side].across
-        coils = assemble(self._current(at, side, 0, circuit), (len(across), circuit.state_size))
+        across, coils = self._part(at, side)[0], self._currents[self._coil_rows(at, side)]
         return self.nodes.of(link.sides[side]), sp.csr_array(across.T) @ coils
 
-    def _part(self, link: Link) -> Part:
-        stand_in = None
-        if self.unbalanced and isinstance(unit := link.element, Transformer):
-            hv_kv, lv_kv = (self.nominal_kv[bus] for bus in link.buses)
-            stand_in = transformer_two_port(unit, hv_kv, lv_kv, self.bases, LOOSELY_EARTHED_PU)
-        nodes = [self.nodes.of(side) for side in link.sides]
-        return Part(link, *branch_model(link, self.nominal_kv, self.bases), nodes, stand_in)
-
-    def circuit(self) -> Circuit:
-        """Return the whole circuit. Its branches start with the parts, then the stages."""
-        branches = [part.branch() for part in self.parts] + [
-            stage.branch() for stage in self.stages
-        ]
-        held_nodes = []
+    def _circuit(self) -> Circuit:
+        """Return the whole circuit. Its branches start with the links, then the stages."""
+        branches, held_nodes = [stage.branch() for stage in self.stages], []
         for number, source in enumerate(self.feeder.sources):
             nodes, upstream = self._source(source, self.topology.junction_count + number)
             held_nodes.append(nodes)
             branches += upstream
-        branches += self._earths()
+        others = dict(enumerate(branches + self._earths(), len(self.topology.links)))
         return Circuit(
             *self.nodes.junctions_and_phases(),
-            branches,
+            [*(parts.stack() for parts in self._parts), *stacks_of(others)],
             self._shunts(),
             np.concatenate(held_nodes),
             np.concatenate([source_phasors(source, self.bases) for source in self.feeder.sources]),
@@ -185,8 +199,7 @@ class CircuitBuilder:
             node = self.nodes.node((self.topology.junction_of[earth.bus], earth.terminal))
             if node != EARTH_NODE:
                 model = earth_two_port(earth, self.nominal_kv[earth.bus], self.bases)
-                branch = Branch(np.array([EARTH_NODE]), np.array([node]), model)
-                branches.append(branch.without_earth())
+                branches.append(Branch(np.array([EARTH_NODE]), np.array([node]), model))
         return branches
 
     def _shunts(self) -> Sparse:
@@ -198,9 +211,9 @@ class CircuitBuilder:
     def _anchors(self) -> Sparse:
         """Earth one node of each floating network: with no way back, no current flows in it."""
         earthing, anchors = self.nodes.earthing, dict[int, tuple[int, float]]()
-        for part in self.parts:
-            if isinstance(unit := part.link.element, MultiwindingTransformer):
-                for point in (point for side in part.link.sides for point in side):
+        for link in self.topology.links:
+            if isinstance(unit := link.element, MultiwindingTransformer):
+                for point in (point for side in link.sides for point in side):
                     if earthing.floats(point):
                         anchor = self.nodes.node(point), unit.rating_kva / LOOSELY_EARTHED_PU
                         anchors.setdefault(earthing.network(point[0]), anchor)
@@ -209,7 +222,7 @@ class CircuitBuilder:
             admittance[node] = conductance
         return sp.csr_array(sp.diags_array(admittance))
 
-    def meters(self, circuit: Circuit, expansion: Sparse) -> Meters:
+    def meters(self, expansion: Sparse) -> Meters:
         buses: list[tuple[str, str | None]] = []
         terminals, pairs, to_earth = [], [], []
         for bus, junction in self.topology.junction_of.items():
@@ -224,24 +237,20 @@ class CircuitBuilder:
             for kind, element in branch_elements(self.feeder)
             if not isinstance(element, Line) or element.max_current_a is not None
         ]
-        loading, owners = self._loading_rows(circuit, {key: n for n, key in enumerate(branches)})
+        loading, owners = self._loading_rows({key: n for n, key in enumerate(branches)})
         voltage, earth = (
-            voltage_rows(at, circuit.state_size) @ expansion for at in (pairs, to_earth)
+            voltage_rows(at, self.circuit.state_size) @ expansion for at in (pairs, to_earth)
         )
         return Meters(voltage, buses, earth, terminals, loading @ expansion, owners, branches)
 
-    def _loading_rows(
-        self, circuit: Circuit, position: dict[tuple[BranchKind, str], int]
-    ) -> tuple[Sparse, Indices]:
-        blocks: list[Block] = []
-        owners: list[int] = []
-        rated: list[float] = []
-        for at, part in enumerate(self.parts):
-            ratings_pu = rated_currents_pu(part.link, self.nominal_kv, self.bases)
-            for side, rated_pu in enumerate(ratings_pu):
-                blocks += self._current(at, side, len(owners), circuit)
-                count = len(part.sides[side].series)
-                owners += [position[part.link.kind, part.link.element.id]] * count
-                rated += [rated_pu] * count
-        currents = assemble(blocks, (len(owners), circuit.state_size))
-        return (sp.diags_array(1 / np.array(rated)) @ currents).tocsr(), np.array(owners, dtype=int)
+    def _loading_rows(self, position: dict[tuple[BranchKind, str], int]) -> tuple[Sparse, Indices]:
+        links, counts = self.topology.links, self._coil_counts
+        sides = [rated_currents_pu(link, self.nominal_kv, self.bases) for link in links]
+        by_side = np.full(counts.shape, np.nan)
+        is_rated = np.arange(counts.shape[1]) < np.array(list(map(len, sides)))[:, None]
+        by_side[is_rated] = [rated_pu for own in sides for rated_pu in own]
+        rated_pu = np.repeat(by_side, counts.ravel())
+        rows = np.flatnonzero(~np.isnan(rated_pu))
+        owners = np.array([position.get(key, -1) for key in self._place_of], dtype=int)
+        loading = sp.diags_array(1 / rated_pu[rows]) @ self._currents[rows]
+        return loading.tocsr(), np.repeat(owners, counts.sum(axis=1))[rows]

@@ -11,7 +11,7 @@ from app.grid.feeder.document import Transformer
 from app.grid.feeder.sensing import Sensed, Sensing, winding_tap_pu
 from app.grid.feeder.topology import Link
 from app.grid.feeder.windings import MultiwindingTransformer
-from app.grid.network.circuit import EARTH_NODE, Circuit
+from app.grid.network.circuit import EARTH_NODE
 from app.grid.network.circuit_builder import CircuitBuilder
 from app.grid.network.controls import SENSED_PHASES, Controls, Couplings, Sensors
 from app.grid.network.ports import Port, voltage_rows
@@ -39,10 +39,10 @@ def _winding_kv(link: Link, number: int, sensed_kv: float) -> float:
 
 
 class ControlBuilder:
-    def __init__(self, builder: CircuitBuilder, circuit: Circuit) -> None:
-        self._builder, self._circuit, feeder = builder, circuit, builder.feeder
-        self._feeder, self._pick = feeder, sp.eye_array(circuit.state_size, format="csr")
-        self._sensing = sensing = Sensing(feeder, builder.topology, builder.nodes.earthing)
+    def __init__(self, builder: CircuitBuilder) -> None:
+        self._builder, self._circuit, feeder = builder, builder.circuit, builder.feeder
+        self._feeder, self._pick = feeder, sp.eye_array(self._circuit.state_size, format="csr")
+        self._sensing = sensing = Sensing(feeder, builder.nodes.earthing)
         self._sensed = [
             *map(sensing.of_regulator, feeder.regulators),
             *map(sensing.of_shunt, feeder.shunt_controls),
@@ -63,9 +63,9 @@ class ControlBuilder:
     def _taps(self) -> list[_Rows]:
         builder, found = self._builder, []
         for stage in builder.stages:
-            unit = builder.parts[stage.part].link.element
+            unit = builder.topology.links[stage.link].element
             assert isinstance(unit, Transformer | MultiwindingTransformer)
-            currents = self._pick[builder.stage_currents(stage, self._circuit)]
+            currents = self._pick[builder.stage_currents(stage)]
             regulator = self._feeder.regulators[stage.regulator]
             leader = self._sensing.links["transformer", regulator.transformer].element
             start_pu, own_pu = (winding_tap_pu(each, stage.side) for each in (leader, unit))
@@ -108,7 +108,7 @@ class ControlBuilder:
         none = self._pick[:0]
         if sensed.link is None:
             return self._voltages(ports), 0 * self._voltages(ports), none, none
-        nodes, currents = self._builder.terminal_currents(sensed.link, sensed.side, self._circuit)
+        nodes, currents = self._builder.terminal_currents(sensed.link, sensed.side)
         at_port = np.array([[node == port[0] for node in nodes] for port in ports], dtype=float)
         terminals = self._voltages([(node, EARTH_NODE, 1.0) for node in nodes])
         return self._voltages(ports), sp.csr_array(at_port) @ currents, terminals, currents

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.grid.arrays import Indices
-from app.grid.feeder.document import Device, Feeder
+from app.grid.feeder.document import Device
 from app.grid.feeder.earthing import Earthing, Pair
 from app.grid.feeder.terminals import EARTH, PHASES
-from app.grid.feeder.topology import Point, Topology
+from app.grid.feeder.topology import Point
 from app.grid.network.circuit import EARTH_NODE
 from app.grid.network.ports import Port
 
@@ -17,13 +17,13 @@ _BALANCED: Pair = ("a", EARTH)
 
 
 class Nodes:
-    def __init__(self, feeder: Feeder, topology: Topology, unbalanced: bool) -> None:
-        self._topology, self._unbalanced = topology, unbalanced
-        self.earthing = Earthing(feeder, topology)
-        self._earthed = self.earthing.solidly_earthed if unbalanced else set()
-        self._numbers: dict[Point, int] = {}
-        for junction in sorted(topology.supplied):
-            self.of([(junction, terminal) for terminal in self.terminals(junction)])
+    def __init__(self, earthing: Earthing, unbalanced: bool) -> None:
+        self.earthing, self._topology, self._unbalanced = earthing, earthing.topology, unbalanced
+        self._earthed = earthing.solidly_earthed if unbalanced else set()
+        supplied = sorted(self._topology.supplied)
+        points = ((at, terminal) for at in supplied for terminal in self.terminals(at))
+        unearthed = (point for point in points if point not in self._earthed)
+        self._numbers = {point: number for number, point in enumerate(unearthed)}
 
     @property
     def count(self) -> int:
@@ -31,18 +31,25 @@ class Nodes:
 
     def node(self, point: Point) -> int:
         """Return a terminal's node. One that is not yet known gets the next number."""
+        if (number := self._numbers.get(point)) is not None:
+            return number
         if point[1] == EARTH or point in self._earthed:
             return EARTH_NODE
         return self._numbers.setdefault(point, len(self._numbers))
 
     def of(self, points: Sequence[Point]) -> Indices:
-        own = points if self._unbalanced else points[:1]
-        return np.array([self.node(point) for point in own], dtype=int)
+        return np.asarray(self.of_each([points])[0])
+
+    def of_each(self, sides: Sequence[Sequence[Point]]) -> Indices:
+        """Return a row of nodes for each of several sides with as many terminals."""
+        taken = slice(None if self._unbalanced else 1)
+        nodes = [self.node(point) for points in sides for point in points[taken]]
+        return np.array(nodes, dtype=int).reshape(len(sides), -1)
 
     def junctions_and_phases(self) -> tuple[Indices, Indices]:
         number = dict(zip(map(str, PHASES), range(3), strict=True))
-        junctions, phases = np.array([(at, number.get(name, 3)) for at, name in self._numbers]).T
-        return junctions, phases
+        junctions, names = zip(*self._numbers, strict=True)
+        return np.array(junctions), np.array([number.get(name, 3) for name in names])
 
     def terminals(self, junction: int) -> tuple[str, ...]:
         return self.earthing.terminals(junction) if self._unbalanced else _BALANCED[:1]

@@ -8,10 +8,11 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from app.grid.arrays import Complexes, Indices, Sparse
+from app.grid.arrays import Indices, Mask, Sparse
 from app.grid.network.branches.two_ports import identity
-from app.grid.network.circuit import Branch, Circuit, assemble
+from app.grid.network.circuit import EARTH_NODE, Branch, Circuit, Stack, stacks_of
 
 
 @dataclass(frozen=True)
@@ -31,39 +32,48 @@ class _Step:
     far_nodes: Indices
 
 
-def _has_no_shunt(branch: Branch) -> bool:
-    return not (branch.upstream or branch.model.shunt_from.any() or branch.model.shunt_to.any())
-
-
 def _is_plain(branch: Branch) -> bool:
-    same = identity(len(branch.model.impedance))
-    return _has_no_shunt(branch) and np.array_equal(branch.model.ratio, same)
+    return np.array_equal(branch.model.ratio, identity(branch.model.conductors))
 
 
-def _joins_two(branch: Branch, junction_of: list[int]) -> bool:
-    """Whether its conductors run from one junction to another, each between nodes of its own."""
-    ends = branch.from_nodes.tolist(), branch.to_nodes.tolist()
-    return branch.model.to_ratio is None and all(
-        len(set(nodes)) == len(branch.model.impedance)
-        and len({junction_of[node] for node in nodes}) == 1
-        for nodes in ends
-    )
+def _are_bare(stack: Stack, node_junction: Indices) -> Mask:
+    """Which have no shunt, and conductors from one junction to another on nodes of their own."""
+    model = stack.model
+    if stack.upstream or model.to_ratio is not None:
+        return np.zeros(len(stack.places), dtype=bool)
+    bare = ~(model.shunt_from.any(axis=(1, 2)) | model.shunt_to.any(axis=(1, 2)))
+    for nodes in (stack.from_nodes, stack.to_nodes):
+        bare &= (nodes != EARTH_NODE).all(axis=1) & np.diff(np.sort(nodes)).all(axis=1)
+        bare &= np.ptp(node_junction[nodes], axis=1) == 0
+    return np.asarray(bare)
+
+
+def _removable(circuit: Circuit, used_nodes: Indices) -> tuple[dict[int, Branch], set[int]]:
+    """Return the branches that may go, by their places, and the junctions that must stay."""
+    junction = circuit.node_junction
+    bare = [(stack, _are_bare(stack, junction)) for stack in circuit.stacks]
+    ends = [nodes[~own] for stack, own in bare for nodes in (stack.from_nodes, stack.to_nodes)]
+    used = used_nodes, circuit.source_nodes, circuit.device_shunts.tocoo().row
+    nodes = np.concatenate([*used, *ends], axis=None)
+    pinned = junction[nodes[nodes != EARTH_NODE]]
+    loose = ~np.isin(junction, pinned)
+    branches = {
+        int(s.places[row]): s.branch(row)
+        for s, own in bare
+        for row in np.flatnonzero(
+            own & (loose[s.from_nodes[:, 0]] | loose[s.to_nodes[:, 0]])
+        ).tolist()
+    }
+    return dict(sorted(branches.items())), set(pinned.tolist())
 
 
 class _Graph:
     def __init__(self, circuit: Circuit, used_nodes: Indices) -> None:
         self.circuit = circuit
-        pinned_nodes = [used_nodes, circuit.source_nodes, circuit.device_shunts.tocoo().row]
-        self.pinned = set(circuit.node_junction[np.concatenate(pinned_nodes)].tolist())
+        self.branches, self.pinned = _removable(circuit, used_nodes)
         self.steps: dict[int, list[_Step]] = defaultdict(list)
-        self.others: list[_Step] = []  # the branches that stay as they are, with their junctions
-        junction_of = circuit.node_junction.tolist()
-        for index, branch in enumerate(circuit.branches):
+        for index, branch in self.branches.items():
             ends = (branch.from_nodes, branch.to_nodes)
-            if not _joins_two(branch, junction_of):
-                self.pinned.update(circuit.junctions_of(branch))
-                self.others.append(_Step(index, True, *ends))
-                continue
             self.steps[self.junction(ends[0])].append(_Step(index, True, *ends))
             self.steps[self.junction(ends[1])].append(_Step(index, False, *ends[::-1]))
 
@@ -78,8 +88,7 @@ class _Graph:
             if leaf in self.pinned or len(self.steps.get(leaf, ())) != 1:
                 continue
             step = self.steps[leaf][0]
-            branch = self.circuit.branches[step.index]
-            if _is_plain(branch) or (_has_no_shunt(branch) and not step.forward):
+            if not step.forward or _is_plain(self.branches[step.index]):
                 del self.steps[leaf]
                 parent = self.junction(step.far_nodes)
                 self.steps[parent] = [s for s in self.steps[parent] if s.index != step.index]
@@ -93,13 +102,13 @@ class _Graph:
             junction not in self.pinned
             and len(steps) == 2
             and np.array_equal(steps[0].near_nodes, steps[1].near_nodes)
-            and all(_is_plain(self.circuit.branches[step.index]) for step in steps)
+            and all(_is_plain(self.branches[step.index]) for step in steps)
         )
 
     def chains(self) -> list[list[_Step]]:
-        """Return the runs of branches between the junctions that stay."""
+        """Return the runs of two or more branches between the junctions that stay."""
         through = {junction for junction in self.steps if self.passes_through(junction)}
-        chains, walked = [[step] for step in self.others], set()
+        chains, walked = [], set()
         for junction, steps in self.steps.items():
             for step in steps:
                 if junction in through or step.index in walked:
@@ -109,18 +118,12 @@ class _Graph:
                     chain.append(next(s for s in self.steps[reached] if s.index != chain[-1].index))
                 walked.add(chain[-1].index)
                 chains.append(chain)
-        return sorted(chains, key=lambda chain: chain[0].index)
+        return [chain for chain in chains if len(chain) > 1]
 
-
-def _merged(circuit: Circuit, chain: list[_Step], renumbered: Indices) -> Branch:
-    branch = circuit.branches[chain[0].index]
-    if len(chain) == 1:
-        ends = (branch.from_nodes, branch.to_nodes)
-    else:
-        ends = (chain[0].near_nodes, chain[-1].far_nodes)
-        impedance = np.sum([circuit.branches[step.index].model.impedance for step in chain], axis=0)
-        branch = replace(branch, model=replace(branch.model, impedance=impedance))
-    return replace(branch, from_nodes=renumbered[ends[0]], to_nodes=renumbered[ends[1]])
+    def merged(self, chain: list[_Step]) -> Branch:
+        models = [self.branches[step.index].model for step in chain]
+        model = replace(models[0], impedance=np.sum([each.impedance for each in models], axis=0))
+        return Branch(chain[0].near_nodes, chain[-1].far_nodes, model)
 
 
 def reduce_circuit(circuit: Circuit, used_nodes: Indices) -> Reduction:
@@ -128,54 +131,69 @@ def reduce_circuit(circuit: Circuit, used_nodes: Indices) -> Reduction:
     graph = _Graph(circuit, used_nodes)
     pruned = graph.prune()
     chains = graph.chains()
-    gone = [step.near_nodes for step in pruned] + [s.near_nodes for c in chains for s in c[1:]]
-    kept = np.setdiff1d(np.arange(circuit.node_count), np.concatenate([np.empty(0), *gone]))
-    renumbered = np.full(circuit.node_count, -1)
-    renumbered[kept] = np.arange(len(kept))
+    # A chain takes the place of its first branch.
+    gone = [*pruned, *(step for chain in chains for step in chain[1:])]
+    stays = np.ones(circuit.state_size, dtype=bool)
+    has_place = np.ones(len(circuit.conductor_starts) - 1, dtype=bool)
+    for step in gone:
+        stays[step.near_nodes] = stays[_currents(circuit, step)] = has_place[step.index] = False
+    kept, position = np.flatnonzero(stays[: circuit.node_count]), np.cumsum(stays) - 1
+    merged = {chain[0].index: graph.merged(chain) for chain in chains}
+    untouched = has_place.copy()
+    untouched[list(merged)] = False
+    stacks = [*(s.take(untouched[s.places]) for s in circuit.stacks), *stacks_of(merged)]
+    # As an index, EARTH_NODE is the last.
+    node, place = np.append(position, EARTH_NODE), np.cumsum(has_place) - 1
     reduced = Circuit(
         circuit.node_junction[kept],
         circuit.node_phase[kept],
-        [_merged(circuit, chain, renumbered) for chain in chains],
+        [
+            replace(
+                s, places=place[s.places], from_nodes=node[s.from_nodes], to_nodes=node[s.to_nodes]
+            )
+            for s in stacks
+            if len(s.places)
+        ],
         circuit.device_shunts[kept][:, kept],
-        renumbered[circuit.source_nodes],
+        node[circuit.source_nodes],
         circuit.source_voltage,
         circuit.source_of,
         circuit.anchors[kept][:, kept],
     )
-    return Reduction(reduced, kept, _expansion(circuit, reduced, kept, chains, pruned))
+    return Reduction(reduced, kept, _expansion(graph, chains, pruned)[:, stays])
 
 
-def _expansion(
-    full: Circuit, reduced: Circuit, kept: Indices, chains: list[list[_Step]], pruned: list[_Step]
-) -> Sparse:
-    # Each original voltage as (columns of the reduced state, their weights).
-    one = np.ones(1, dtype=complex)
-    voltage: dict[int, tuple[Indices, Complexes]] = {
-        node: (np.array([position]), one) for position, node in enumerate(kept.tolist())
-    }
-    currents = []
-    for chain, branch, conductors in zip(chains, reduced.branches, reduced.conductors, strict=True):
-        columns = reduced.node_count + conductors
-        same = identity(len(columns))
-        walked = np.zeros_like(same)
+def _currents(circuit: Circuit, step: _Step) -> list[int]:
+    """Return a branch's entries of the state."""
+    first = circuit.node_count + int(circuit.conductor_starts[step.index])
+    return list(range(first, first + len(step.near_nodes)))
+
+
+def _expansion(graph: _Graph, chains: list[list[_Step]], pruned: list[_Step]) -> Sparse:
+    """Return each entry of the original state in terms of those that stay, in the same numbers."""
+    circuit = graph.circuit
+    terms: dict[int, list[tuple[int, complex]]] = {}
+    for chain in chains:
+        columns, starts = _currents(circuit, chain[0]), chain[0].near_nodes.tolist()
+        walked = 0 * identity(len(columns))
         for step in chain:
-            sign = 1 if step.forward or len(chain) == 1 else -1
-            rows = full.node_count + full.conductors[step.index]
-            currents.append((rows, columns, sign * same))
-            walked = walked + full.branches[step.index].model.impedance
+            for row, column in zip(_currents(circuit, step), columns, strict=True):
+                terms[row] = [(column, 1 if step.forward else -1)]
+            walked = walked + graph.branches[step.index].model.impedance
             if step is not chain[-1]:
-                for node, start, drop in zip(
-                    step.far_nodes, branch.from_nodes, walked, strict=True
-                ):
-                    voltage[node] = (np.append(columns, start), np.append(-drop, 1))
+                rises = (-walked).tolist()
+                for node, start, rise in zip(step.far_nodes.tolist(), starts, rises, strict=True):
+                    terms[node] = [*zip(columns, rise, strict=True), (start, 1)]
     for step in reversed(pruned):
-        for node, ratios in zip(
-            step.near_nodes, full.branches[step.index].model.ratio, strict=True
-        ):
-            parts = [(voltage[at], r) for at, r in zip(step.far_nodes, ratios, strict=True) if r]
-            voltage[node] = (
-                np.concatenate([columns for (columns, _), _ in parts]),
-                np.concatenate([weights * ratio for (_, weights), ratio in parts]),
-            )
-    voltages = [(np.array([node]), *terms) for node, terms in voltage.items()]
-    return assemble([*voltages, *currents], (full.state_size, reduced.state_size))
+        far = [terms.get(node, [(node, 1)]) for node in step.far_nodes.tolist()]
+        ratios = graph.branches[step.index].model.ratio.tolist()
+        for node, own in zip(step.near_nodes.tolist(), ratios, strict=True):
+            parts = [(ratio, each) for ratio, each in zip(own, far, strict=True) if ratio]
+            terms[node] = [(at, weight * ratio) for ratio, each in parts for at, weight in each]
+    same = np.ones(circuit.state_size, dtype=complex)
+    same[list(terms)] = 0
+    rows = [row for row, own in terms.items() for _ in own]
+    columns = [column for own in terms.values() for column, _ in own]
+    weights = [weight for own in terms.values() for _, weight in own]
+    others = sp.csr_array((weights, (rows, columns)), shape=(len(same), len(same)), dtype=complex)
+    return sp.diags_array(same, format="csr") + others

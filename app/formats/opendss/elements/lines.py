@@ -1,6 +1,7 @@
 """Lines, switches and earths, from the admittance matrices that OpenDSS solves with."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, tidy
 from app.formats.opendss.findings import Findings
 from app.formats.opendss.wiring.supply import DEAD, conductors_of
 from app.grid.arrays import Floats
+from app.grid.bulk import alike
 
 KM_PER_UNIT = {
     "mi": 1.609344,
@@ -26,6 +28,15 @@ _DEVICE_KM = 0.001
 _IDEAL_OHM_PER_KV = 1e-6 / SQRT3
 
 
+class _Pending(NamedTuple):
+    """A line whose matrices are yet to be worked out, together with those of its like."""
+
+    part: Json
+    element: Element
+    conductors: list[int]
+    km: float
+
+
 def length_km(line: Element) -> float | None:
     """Return a line's length, or None where the files give it no unit."""
     if line.kind != "line" or line.word("units") not in KM_PER_UNIT:
@@ -35,8 +46,10 @@ def length_km(line: Element) -> float | None:
 
 def add_lines(context: Context) -> None:
     # Lines come first, so that they keep their names where a reactor has the same.
-    for element in sorted(context.supply.series, key=lambda element: element.kind != "line"):
-        if not (conductors := _conductors(element, context)):
+    series = sorted(context.supply.series, key=lambda element: element.kind != "line")
+    infinite, lines = _of_infinite_impedance(series), []
+    for element in series:
+        if not (conductors := _conductors(element, element.label in infinite, context)):
             continue
         open_ends = [bus for bus, o in zip(element.buses, element.opened, strict=True) if all(o)]
         one, other = element.buses
@@ -46,25 +59,42 @@ def add_lines(context: Context) -> None:
             switch = {"id": element.name, "bus": one, "to_bus": other, "closed": not open_ends}
             context.add("switches", element, switch)
         elif one != other or not open_ends:
-            name = context.add("lines", element, _line(element, conductors, context))["id"]
+            lines.append(line := _line(element, conductors, context))
+            name = context.add("lines", element, line.part)["id"]
             for bus in open_ends:
                 switch = {"id": f"line.{name}.{bus}", "bus": bus, "line": name, "closed": False}
                 context.add("switches", element, switch)
         else:
             context.findings.note(DEAD, element.label)
+    for places in alike((_earthed(line.element), *line.conductors) for line in lines):
+        _add_matrices([lines[at] for at in places], context.circuit.frequency_hz)
 
 
-def _conductors(element: Element, context: Context) -> list[int]:
+def _of_infinite_impedance(series: list[Element]) -> set[str]:
+    labels = set()
+    for places in alike(len(element.nodes[0]) for element in series):
+        count = len(series[places[0]].nodes[0])
+        transfers = np.array([series[at].admittance for at in places])[:, :count, count:]
+        ranks = np.linalg.matrix_rank(transfers).tolist()
+        labels |= {series[at].label for at, rank in zip(places, ranks, strict=True) if rank < count}
+    return labels
+
+
+def _earthed(element: Element) -> tuple[bool, ...]:
+    """Return whether each conductor is on earth at both of its ends."""
+    return tuple(near == far == EARTH for near, far in zip(*element.nodes, strict=True))
+
+
+def _conductors(element: Element, is_infinite: bool, context: Context) -> list[int]:
     """Return the places of the conductors to import."""
     supply, findings, ends = context.supply, context.findings, conductors_of(element)
     if not any(bus in context.levels for bus in element.buses):
         findings.note(DEAD, element.label)
         return []
-    count = len(ends)
-    if np.linalg.matrix_rank(element.admittance[:count, count:]) < count:
+    if is_infinite:
         findings.refuse("The impedance of {} is infinite. Correct it, or open it.", element.label)
         return []
-    wires = [k for k, (near, far) in enumerate(ends) if (near[1], far[1]) != (EARTH, EARTH)]
+    wires = [k for k, earthed in enumerate(_earthed(element)) if not earthed]
     open_at_one_end = any(map(all, element.opened)) and not _is_earth(element)
     kept = [
         k
@@ -116,18 +146,9 @@ def _is_ideal(element: Element, conductors: list[int], context: Context) -> bool
     )
 
 
-def _line(element: Element, conductors: list[int], context: Context) -> Json:
+def _line(element: Element, conductors: list[int], context: Context) -> _Pending:
     ends, findings = conductors_of(element), context.findings
-    count = len(ends)
-    series = -element.admittance[:count, count:]
-    half_shunt = element.admittance[:count, :count] - series
-    # Inverting with the earthed conductors left out is their Kron reduction.
-    wires = [k for k in range(count) if any(node != EARTH for _, node in ends[k])]
-    kept = np.ix_(*[[wires.index(k) for k in conductors]] * 2)
-    ohm = np.linalg.inv(series[np.ix_(wires, wires)])[kept]
-    siemens = 2 * half_shunt.imag[np.ix_(conductors, conductors)]
     km = _length_km(element, findings)
-    to_nf = 1e9 / (2 * math.pi * context.circuit.frequency_hz)
     near, far = ([context.supply.name(ends[k][side]) for k in conductors] for side in (0, 1))
     line: Json = {
         "id": element.name,
@@ -136,11 +157,6 @@ def _line(element: Element, conductors: list[int], context: Context) -> Json:
         "length_km": tidy(km),
         "phases": near,
         **({"to_phases": far} if far != near else {}),
-        "r_matrix_ohm_per_km": _matrix(ohm.real / km, 1e-12 * np.abs(ohm).max() / km),
-        "x_matrix_ohm_per_km": _matrix(ohm.imag / km, 1e-12 * np.abs(ohm).max() / km),
-        "c_matrix_nf_per_km": _matrix(
-            siemens * to_nf / km, 1e-14 * np.abs(series).max() * to_nf / km
-        ),
     }
     if element.number("normamps") > 0:
         line["max_current_a"] = element.number("normamps")
@@ -150,7 +166,7 @@ def _line(element: Element, conductors: list[int], context: Context) -> Json:
             "(OpenDSS would assume 400 A): {}.",
             element.name,
         )
-    return line
+    return _Pending(line, element, conductors, km)
 
 
 def _length_km(element: Element, findings: Findings) -> float:
@@ -166,7 +182,33 @@ def _length_km(element: Element, findings: Findings) -> float:
     return element.number("length")
 
 
-def _matrix(values: Floats, noise: float) -> list[list[float]]:
-    symmetric = (values + values.T) / 2
+def _add_matrices(lines: list[_Pending], frequency_hz: float) -> None:
+    """Complete lines that keep the same conductors, and have the same ones on earth."""
+    conductors, earthed = lines[0].conductors, _earthed(lines[0].element)
+    count, admittance = len(earthed), np.array([line.element.admittance for line in lines])
+    series = -admittance[:, :count, count:]
+    half_shunt = admittance[:, :count, :count] - series
+    # Inverting with the earthed conductors left out is their Kron reduction.
+    wires = [k for k in range(count) if not earthed[k]]
+    kept = [wires.index(k) for k in conductors]
+    ohm = np.linalg.inv(series[:, wires][:, :, wires])[:, kept][:, :, kept]
+    siemens = 2 * half_shunt.imag[:, conductors][:, :, conductors]
+    km, to_nf = (
+        np.array([line.km for line in lines])[:, None, None],
+        1e9 / (2 * math.pi * frequency_hz),
+    )
+    most_ohm, most_siemens = (np.abs(m).max(axis=(1, 2), keepdims=True) for m in (ohm, series))
+    for field, values, noise in (
+        ("r_matrix_ohm_per_km", ohm.real / km, 1e-12 * most_ohm / km),
+        ("x_matrix_ohm_per_km", ohm.imag / km, 1e-12 * most_ohm / km),
+        ("c_matrix_nf_per_km", siemens * to_nf / km, 1e-14 * most_siemens * to_nf / km),
+    ):
+        for line, matrix in zip(lines, _tidied(values, noise), strict=True):
+            line.part[field] = matrix
+
+
+def _tidied(matrices: Floats, noise: Floats) -> list[list[list[float]]]:
+    symmetric = (matrices + matrices.mT) / 2
     symmetric[np.abs(symmetric) < noise] = 0
-    return [[tidy(value) for value in row] for row in symmetric.tolist()]
+    values = list(map(tidy, symmetric.ravel().tolist()))
+    return list(np.reshape(values, symmetric.shape).tolist())

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from app.formats.opendss.elements.admittances import engine_nodal, multiwinding_nodal
+from app.formats.opendss.elements.admittances import Nodal, branch_nodals, engine_nodal
 from app.formats.opendss.elements.context import Context
 from app.formats.opendss.elements.sources import resistance
-from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, tidy
+from app.formats.opendss.engine.circuit import EARTH, SQRT3, Element, Json, Node, tidy
 from app.formats.opendss.wiring.coils import TRANSFORMERS, Coils
 from app.formats.opendss.wiring.supply import DEAD
 from app.grid.feeder import terminals
@@ -17,10 +17,12 @@ _DEFAULT_NORMAL_RATING = 1.1
 # OpenDSS leaks about a millionth of the rating at a star point. Much more is its Rneut and Xneut.
 _MOST_LEAK_PU = 1e-5
 _SOLID_SIEMENS = 1e6
+# The last node of each wye winding that is not on earth, with the winding and its number.
+_Stars = dict[Node, tuple[int, Coils]]
 
 
 def add_transformers(context: Context) -> None:
-    supply = context.supply
+    supply, starred = context.supply, []
     for unit in context.circuit.of_kind(*TRANSFORMERS):
         windings = supply.windings[unit.label]
         ends = [[end for pair in coils.ends for end in pair] for coils in windings]
@@ -37,20 +39,26 @@ def add_transformers(context: Context) -> None:
                 unit.label,
             )
         else:
-            _add(unit, windings, context)
+            part = _add(unit, windings, context)
+            if "windings" in part and (stars := _star_points(unit, windings)):
+                starred.append((unit, part, stars))
+    parts = [("multiwinding_transformers", part) for _, part, _ in starred]
+    for (unit, part, stars), ours in zip(starred, branch_nodals(parts, context), strict=True):
+        if ours is not None:
+            _add_star_points(unit, part, stars, ours, context)
 
 
-def _add(unit: Element, windings: list[Coils], context: Context) -> None:
+def _add(unit: Element, windings: list[Coils], context: Context) -> Json:
     if _is_plain(unit, windings, context):
         part = context.add("transformers", unit, _two_winding(unit, windings, context))
     else:
         part = context.add(
             "multiwinding_transformers", unit, _multiwinding(unit, windings, context)
         )
-        _add_star_points(unit, windings, part, context)
     for bus in dict.fromkeys(b for b, own in zip(unit.buses, unit.opened, strict=True) if all(own)):
         switch = {"bus": bus, "transformer": part["id"], "closed": False}
         context.add("switches", unit, {"id": f"transformer.{part['id']}.{bus}", **switch})
+    return part
 
 
 def _is_plain(unit: Element, windings: list[Coils], context: Context) -> bool:
@@ -195,17 +203,19 @@ def _between_coils(
     return r, list(x.values())
 
 
-def _add_star_points(unit: Element, windings: list[Coils], part: Json, context: Context) -> None:
-    """Add what OpenDSS puts from a wye winding's last node to earth: Rneut, or a further leak."""
-    supply = context.supply
-    stars = {
+def _star_points(unit: Element, windings: list[Coils]) -> _Stars:
+    return {
         coils.ends[0][1]: (number, coils)
         for number, coils in enumerate(windings, 1)
         if coils.connection == "wye" and coils.ends[0][1][1] != EARTH and unit.kind != "autotrans"
     }
-    ours = multiwinding_nodal(part, context) if stars else None
-    if ours is None:
-        return
+
+
+def _add_star_points(
+    unit: Element, part: Json, stars: _Stars, ours: Nodal, context: Context
+) -> None:
+    """Add what OpenDSS puts from a wye winding's last node to earth: Rneut, or a further leak."""
+    supply = context.supply
     left = engine_nodal(unit, ours.terminals, context) - ours.siemens
     for star, (number, coils) in stars.items():
         bus, name = star[0], supply.names[star]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 
 from app.documents.text import quoted, refusal
@@ -13,6 +14,7 @@ from app.formats.opendss.script.vocabulary import Names, vocabulary
 
 MOST_VARIABLE_BYTES = 16 * 2**20
 _VARIABLE = re.compile(r"""(?<![^\s,=|("'\[{])@[^\s,=|.^)"'\]}]+""")
+_NAME = re.compile(r"[\w%-]*")
 _ARRAY_FILES = Names(["file", "dblfile", "sngfile"])
 _ARRAY_FILE_OPTIONS = Names(["column", "header"])
 
@@ -86,14 +88,15 @@ def named(given: list[Parameter], names: Names, owner: str) -> Iterator[Paramete
             word = quoted(parameter.name or parameter.value)
             raise Refused(f"OpenDSS does not know {word} in {owner}.")
         place = index
-        yield parameter._replace(name=names.names[place])
+        yield Parameter(names.names[place], parameter.value, parameter.quoted)
 
 
+@lru_cache(1024)  # most parameters come again and again, such as phases=1
 def plain(parameter: Parameter) -> str:
     """Return the text of a parameter in which the engine cannot find a file or a variable."""
-    if not re.fullmatch(r"[\w%-]*", parameter.name):
+    if not _NAME.fullmatch(parameter.name):
         raise Refused(f"{quoted(parameter.name)} is not the name of a parameter.")
-    if "=" in parameter.value or _VARIABLE.search(parameter.value):
+    if "=" in parameter.value or ("@" in parameter.value and _VARIABLE.search(parameter.value)):
         raise Refused(f"The value {quoted(parameter.value)} is not allowed here.")
     return _text(parameter)
 
@@ -106,7 +109,7 @@ def vetted_property(
     if name in allowed.SKIPPED_PROPERTIES:
         findings.note("Properties that do not change the circuit were skipped: {}.", name)
         return ""
-    if name in allowed.TEXT_FILE_PROPERTIES | allowed.BINARY_FILE_PROPERTIES:
+    if name in allowed.TEXT_FILE_PROPERTIES or name in allowed.BINARY_FILE_PROPERTIES:
         copy = data.copy(folder, value, binary=name in allowed.BINARY_FILE_PROPERTIES)
         return _text(Parameter(name, copy))
     if name in vocabulary().file_properties:

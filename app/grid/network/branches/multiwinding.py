@@ -8,7 +8,7 @@ where z_kj is the short-circuit impedance between two windings, and i_j leaves w
 branch has a conductor for each coil of the windings after the first.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -19,13 +19,12 @@ from app.grid.feeder.windings import MultiwindingTransformer, Winding
 from app.grid.network.branches.two_ports import Side, TwoPort, core_admittance_pu, identity
 
 
-def leakage_pu(unit: MultiwindingTransformer) -> Complexes:
-    """Return Z, per unit of the rating."""
-    count = len(unit.windings)
+def leakage_pu(r_percent: Sequence[float], x_percent: Sequence[float]) -> Complexes:
+    """Return Z per unit of the rating, from the windings' resistances and the pairs' reactances."""
+    count = len(r_percent)
     z = np.zeros((count, count), dtype=complex)
-    for (j, k), x_percent in zip(combinations(range(count), 2), unit.x_percent, strict=True):
-        r_percent = unit.windings[j].r_percent + unit.windings[k].r_percent
-        z[j, k] = z[k, j] = complex(r_percent, x_percent) / 100
+    for (j, k), x in zip(combinations(range(count), 2), x_percent, strict=True):
+        z[j, k] = z[k, j] = complex(r_percent[j] + r_percent[k], x) / 100
     return np.asarray((z[:1, 1:] + z[1:, :1] - z[1:, 1:]) / 2)
 
 
@@ -54,7 +53,7 @@ def _across(link: Link, number: int, end_scale: float) -> Complexes:
 
 
 def _diagonal(blocks: list[Complexes]) -> Complexes:
-    """SciPy's `block_diag`, several times quicker on a thousand small transformers."""
+    """In place of SciPy's `block_diag`, which is several times slower on blocks this small."""
     whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)), dtype=complex)
     row = column = 0
     for block in blocks:
@@ -83,7 +82,7 @@ def multiwinding_model(
         ratios.append(across / turns)
         shunts.append(core * across.T @ across + leak * identity(len(leak)))
         sides.append(Side(across, core * across, series / turns))
-    leakage = leakage_pu(unit) / phase_kva
+    leakage = leakage_pu([w.r_percent for w in unit.windings], unit.x_percent) / phase_kva
     impedance = leakage if phases == 1 else np.kron(leakage, identity(phases))
     model = TwoPort(
         into_first.T @ ratios[0], impedance, shunts[0], _diagonal(shunts[1:]), _diagonal(ratios[1:])

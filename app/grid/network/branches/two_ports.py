@@ -6,16 +6,20 @@ There is a row for each conductor. `to_ratio` is the identity where each has a n
 
 The power base is 1 kVA per node, so a per-unit power is in kW. A balanced feeder has one
 conductor per element, which carries the total of the phases.
+
+A model may be a *stack* of several of one shape. Each of its arrays then has a first axis for them.
 """
 
 import cmath
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 
-from app.grid.arrays import Complexes
+from app.grid.arrays import Complexes, Floats, Indices, Mask
 from app.grid.feeder.document import PHASES, Feeder, Line, Source, Transformer
 from app.grid.feeder.topology import conductor_order, fed_phases
 from app.grid.feeder.windings import Earth, MultiwindingTransformer
@@ -40,7 +44,21 @@ class TwoPort:
 
     @property
     def receiving(self) -> Complexes:
-        return identity(len(self.impedance)) if self.to_ratio is None else self.to_ratio
+        return identity(self.conductors) if self.to_ratio is None else self.to_ratio
+
+    @property
+    def conductors(self) -> int:
+        return int(self.impedance.shape[-1])
+
+    @property
+    def shape(self) -> Hashable:
+        return self.ratio.shape, self.shunt_to.shape, self.to_ratio is None
+
+    def take(self, which: int | Indices | Mask) -> "TwoPort":
+        """Return one of a stack, or some."""
+        shunts = self.shunt_from[which], self.shunt_to[which]
+        to_ratio = None if self.to_ratio is None else self.to_ratio[which]
+        return TwoPort(self.ratio[which], self.impedance[which], *shunts, to_ratio)
 
 
 @dataclass(frozen=True)
@@ -55,6 +73,18 @@ class Side:
     shunt: Complexes
     series: Complexes
 
+    def take(self, which: int | Indices) -> "Side":
+        return Side(self.across[which], self.shunt[which], self.series[which])
+
+
+_Model = TypeVar("_Model", TwoPort, Side)
+
+
+def stack_of(models: Sequence[_Model]) -> _Model:
+    fields = zip(*(vars(model).values() for model in models), strict=True)
+    arrays: list[Any] = [None if each[0] is None else np.array(each) for each in fields]
+    return type(models[0])(*arrays)
+
 
 @cache
 def identity(size: int) -> Complexes:
@@ -65,8 +95,8 @@ def identity(size: int) -> Complexes:
 
 def two_sides(model: TwoPort) -> list[Side]:
     """Return the sides of a line or a two-winding transformer, each terminal against earth."""
-    same = identity(len(model.impedance))
-    return [Side(same, model.shunt_from, model.ratio.conj().T), Side(same, model.shunt_to, -same)]
+    same = np.broadcast_to(identity(model.conductors), model.impedance.shape)
+    return [Side(same, model.shunt_from, model.ratio.conj().mT), Side(same, model.shunt_to, -same)]
 
 
 @dataclass(frozen=True)
@@ -90,7 +120,9 @@ class Bases:
         return self.conductors / (nominal_kv * (math.sqrt(3) if self.three_phase else 1))
 
 
-def _from_sequences(zero: complex, positive: complex, count: int) -> Complexes:
+def _from_sequences(
+    zero: complex | Complexes, positive: complex | Complexes, count: int
+) -> Complexes:
     """Return the phase matrix: (zero + 2·positive)/3 on the diagonal, (zero − positive)/3 off."""
     return np.asarray((zero - positive) / 3 + positive * np.eye(count), dtype=complex)
 
@@ -99,38 +131,51 @@ def _single(value: complex) -> Complexes:
     return np.array([[value]], dtype=complex)
 
 
-def line_impedance_ohm_per_km(line: Line, conductors: int) -> Complexes:
-    """Return the series impedance, its rows in the order of `line.phases`."""
-    if line.r_matrix_ohm_per_km is not None:
-        resistance = np.array(line.r_matrix_ohm_per_km)
-        return np.asarray(resistance + 1j * np.array(line.x_matrix_ohm_per_km))
-    positive = complex(line.r_ohm_per_km or 0, line.x_ohm_per_km or 0)
+def _per_line(values: Sequence[complex]) -> Complexes:
+    return np.array(values, dtype=complex)[:, None, None]
+
+
+def line_form(line: Line) -> Hashable:
+    """Return what lines have in common that are stacked."""
+    matrices = line.r_matrix_ohm_per_km is None, line.c_matrix_nf_per_km is None
+    return tuple(line.phases or PHASES), matrices
+
+
+def line_impedances_ohm_per_km(lines: Sequence[Line], conductors: int) -> Complexes:
+    """Return the series impedances of lines of one form, with rows in the order of `phases`."""
+    if lines[0].r_matrix_ohm_per_km is not None:
+        resistance = np.array([line.r_matrix_ohm_per_km for line in lines])
+        return np.asarray(resistance + 1j * np.array([line.x_matrix_ohm_per_km for line in lines]))
+    positive = _per_line([complex(it.r_ohm_per_km or 0, it.x_ohm_per_km or 0) for it in lines])
     if conductors == 1:
-        return _single(positive)
-    zero = complex(line.r0_ohm_per_km or 0, line.x0_ohm_per_km or 0)
-    return _from_sequences(zero, positive, len(line.phases or PHASES))
+        return positive
+    zero = _per_line([complex(it.r0_ohm_per_km or 0, it.x0_ohm_per_km or 0) for it in lines])
+    return _from_sequences(zero, positive, len(lines[0].phases or PHASES))
 
 
-def _line_capacitance_nf_per_km(line: Line, conductors: int) -> Complexes:
+def _line_capacitances_nf_per_km(lines: Sequence[Line], conductors: int) -> Complexes:
+    if conductors > 1 and lines[0].c_matrix_nf_per_km is not None:
+        return np.array([line.c_matrix_nf_per_km for line in lines], dtype=complex)
+    positive = _per_line([line.c_nf_per_km for line in lines])
     if conductors == 1:
-        return _single(line.c_nf_per_km)
-    if line.c_matrix_nf_per_km is not None:
-        return np.array(line.c_matrix_nf_per_km, dtype=complex)
-    zero = line.c_nf_per_km if line.c0_nf_per_km is None else line.c0_nf_per_km
-    return _from_sequences(zero, line.c_nf_per_km, len(line.phases or PHASES))
+        return positive
+    zero = [line.c_nf_per_km if line.c0_nf_per_km is None else line.c0_nf_per_km for line in lines]
+    return _from_sequences(_per_line(zero), positive, len(lines[0].phases or PHASES))
 
 
-def line_two_port(line: Line, nominal_kv: float, bases: Bases) -> TwoPort:
-    series = line_impedance_ohm_per_km(line, bases.conductors)
-    same = identity(len(series))
-    capacitance_f = 1e-9 * _line_capacitance_nf_per_km(line, bases.conductors)
-    shunt = 2j * math.pi * bases.frequency_hz * capacitance_f + 1e-6 * line.g_us_per_km * same
-    if line.phases and (order := conductor_order(line.phases)) != sorted(order):
-        series, shunt = series[order][:, order], shunt[order][:, order]
-    base_ohm = bases.impedance_ohm(nominal_kv)
-    half_shunt = np.asarray(shunt * (line.length_km * line.parallel * base_ohm / 2), dtype=complex)
-    impedance = series * (line.length_km / line.parallel / base_ohm)
-    return TwoPort(same, impedance, half_shunt, half_shunt)
+def line_two_ports(lines: Sequence[Line], base_ohm: Floats, bases: Bases) -> TwoPort:
+    """Return the stack of lines of one form, each on its own base."""
+    series = line_impedances_ohm_per_km(lines, bases.conductors)
+    same = np.broadcast_to(identity(series.shape[-1]), series.shape)
+    numbers = np.array([(line.length_km, line.parallel, line.g_us_per_km) for line in lines])
+    km, parallel, g_us, base_ohm = np.vstack([numbers.T, base_ohm])[:, :, None, None]
+    capacitance_f = 1e-9 * _line_capacitances_nf_per_km(lines, bases.conductors)
+    shunt = 2j * math.pi * bases.frequency_hz * capacitance_f + 1e-6 * g_us * same
+    if phases := lines[0].phases:
+        order = list(conductor_order(tuple(phases)))
+        series, shunt = series[:, order][:, :, order], shunt[:, order][:, :, order]
+    half_shunt = shunt * (km * parallel * base_ohm / 2)
+    return TwoPort(same, series * (km / parallel / base_ohm), half_shunt, half_shunt)
 
 
 def source_phasors(source: Source, bases: Bases) -> Complexes:
