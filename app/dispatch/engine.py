@@ -11,7 +11,6 @@ from app.dispatch.errors import IntervalFailedError
 from app.dispatch.horizon_risk.budget import share_out, within_budget
 from app.dispatch.model.feeder_model import FeederModel
 from app.dispatch.model.fleet import Setpoints
-from app.dispatch.model.freezing import frozen
 from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.limits import TOLERANCE_PU
 from app.dispatch.model.problem import Point, Problem
@@ -20,9 +19,10 @@ from app.dispatch.optimiser.regimes import optimise_at_rest
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.publish.curves import certified
-from app.dispatch.publish.interval import Answer, publish
+from app.dispatch.publish.interval import Answer, publish, violations_of
 from app.dispatch.publish.storage import restate_without_dispatch, with_storage
 from app.dispatch.relaxation.bound import Bound, lower_bound
+from app.dispatch.relaxation.forms import as_kept
 from app.dispatch.risk.cvar import optimise_cvar
 from app.dispatch.risk.expected_use import with_expected_use
 from app.dispatch.risk.guarantee import guarantee
@@ -147,8 +147,10 @@ class Engine:
                 point = optimise_at_rest(problem, solvers, None)
             answer = self._checked(problem, point, sampler, solvers)
         try:
-            still, incumbent = frozen(answer.problem, answer.point)
-            bound = (slot.lower_bound if slot else lower_bound)(still, solvers, tail, incumbent)
+            bounded, incumbent = answer.problem, answer.point
+            if not incumbent.feasible and not violations_of(self.request, answer):
+                bounded, incumbent = as_kept(bounded, incumbent)
+            bound = (slot.lower_bound if slot else lower_bound)(bounded, solvers, tail, incumbent)
             bound.report.controls_frozen = self.grid.has_controls
             # A certificate is for one very dispatch, and the relaxation's knows of no controls.
             kept = self.grid.has_controls or (sampler and isinstance(risk, GuaranteeRisk))

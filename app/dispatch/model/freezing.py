@@ -17,22 +17,35 @@ from app.grid.flow.frozen import frozen_feeder
 
 # The last frozen grid of each grid, with its key. Neighbouring intervals often share one.
 _LAST: WeakKeyDictionary[GridModel, tuple[bytes, GridModel]] = WeakKeyDictionary()
+_HELD: WeakKeyDictionary[GridModel, GridModel] = WeakKeyDictionary()
+
+
+def with_outputs_held(problem: Problem, point: Point) -> Problem:
+    """Return the problem in which each inverter's standing output is what it is at the point.
+
+    The network keeps its controls, and stands still only for a caller who holds their positions.
+    """
+    grid = problem.grid
+    if grid.fleet.standing is None and problem.regime is None:
+        return problem
+    if grid.fleet.standing is not None:
+        if grid not in _HELD:
+            _HELD[grid] = copy(grid)
+            _HELD[grid].fleet = replace(grid.fleet, standing=None)
+        grid = _HELD[grid]
+    return replace(problem.about(point), grid=grid, regime=None, contracted=None)
 
 
 def frozen(problem: Problem, point: Point) -> tuple[Problem, Point]:
     """Return the problem with nothing acting in it, and the point as one of that problem."""
+    problem = with_outputs_held(problem, point)
     grid = _frozen_grid(problem.grid, point)
     if grid is problem.grid:
         return problem, point
     margins = problem.grid.limits.envelope.margins_of(problem.envelope)
     envelope = grid.limits.envelope
-    still = replace(
-        problem.about(point),
-        grid=grid,
-        envelope=envelope.tightened(envelope.carried_over(margins, problem.envelope)),
-        regime=None,
-        contracted=None,
-    )
+    envelope = envelope.tightened(envelope.carried_over(margins, problem.envelope))
+    still = replace(problem, grid=grid, envelope=envelope)
     if (found := still.evaluate(point.setpoints)) is None:
         raise NoOperatingPointError
     return still, replace(found, port_prices=point.port_prices)
@@ -40,17 +53,13 @@ def frozen(problem: Problem, point: Point) -> tuple[Problem, Point]:
 
 def _frozen_grid(grid: GridModel, point: Point) -> GridModel:
     source_pu = grid.presumed(point.setpoints).source_pu[:, 0]
-    same_network = not grid.network.controls.count and np.array_equal(source_pu, grid.source_pu)
-    if same_network and grid.fleet.standing is None:
+    if not grid.network.controls.count and np.array_equal(source_pu, grid.source_pu):
         return grid
     compensated = point.flow.y if grid.feeder.compensators else source_pu[:0]
     key = b"".join(part.tobytes() for part in (point.flow.positions, source_pu, compensated))
     if _LAST.get(grid, (None,))[0] != key:
-        if same_network:
-            still = copy(grid)
-        else:
-            feeder = frozen_feeder(grid.feeder, grid.flow, point.flow, source_pu)
-            still = GridModel(feeder, grid.request, FeederModel(feeder, like=grid.feeder_model))
-        still.fleet = replace(grid.fleet, standing=None)
+        feeder = frozen_feeder(grid.feeder, grid.flow, point.flow, source_pu)
+        still = GridModel(feeder, grid.request, FeederModel(feeder, like=grid.feeder_model))
+        still.fleet = grid.fleet
         _LAST[grid] = key, still
     return _LAST[grid][1]

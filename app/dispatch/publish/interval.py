@@ -25,7 +25,7 @@ from app.procurement.terms import GuaranteeRisk
 
 UNPRICED = (
     "The limits hold only just, with less margin than the dispatch was solved for. "
-    "So it has no lower bound and no nodal prices."
+    "So it has no nodal prices, and its lower bound is for the margins that it keeps."
 )
 
 
@@ -43,16 +43,16 @@ def publish(
 ) -> IntervalResult:
     problem, point = answer.problem, answer.point
     grid, hours = problem.grid, request.horizon.hours
-    violations = [*grid.limits.violations(point.state), *missed_guarantee(request, answer.risk)]
+    violations = violations_of(request, answer)
     met = point.feasible and not violations
-    floor = None if not met or bound.value is None else min(bound.value, point.cost)
+    floor = None if violations or bound.value is None else min(bound.value, point.cost)
     negligible = point.cost <= rounding_cost(problem)
     v_pu = grid.limits.v_range_pu(point.state)
     v_without_dispatch_pu = grid.limits.v_range_pu(grid.state(forecast))
     loading_percent = grid.network.meters.loading_percent(point.state)
     tail_kw = problem.surplus.var_and_cvar_kw(point.setpoints) if problem.surplus else (None, None)
     positions = positions_in(grid, point.flow)
-    notes = bound.warnings if met or violations else [UNPRICED]
+    notes = bound.warnings if met or violations else [UNPRICED, *bound.warnings]
     return IntervalResult(
         start=request.horizon.start_of(interval),
         status="infeasible" if violations else "solved",
@@ -77,6 +77,11 @@ def publish(
         dispatch=_awards(grid, point, hours, priced=met),
         presumed_loads=_presumed_loads(grid, point.setpoints, forecast),
     )
+
+
+def violations_of(request: ProcurementRequest, answer: Answer) -> list[Violation]:
+    passed = answer.problem.grid.limits.violations(answer.point.state)
+    return [*passed, *missed_guarantee(request, answer.risk)]
 
 
 def missed_guarantee(request: ProcurementRequest, risk: MeasuredRisk | None) -> list[Violation]:

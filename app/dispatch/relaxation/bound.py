@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from app.dispatch.errors import SolverFailedError
+from app.dispatch.model.freezing import frozen, with_outputs_held
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.optimiser.solvers import Solvers, Verdict
 from app.dispatch.optimiser.tail import TailModel
@@ -51,6 +52,7 @@ def lower_bound(
     problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
 ) -> Bound:
     """Bound the problem from below, given the best dispatch found, which may be infeasible."""
+    problem = with_outputs_held(problem, incumbent)
     if not holds_limits(incumbent):
         return _without_a_dispatch(problem, solvers, tail, incumbent)
     kind = _kind(problem, solvers)
@@ -126,6 +128,8 @@ def relax(
 ) -> Bound:
     """Solve the relaxation. With no cuts and no incumbent it is the plain one of the paper."""
     kind: RelaxationKind = "socp" if _kind(problem, solvers) == "socp" else "sdp"
+    if incumbent is not None:
+        problem, incumbent = frozen(problem, incumbent)
     try:
         lifting = lift(problem, incumbent, kind, cuts)
         relaxed = RelaxedProgram(problem, tail, lifting)
@@ -160,6 +164,7 @@ def _proof_of_optimum(problem: Problem, incumbent: Point) -> float | None:
     if not problem.has_choice or incumbent.cost == 0:
         return incumbent.cost
     if may_prove(problem, incumbent):
+        problem, incumbent = frozen(problem, incumbent)
         floor = idle_floor(problem, per_grid(problem.grid, PortForms.of), incumbent)
         share = STORAGE_PROOF_SHARE if problem.shifting else PROOF_SHARE
         if floor >= (1 - share) * incumbent.cost:

@@ -1,6 +1,7 @@
 """Chooses the form for a grid, and keeps what each form needs of it between intervals."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
@@ -38,6 +39,13 @@ def holds_limits(point: Point) -> bool:
     return bool(point.excess.max(initial=0.0) <= TOLERANCE_PU)
 
 
+def as_kept(problem: Problem, point: Point) -> tuple[Problem, Point]:
+    """Widen each limit by what a point passes it by. A bound for these holds for the others too."""
+    passed = np.maximum(point.excess, 0.0)
+    widened = replace(problem, envelope=problem.envelope.tightened(-passed))
+    return widened, replace(point, excess=point.excess - passed)
+
+
 def rounding_cost(problem: Problem) -> float:
     return ROUNDING_SHARE * problem.unit_kw * problem.unit_price
 
@@ -47,7 +55,7 @@ def lift(problem: Problem, incumbent: Point | None, kind: RelaxationKind, cuts: 
     if incumbent is not None and holds_limits(incumbent):
         reach = Reach(problem, BUDGET_FACTOR * incumbent.cost + rounding_cost(problem))
         # Widening the limits by the hair that it passes them by makes it truly feasible.
-        envelope = envelope.tightened(-np.maximum(incumbent.excess, 0.0))
+        envelope = as_kept(problem, incumbent)[0].envelope
     if grid.radial and not grid.network.unbalanced:
         return lift_tree(per_grid(grid, build_tree), reach, envelope, kind == "sdp", cuts)
     lifter = ChordalLifter(per_grid(grid, Structure.of), reach, envelope)

@@ -12,6 +12,7 @@ from app.dispatch.model.problem import Problem
 from app.dispatch.optimiser.conic.affine import Affine, stack
 from app.dispatch.optimiser.conic.program import Program
 from app.dispatch.optimiser.decisions import Decisions
+from app.dispatch.relaxation.lagrangian.kernels import lower_to_edges
 from app.grid.arrays import Floats
 
 # A rating's circle is enclosed by tangents at these angles, and at these from the incumbent's.
@@ -99,9 +100,9 @@ class Polygons:
         first = np.argsort(hidden, axis=-1, kind="stable")[..., : (~hidden).sum(axis=-1).max()]
         # A polygon with fewer edges than the others repeats its first.
         first = np.where(np.take_along_axis(hidden, first, -1), first[..., :1], first)
-        self._normal, self._distance, self._start, self._end = (
-            np.take_along_axis(part, first, -1)[..., None]
-            for part in (normal, distance, start, end)
+        parts = normal.real, normal.imag, distance, start, end
+        self._edges = np.ascontiguousarray(
+            np.take_along_axis(np.stack(parts, -1), first[..., None], -2)
         )
 
     def least(self, prices: np.ndarray) -> Floats:
@@ -109,13 +110,9 @@ class Polygons:
 
         `prices` is inverters × any number. Between `suns_kw` the least is above the floors' chord.
         """
-        fleet, service = self._fleet, self._fleet.service_price[:, None, None, None]
-        turned = (prices + fleet.curtailment_price[:, None])[:, None, None] * self._normal.conj()
-        outward, along = turned.real, turned.imag
-        steepness = np.sqrt(np.maximum(service**2 - along**2, 1e-200))
-        t = np.clip(-along * self._distance / steepness, self._start, self._end)
-        values = service * np.sqrt(self._distance**2 + t**2) + outward * self._distance + along * t
-        least = np.minimum(values.min(axis=2), 0.0)
+        fleet, least = self._fleet, np.zeros((*self._edges.shape[:2], prices.shape[1]))
+        per_kw, per_kvar = prices.real + fleet.curtailment_price[:, None], prices.imag.copy()
+        lower_to_edges(self._edges, fleet.service_price.astype(float), per_kw, per_kvar, least)
         if least.shape[1] > 1:
             least = self._extended(*least.swapaxes(0, 1))
         return np.asarray(np.minimum(least + fleet.activation_fee[:, None, None], 0.0))

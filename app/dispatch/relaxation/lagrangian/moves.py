@@ -13,17 +13,21 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from app.dispatch.relaxation.lagrangian.kernels import (
+    STEPS_PER_HALVING,
+    TRIES,
+    add_free_moves,
+    raise_to_weights,
+)
 from app.dispatch.relaxation.reach import Span
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
 
 DIRECTIONS = np.exp(0.25j * np.pi * np.arange(8))
 # A move is at most this many times its largest part in any of those directions.
 OCTAGON = 1 / np.cos(np.pi / 8)
-# The rates fall by half in so many steps, and there are so many of them.
-STEPS_PER_HALVING = 4
 RATES = 44
-# The rungs at which a row's largest weight is tried. Above the ladder, a move is taken at its most.
-RUNGS = np.array([-24, -16, -12, -8, -5, -3, *range(-1, 14), *range(14, 28, 2), 29, 32, 36, 40])
+# A row's largest weight is tried at rungs from this one. Above the ladder, a move is at its most.
+FIRST_RUNG = -28
 _NOTHING = np.zeros((1, 1))
 
 
@@ -81,17 +85,12 @@ class Moves:
 
     def of_sizes(self, weights: Floats) -> "Sums":
         """Table Σ weight·|m|, for each row of weights."""
-        weights = OCTAGON * weights
-        columns = np.broadcast_to(np.arange(weights.shape[1], dtype=np.int32), weights.shape)
-        return Sums(self.rates, self._free_size_kva[:, None], weights, [(weights, columns)])
+        free_kva = np.broadcast_to(OCTAGON * self._free_size_kva[:, None], self.free_kva.shape)
+        return Sums(self.rates / OCTAGON, free_kva, weights, np.zeros_like(weights))
 
     def of_parts(self, weights: Floats) -> "Sums":
         """Table ±Σ weights·(the stacked moves), for each row of weights."""
-        first = len(DIRECTIONS) * np.arange(weights.shape[1] // 2, dtype=np.int32)
-        terms = [(part, first + way) for part, way in _split(*np.split(weights, 2, axis=1))]
-        both_ways = np.stack([self.free_kva, np.roll(self.free_kva, 4, axis=1)], axis=2)
-        totals = terms[0][0] + terms[1][0]
-        return Sums(self.rates, both_ways.reshape(-1, 2, RATES + 1), totals, terms)
+        return Sums(self.rates, self.free_kva, *np.split(weights, 2, axis=1))
 
 
 def _split(real: Floats, imaginary: Floats) -> list[tuple[Floats, Indices]]:
@@ -108,27 +107,16 @@ class Sums:
     For any θ, a sum is at most θ·budget + Σ weight·free, each device at the rate of its weight/θ.
     """
 
-    def __init__(
-        self, rates: Floats, free: Floats, totals: Floats, terms: list[tuple[Floats, Indices]]
-    ) -> None:
-        """`free` is columns × ways × rates, and `totals` is each device's weight in each row."""
-        largest = np.maximum(totals.max(axis=1), 1e-30)
-        self._per_budget = largest[:, None, None] * np.append(1 / ladder(rates[0], RUNGS), 0.0)
-        shares = np.maximum(totals / largest[:, None], ladder(1.0)[-1].astype(totals.dtype))
-        below = (np.log2(shares) * -STEPS_PER_HALVING).astype(np.int32)
-        rungs = np.clip(np.arange(RATES)[:, None] + RUNGS, -1, RATES - 1)
-        rungs = np.column_stack([rungs, np.full(RATES, -1)])
-        table = free.astype(np.float32)[:, :, rungs].swapaxes(1, 2).reshape(len(free) * RATES, -1)
-        pointers = np.arange(len(totals) + 1) * totals.shape[1]
-        summed = sum(
-            sp.csr_array(
-                (weights.ravel(), (columns * RATES + below).ravel(), pointers),
-                (len(totals), len(table)),
-            )
-            @ table
-            for weights, columns in terms
-        )
-        self._free = np.reshape(summed, (len(totals), free.shape[1], -1))
+    def __init__(self, rates: Floats, free_kva: Floats, along: Floats, across: Floats) -> None:
+        """The weights are rows × devices, for the two parts of each move."""
+        along, across = (np.ascontiguousarray(part.T, np.float32) for part in (along, across))
+        largest = np.full(along.shape[1], 1e-30, dtype=np.float32)
+        raise_to_weights(along, across, largest)
+        rungs = FIRST_RUNG + np.arange(TRIES + RATES - 1)
+        self._per_budget = largest[:, None, None] / ladder(rates[0], rungs[:TRIES])
+        table = np.take(free_kva.astype(np.float32), np.clip(rungs, -1, RATES - 1), axis=2)
+        self._free = np.zeros((len(largest), 2, TRIES), dtype=np.float32)
+        add_free_moves(along, across, largest, table, self._free)
 
     def most(self, budget: float, otherwise: Floats = _NOTHING) -> Floats:
         """Return rows × ways. What the moves leave of the budget adds `otherwise` for each unit."""

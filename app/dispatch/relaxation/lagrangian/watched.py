@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from app.dispatch.model.problem import Point, Problem
+from app.dispatch.relaxation.lagrangian.kernels import add_spread
 from app.dispatch.relaxation.lagrangian.moves import Moves, Sums
 from app.dispatch.relaxation.lagrangian.multipliers import Multipliers
 from app.dispatch.relaxation.lagrangian.remainder import Remainder
@@ -17,17 +18,11 @@ from app.grid.arrays import Floats, Indices, Sparse
 
 # The gains are kept in single precision, and sums of them are taken to be this much larger.
 ROUNDED_UP = np.float32(1 + 1e-4)
-# Rows of a dense matrix that are turned over together, to stay in the processor's cache.
-ROWS_AT_ONCE = 64
 
 
 def _product(dense: Floats, sparse: Sparse) -> Floats:
-    transposed = sparse.T.tocsr().astype(np.float32)
-    product = np.empty((len(dense), sparse.shape[1]), dtype=np.float32)
-    for start in range(0, len(dense), ROWS_AT_ONCE):
-        rows = slice(start, start + ROWS_AT_ONCE)
-        product[rows] = (transposed @ dense[rows].T).T
-    return product
+    """Multiply an array that is in column order, and keep that order."""
+    return np.asarray((sparse.T.tocsr().astype(np.float32) @ dense.T).T)
 
 
 def _bends(problem: Problem, incumbent: Point, sides: Indices) -> Floats:
@@ -61,10 +56,6 @@ class Watched:
         self._count = rows.shape[0]
         self._sides = slice(2 * self._count, None)
         self._gains = response.gains(sp.vstack([rows, -1j * rows, limits.rows], "csr"), np.float32)
-        active, reactive = np.split(self._gains, 2, axis=1)
-        self._any_way = np.sqrt(active * active + reactive * reactive)
-        bent_loads = response.power.per_voltage is not None or response.power.shaped is not None
-        self._sizes = np.abs(self._gains) if bent_loads else None
 
     def port_ranges(self, ranges: Span) -> tuple[Span, Floats]:
         """Return the range of Re w, and the most of |Im w|."""
@@ -82,19 +73,20 @@ class Watched:
 
     def by_turned(self, moves: Moves) -> Sums:
         """Table what the moves could do if each port's were turned any way."""
-        return moves.of_sizes(_product(self._any_way, moves.port_kva))
+        ports = np.unique(moves.per_move.row)
+        active, reactive = (self._gains.T[first + ports] for first in (0, self._ports))
+        any_way = np.sqrt(active * active + reactive * reactive).T
+        return moves.of_sizes(_product(any_way, moves.port_kva[ports]))
 
     def by_remainder(self, remainder: Remainder, moved_kva: Floats, turned: Floats) -> Span:
         """Return what e adds, given the most |δs| at each port and the most of `by_turned`."""
-        radius, by_ports = (
-            ROUNDED_UP * (self._any_way @ kva.astype(np.float32))
-            for kva in (remainder.radius_kva, remainder.turn * moved_kva)
-        )
-        radius = radius + np.minimum(by_ports, remainder.turn.max() * turned)
-        if self._sizes is None:
-            return Span(-radius, radius)
-        middle = self._gains @ remainder.straight.middle.astype(np.float32)
-        radius += ROUNDED_UP * (self._sizes @ remainder.straight.radius.astype(np.float32))
+        straight, found = remainder.straight, np.zeros((4, len(self._gains)), dtype=np.float32)
+        discs = remainder.radius_kva, remainder.turn * moved_kva
+        by_port = np.concatenate([*discs, straight.middle, straight.radius]).reshape(6, -1)
+        add_spread(self._gains.T, np.ascontiguousarray(by_port.T, np.float32), found)
+        radius, by_ports, middle, box = found
+        by_moves = np.minimum(ROUNDED_UP * by_ports, remainder.turn.max() * turned)
+        radius = ROUNDED_UP * (radius + box) + by_moves
         return Span(middle - radius, middle + radius)
 
     def pinned(self, moves: Moves, prices: Floats, budget: float) -> "Pinned":
@@ -118,7 +110,7 @@ class Pinned:
         normal = weighted @ limits.T
         normal += np.diag(self.RIDGE * (budget / prices) ** 2 + 1e-6 * normal.diagonal())
         self._shares = gains @ np.linalg.solve(normal, weighted).T.astype(np.float32)
-        self._rest = moves.of_parts(gains - self._shares @ gains[sides])
+        self._rest = moves.of_parts((gains.T - gains[sides].T @ self._shares.T).T)
         per_cost = self._shares / prices
         self._per_budget = np.column_stack(
             [(way * per_cost).max(axis=1, initial=0) for way in (-1, 1)]
