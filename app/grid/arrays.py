@@ -32,3 +32,10 @@ def as_run(columns: Indices) -> Indices | slice:
     if len(columns) and (np.diff(columns) == 1).all():
         return slice(int(columns[0]), int(columns[-1]) + 1)
     return columns
+
+
+def entries_of(matrix: Sparse) -> tuple[Indices, Indices, NDArray[Any]]:
+    """Return a compressed matrix's rows, columns and values, without building another matrix."""
+    outer = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    rows, columns = (outer, matrix.indices) if matrix.format == "csr" else (matrix.indices, outer)
+    return rows, columns, matrix.data

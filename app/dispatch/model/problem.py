@@ -187,9 +187,13 @@ class Problem:
             cost += self.shifting.cost(self.base.load_kw - setpoints.load_kw).sum()
         return float(cost + (self.hedge.cost(setpoints) if self.hedge else 0.0))
 
-    def evaluate(self, setpoints: Setpoints) -> Point | None:
-        """Run the AC power flow of a dispatch. Return None if it diverges."""
-        if (found := self.grid.run(setpoints, self.regime)) is None:
+    def evaluate(self, setpoints: Setpoints, near: Flow | None = None) -> Point | None:
+        """Run the AC power flow of a dispatch. Return None if it diverges.
+
+        Under a regime it begins from the flow `near`.
+        """
+        regime = near.as_start_of(self.regime) if near and self.regime else self.regime
+        if (found := self.grid.run(setpoints, regime)) is None:
             return None
         setpoints, flow = found
         cost = self.cost(setpoints, float(self.grid.network.circuit.losses_kw(flow.state)))

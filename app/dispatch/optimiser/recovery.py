@@ -16,6 +16,7 @@ from app.dispatch.optimiser.kvar_curves import hulls_only, next_segments
 from app.dispatch.optimiser.linear_model import LinearModel, Step, Terms
 from app.dispatch.optimiser.solvers import Solvers
 from app.dispatch.optimiser.tail import TailModel
+from app.dispatch.optimiser.working_set import worth_buying
 from app.grid.arrays import Complexes, Floats, Mask
 from app.grid.flow.linearisation import stacked
 
@@ -67,24 +68,29 @@ def _iterate(
 ) -> tuple[Point, Floats]:
     """Return the dispatch that the rounds end at, and its segments of the capability curves."""
     best, watched = None, near_limits(problem, point)
-    terms = Terms(problem.grid.fleet.service_price)
+    terms, model = Terms(problem.grid.fleet.service_price), LinearModel(problem, point, watched)
     for round_number in range(MOST_ROUNDS):
         if round_number >= UNDAMPED_ROUNDS:
             terms = replace(terms, damping=3 * terms.damping or FIRST_DAMPING)
         if point.feasible:
             terms = replace(terms, penalty=None)
         terms = replace(terms, segment_ends_kw=ends_kw)
-        step, terms = _solve(LinearModel(problem, point, watched), problem, solvers, tail, terms)
+        step, terms = _solve(model, problem, solvers, tail, terms)
         point = moved(problem, point, step)
         held_kw, ends_kw = ends_kw, next_segments(problem, ends_kw, step.setpoints)
         same_segments = np.array_equal(held_kw, ends_kw, equal_nan=True)
-        if same_segments and _settled(problem, point, step, watched):
+        error = _cost_error(problem, point, step, watched) if same_segments else np.inf
+        allowed = SETTLED_COST_SHARE * max(point.cost, 1e-2 * problem.unit_kw * problem.unit_price)
+        if error + step.decisions.unmodelled_risk(step.variables, point.setpoints) <= allowed:
             if point.feasible or terms.penalty:
                 return best if best and best.feasible and not point.feasible else point, ends_kw
             # The solver "almost solved" a program that has no solution.
             terms = replace(terms, penalty=full_penalty(problem))
         best = point if best is None or point.beats(best) else best
-        watched = watched | near_limits(problem, point)
+        # Where only the CVaR's model was off, the network's serves again.
+        if not (tail and error <= allowed / 2 and point.feasible and not terms.damping):
+            watched = watched | near_limits(problem, point)
+            model = LinearModel(problem, point, watched)
         if tail:
             tail.refine(tail.surplus.presumed_above_kw(point.setpoints))
     assert best is not None
@@ -112,14 +118,8 @@ def _loss_prices(problem: Problem, point: Point) -> Complexes:
 
 def nothing_pays(problem: Problem, point: Point) -> bool:
     """Whether no inverter's first kVA is worth its price, so that buying nothing is optimal."""
-    fleet = problem.grid.fleet
-    prices = problem.grid.network.ports.inverter_shares.T @ point.port_prices
-    per_kw = np.maximum(prices.real - fleet.curtailment_price, 0) * (
-        problem.most_curtailment_kw > 0
-    )
-    least_kvar, most_kvar = problem.reactive_range_kvar
-    per_kvar = prices.imag * np.where(prices.imag > 0, least_kvar < 0, most_kvar > 0)
-    return bool(np.all((np.hypot(per_kw, per_kvar) <= fleet.service_price)[problem.controllable]))
+    assert point.port_prices is not None
+    return not worth_buying(problem, point.port_prices, problem.grid.fleet.service_price).any()
 
 
 def _solve(
@@ -142,7 +142,7 @@ def moved(problem: Problem, point: Point, step: Step) -> Point:
     """Run the power flow of a step, shortening it for as long as that diverges."""
     setpoints = step.setpoints
     for _ in range(20):
-        if reached := problem.evaluate(problem.admissible(setpoints)):
+        if reached := problem.evaluate(problem.admissible(setpoints), point.flow):
             return replace(reached, port_prices=step.port_prices, side_prices=step.side_prices)
         pairs = (
             (getattr(setpoints, f.name), getattr(point.setpoints, f.name))
@@ -152,25 +152,21 @@ def moved(problem: Problem, point: Point, step: Step) -> Point:
     return point
 
 
-def _settled(problem: Problem, point: Point, step: Step, watched: Mask) -> bool:
-    """Whether the power flow confirms the model's limits, losses and CVaR at this step."""
+def _cost_error(problem: Problem, point: Point, step: Step, watched: Mask) -> float:
+    """Return what the model's losses were off by, or ∞ unless the flow confirms its limits."""
     predicted = problem.envelope.excess_at(step.state)
     if np.any(point.excess[~watched] > FEASIBLE_PU):
-        return False
+        return np.inf
     binding = np.maximum(predicted, point.excess) > -FEASIBLE_PU
     if np.any(abs(predicted - point.excess)[binding] > FEASIBLE_PU):
-        return False
+        return np.inf
     # The inverters' own limits were taken at the standing values of the last power flow.
     taken, reached = step.decisions.problem.base, point.setpoints
     drift_kva = np.hypot(
         reached.standing_cut_kw - taken.standing_cut_kw, reached.standing_kvar - taken.standing_kvar
     )
     if np.any(drift_kva > SETTLED_STANDING_SHARE * problem.grid.fleet.rating_kva):
-        return False
+        return np.inf
     circuit = problem.grid.network.circuit
     loss_error_kw = abs(float(circuit.losses_kw(point.state) - circuit.losses_kw(step.state)))
-    error = problem.prices.losses * loss_error_kw
-    error += step.decisions.unmodelled_risk(step.variables, point.setpoints)
-    return error <= SETTLED_COST_SHARE * max(
-        point.cost, 1e-2 * problem.unit_kw * problem.unit_price
-    )
+    return problem.prices.losses * loss_error_kw

@@ -29,7 +29,7 @@ SPARE_SHARE = 0.25
 
 def frozen_at(grid: GridModel, flow: Flow) -> Regime:
     count = len(grid.feeder.regulators)
-    return Regime(flow.positions, np.zeros(count, dtype=bool), np.zeros((count, 1)))
+    return Regime(flow.positions, np.zeros(count, dtype=bool), np.zeros((count, 1)), flow.y)
 
 
 def held_at(grid: GridModel, flow: Flow, mid_band: bool = False) -> Regime:
@@ -37,7 +37,8 @@ def held_at(grid: GridModel, flow: Flow, mid_band: bool = False) -> Regime:
     rules, taps = grid.flow.rules, grid.network.controls.taps
     readings = rules.read(flow.positions, flow.y[grid.flow.equations.sensors])
     place = np.clip((readings.v_pu - readings.setpoint_pu)[taps] / readings.band_pu, -0.5, 0.5)
-    return Regime(flow.positions, rules.can_hold(flow.positions)[:, 0], place * (not mid_band))
+    holding = rules.can_hold(flow.positions)[:, 0]
+    return Regime(flow.positions, holding, place * (not mid_band), flow.y)
 
 
 def first_flow(problem: Problem) -> Flow:

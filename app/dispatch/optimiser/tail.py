@@ -21,7 +21,7 @@ from app.dispatch.optimiser.conic.affine import Affine
 from app.dispatch.optimiser.conic.program import Program
 from app.grid.arrays import Floats, Indices
 
-EDGE_SAMPLES = 6  # on each side of the value at risk
+EDGE_SAMPLES = 4  # on each side of the value at risk
 NEAR_BREAKPOINTS = 2  # on each side of y
 # The first guesses are far from the optimum, and are forgotten. Later ones add up, so the model
 # only grows and the rounds cannot cycle.

@@ -4,10 +4,11 @@ import numpy as np
 
 from app.dispatch.model.limits import Envelope
 from app.dispatch.model.problem import Point
-from app.dispatch.optimiser.conic.affine import Affine, Constraint, hypot_within
+from app.dispatch.optimiser.conic.affine import Affine, hypot_within
 from app.dispatch.optimiser.conic.condensation import Optimum
 from app.dispatch.optimiser.conic.program import Program
-from app.grid.arrays import Floats, Mask, Sparse
+from app.grid.arrays import Floats, Mask, Sparse, entries_of
+from app.grid.flow.equations import stacked
 
 # Voltages move by about this much, so the solver works in it.
 UNIT_PU = 0.01
@@ -15,11 +16,9 @@ UNIT_PU = 0.01
 
 def real_part(matrix: Sparse, change: Affine) -> Affine:
     """Return Re(matrix @ z), for a complex z that is stacked in `change` as (Re z, Im z)."""
-    terms = matrix.tocsr()
-    rows = np.repeat(np.arange(terms.shape[0]), np.diff(terms.indptr))
-    real: Affine = change[terms.indices] * terms.data.real
-    imaginary: Affine = change[terms.indices + terms.shape[1]] * terms.data.imag
-    return (real - imaginary).summed_into(rows, terms.shape[0])
+    rows, columns, values = entries_of(matrix.tocsr())
+    terms: Affine = change[np.append(columns, columns + matrix.shape[1])] * stacked(values.conj())
+    return terms.summed_into(np.tile(rows, 2), matrix.shape[0])
 
 
 class WatchedLimits:
@@ -43,7 +42,7 @@ class WatchedLimits:
         self._sides, self._side_count = np.append(sides, rated), len(watched)
         self._passed_now = np.maximum(point.excess[self._sides], 0) / UNIT_PU
 
-    def require(self, program: Program, penalty: float | None) -> tuple[Constraint, Constraint]:
+    def require(self, program: Program, penalty: float | None) -> None:
         """Hold the limits or, given a penalty, put that price on passing them further than now."""
         split, now = self._excess.size, self._passed_now
         slack = Affine.of(np.zeros(len(now)))
@@ -53,14 +52,13 @@ class WatchedLimits:
             slack = more + now
             program.require(slack >= 0, slack <= more_at_worst + float(now.max()))
             program.add_cost(penalty * (more.sum() + more_at_worst))
-        limits = (
+        self._limits = (
             self._excess <= slack[:split],
             hypot_within(slack[split:] + self._rating, *self._current),
         )
-        program.require(*limits)
-        return limits
+        program.require(*self._limits)
 
-    def prices(self, optimum: Optimum, limits: tuple[Constraint, ...]) -> Floats:
+    def prices(self, optimum: Optimum) -> Floats:
         """Return the multiplier of each side of the envelope, in the units of the penalty."""
-        found = [optimum.multipliers_of(limit)[:: limit.cone_size] for limit in limits]
+        found = [optimum.multipliers_of(limit)[:: limit.cone_size] for limit in self._limits]
         return np.bincount(self._sides, np.concatenate(found), self._side_count).astype(float)

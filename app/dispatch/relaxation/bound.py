@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from app.dispatch.errors import SolverFailedError
@@ -11,8 +10,7 @@ from app.dispatch.model.freezing import frozen, with_outputs_held
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.optimiser.solvers import Solvers, Verdict
 from app.dispatch.optimiser.tail import TailModel
-from app.dispatch.relaxation.duality import dual_floor
-from app.dispatch.relaxation.forms import holds_limits, lift, per_grid, rounding_cost
+from app.dispatch.relaxation.forms import as_kept, holds_limits, lift, per_grid, rounding_cost
 from app.dispatch.relaxation.idle import PortForms, idle_floor, may_prove
 from app.dispatch.relaxation.lagrangian.floor import Effort, Lagrangian
 from app.dispatch.relaxation.program import RelaxedProgram
@@ -31,12 +29,12 @@ STORAGE_PROOF_SHARE = 1e-3
 SCS_EFFORT = 1e7
 SCS_STEPS = (1_000, 20_000)
 EFFORTS = {
-    "quick": Effort(stages=6, whole_prices_below=0.08, good_enough=0.02, negligible=3e-3),
-    "tightest": Effort(stages=14, whole_prices_below=0.002, good_enough=0.0, negligible=0.0),
+    "quick": Effort(stages=10, good_enough=0.02, negligible=3e-3),
+    "tightest": Effort(stages=14, good_enough=0.0, negligible=0.0),
 }
 # Up to this many voltages and currents, even a quick bound tries the semidefinite program where
 # there is no dispatch, or where the Lagrangian leaves this gap.
-MOST_QUICK_STATE = 200
+MOST_QUICK_STATE = 250
 WIDE_GAP = 0.02
 
 
@@ -62,7 +60,26 @@ def lower_bound(
     bound = first(problem, solvers, tail, incumbent)
     if _suffices(bound, problem, solvers.options, incumbent.cost):
         return bound
-    return _higher(bound, second(problem, solvers, tail, incumbent))
+    bound = _higher(bound, second(problem, solvers, tail, incumbent))
+    if bound.value or not incumbent.setpoints.selected.any():
+        return bound
+    return _higher(bound, _about_idle(problem, solvers, tail, incumbent))
+
+
+def _about_idle(
+    problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
+) -> Bound:
+    """The last resort, for a dispatch that buys too much to be enclosed.
+
+    The limits are widened until buying nothing holds them, and the Lagrangian is taken there.
+    """
+    problem = frozen(problem, incumbent)[0]
+    if (idle := problem.evaluate(problem.base)) is None:
+        return Bound(None, RelaxationReport(kind="lagrangian", exact=False))
+    widened, idle = as_kept(problem, idle)
+    bound = by_lagrangian(widened, solvers, tail, idle)
+    bound.report.exact = False
+    return bound
 
 
 def _suffices(bound: Bound, problem: Problem, options: SolverOptions, cost: float) -> bool:
@@ -134,8 +151,7 @@ def relax(
         lifting = lift(problem, incumbent, kind, cuts)
         relaxed = RelaxedProgram(problem, tail, lifting)
         verdict = solvers.solve(
-            relaxed.program,
-            semidefinite=kind == "sdp",
+            relaxed.form,
             # SCS is not worth its time on semidefinite cones with no cost to set the bound against.
             fall_back=kind == "socp" or incumbent is None or holds_limits(incumbent),
             tuning=_tuning(kind, len(lifting.losses_kw)),
@@ -149,7 +165,7 @@ def relax(
         return _no_bound(RelaxationReport(kind=kind, exact=False), cause)
     if verdict.solved:
         return _solved(problem, relaxed, verdict, kind, incumbent)
-    if verdict.status == cp.INFEASIBLE:
+    if verdict.status == "infeasible":
         return _infeasible(kind, verdict.solver, incumbent)
     report = RelaxationReport(kind=kind, exact=False, solver=verdict.solver)
     return _no_bound(report, "the relaxation looks infeasible, but the solver could not prove it")
@@ -174,7 +190,9 @@ def _proof_of_optimum(problem: Problem, incumbent: Point) -> float | None:
 
 def _tuning(kind: RelaxationKind, size: int) -> dict[str, dict[str, Any]]:
     tuning: dict[str, dict[str, Any]] = {
-        "scs": {"max_iters": int(np.clip(SCS_EFFORT / size, *SCS_STEPS))}
+        "scs": {"max_iters": int(np.clip(SCS_EFFORT / size, *SCS_STEPS))},
+        # These equations need no more regularisation than its own, which keeps the dual exact.
+        "qoco": {"kkt_static_reg_P": 1e-13, "kkt_static_reg_A": 1e-8},
     }
     if kind == "sdp":
         tuning["clarabel"] = {
@@ -193,10 +211,9 @@ def _solved(
     kind: RelaxationKind,
     incumbent: Point | None,
 ) -> Bound:
-    # No term of the cost is ever negative.
-    value = max(relaxed.unit_cost * dual_floor(relaxed.program, verdict), 0.0)
+    value = relaxed.floor(verdict)
     slack = AGREEMENT * value + rounding_cost(problem)
-    point = problem.evaluate(problem.admissible(relaxed.solution()))
+    point = problem.evaluate(problem.admissible(relaxed.solution(verdict)))
     exact = point is not None and point.feasible and abs(point.cost - value) <= slack
     report = RelaxationReport(kind=kind, exact=exact, solver=verdict.solver, status=verdict.status)
     cost = incumbent.cost if incumbent is not None and holds_limits(incumbent) else np.inf

@@ -7,10 +7,12 @@ from app.dispatch.model.problem import Problem
 from app.dispatch.optimiser.conic.affine import Affine, Constraint, hypot_within
 from app.dispatch.optimiser.conic.program import Program
 from app.dispatch.optimiser.decisions import RelaxedDecisions
+from app.dispatch.optimiser.solvers import Verdict
 from app.dispatch.optimiser.tail import TailModel
-from app.dispatch.relaxation.in_cvxpy import InCvxpy
+from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.lifting import Lifting, Rows
 from app.dispatch.relaxation.reach import Span, law_range
+from app.dispatch.relaxation.semidefinite.in_cvxpy import InCvxpy
 from app.grid.arrays import Complexes, Floats, Indices, Mask
 from app.grid.network.load_law import Share
 
@@ -51,15 +53,19 @@ class RelaxedProgram:
                 program.require(Constraint(cones.kind, entries, cones.size))
             elif entries.size:
                 semidefinite.append((cones.size, entries))
-        self.unit_cost = problem.unit_kw * problem.unit_price
+        self._unit_cost = problem.unit_kw * problem.unit_price
         program.add_cost(
-            self._lifted * (problem.prices.losses / self.unit_cost * lifting.losses_kw)
+            self._lifted * (problem.prices.losses / self._unit_cost * lifting.losses_kw)
         )
-        self._stated = InCvxpy(program, semidefinite)
-        self.program = self._stated.problem
+        self.form = InCvxpy(program, semidefinite) if semidefinite else program.form()
 
-    def solution(self) -> Setpoints:
-        return self._decisions.solution(self._stated.values)
+    def floor(self, verdict: Verdict) -> float:
+        """Return the cost an hour that a solver's outcome proves. No term of it is negative."""
+        constant = float(self._program.objective.constant[0])
+        return max(self._unit_cost * (dual_floor(verdict) + constant), 0.0)
+
+    def solution(self, verdict: Verdict) -> Setpoints:
+        return self._decisions.solution(verdict.outcome.variables)
 
     def _left(self, rows: Rows) -> Affine:
         """Return the rows' left side less their right."""

@@ -33,7 +33,9 @@ MOST_ROUNDS = 10
 # For these first rounds the level and margins follow the stress freely, and activation fees choose
 # the set anew. Then the search closes in between a safe plan and an unsafe one.
 FREE_ROUNDS = 3
-CLOSED_IN_SHARE = 0.004  # of the cost
+# The search ends once the two are this share of the cost apart. Where controls move in steps, the
+# count of violations jumps between plans that are nearer than the second.
+CLOSED_IN_SHARE, CLOSED_IN_STEPPED_SHARE = 0.004, 0.015
 # The levels, as the share of samples that is sunnier, and how many blocks they are taken from.
 SUNNIER_SHARES = np.append(np.geomspace(0.5, 1e-4, 30), 0.0)
 LEVEL_BLOCKS = 5
@@ -79,10 +81,14 @@ class Plan:
         return bool(np.all(self.rested_excess <= TOLERANCE_PU))
 
     def as_published(self) -> tuple[Problem, Point]:
-        """Return the presumed point at rest, and a problem that has what margins it keeps."""
+        """Return the presumed point at rest, and a problem that has what margins it keeps.
+
+        A margin is for regulators in the middle of their bands, and moves with where they rest.
+        """
         problem, point = replace(self.problem, regime=None, hedge=None), self.rested
         if self.problem.regime is not None and self.point.feasible:
-            used_up = np.clip(point.excess, 0, self.margins)
+            moved = np.minimum(point.excess - self.point.excess, self.margins)
+            used_up = np.where(self.margins > 0, moved, 0.0)
             problem = replace(problem, envelope=problem.envelope.tightened(-used_up))
             point = replace(point, excess=point.excess - used_up)
         return problem, replace(point, cost=self._without_hedge(point))
@@ -162,6 +168,7 @@ class Search:
         first_block = list(islice(self.blocks, 1))
         if not len(self.problem.envelope.high) or all(b.all_alike for b in self.blocks):
             return plan
+        closed_in = CLOSED_IN_STEPPED_SHARE if self.grid.has_steps else CLOSED_IN_SHARE
         safe, unsafe, stuck = None, None, list[_Trial]()
         if plan.problem is self.problem and (plan.binding.any() or self.grid.has_steps):
             # The first move is a long one, and a few samples tell its direction.
@@ -181,7 +188,7 @@ class Search:
                 if not free and _least_risky(stuck) is not trial:
                     break
             if safe and unsafe and (not free or abs(trial.stress.shortfall) < 0.1):
-                if abs(safe.cost - unsafe.cost) <= CLOSED_IN_SHARE * safe.cost:
+                if abs(safe.cost - unsafe.cost) <= closed_in * safe.cost:
                     break
                 plan = self.between(safe, unsafe)
             else:
@@ -251,7 +258,10 @@ class Search:
         if (regime := self.problem.regime) is None:
             return 0.0
         ends = (replace(regime, place_in_band=regime.place_in_band + end) for end in (-0.5, 0.5))
-        found = (replace(plan.problem, regime=end).evaluate(plan.point.setpoints) for end in ends)
+        found = (
+            replace(plan.problem, regime=end).evaluate(plan.point.setpoints, plan.point.flow)
+            for end in ends
+        )
         return np.asarray(
             np.max([plan.point.excess, *(p.excess for p in found if p)], axis=0) - plan.point.excess
         )
@@ -275,9 +285,9 @@ class Search:
     def solved_at(self, base: Setpoints, margins: Floats, near: Plan, choose_anew: bool) -> Plan:
         hedge = hedge_for(near.problem, near.point) if choose_anew else None
         envelope = self.problem.envelope.tightened(margins)
-        problem = replace(
-            self.problem, base=base, envelope=envelope, hedge=hedge or near.problem.hedge
-        )
+        regime = self.problem.regime and near.point.flow.as_start_of(self.problem.regime)
+        hedge = hedge or near.problem.hedge
+        problem = replace(self.problem, base=base, envelope=envelope, hedge=hedge, regime=regime)
         last = near.point.setpoints
         same_caps_kw = (base.presumed_kw - last.standing_cut_kw - last.output_kw) * last.selected
         presumed = {name: getattr(base, name) for name in ("presumed_kw", "load_kw", "load_kvar")}

@@ -34,6 +34,7 @@ def voltage_slopes(
 @dataclass(frozen=True)
 class Hold:
     rules: Rules
+    slopes: Floats  # of all controls, as `voltage_slopes` gives them
     rows: Indices  # the controls that hold
     gain: Floats  # their own voltage per position, as a column
     coupling: Floats  # ∂(voltage / gain) / ∂position, with ones on its diagonal
@@ -52,7 +53,7 @@ class Hold:
         gain = own[rows, None]
         ridge = np.where(rows < controls.taps.stop, REGULATOR_RIDGE, COMPENSATOR_RIDGE)
         # A tap and a kvar differ by orders of magnitude, so each is counted in the volts it gives.
-        return cls(rules, rows, gain, slopes[np.ix_(rows, rows)] / gain.T, ridge)
+        return cls(rules, slopes, rows, gain, slopes[np.ix_(rows, rows)] / gain.T, ridge)
 
     def moved(
         self, positions: Floats, sensed: Complexes, place_in_band: Floats, within_pu: float

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from app.grid.arrays import Complexes, Floats, Indices, Sparse
-from app.grid.flow.equations import NUDGE_PU, Case, real_form, two_by_two
+from app.grid.flow.equations import NUDGE_PU, Case, real_form
 from app.grid.flow.equations import stacked as stacked
 from app.grid.flow.power_flow import Flow, PowerFlow
 
@@ -50,20 +50,25 @@ class Lineariser:
     def __init__(self, flow: PowerFlow) -> None:
         self._flow, self._equations = flow, flow.equations
         self._tableau = real_form(flow.network.circuit.tableau_for_solvers)
+        self._twice_ports = sp.vstack([flow.port_injection] * 2).tocsc()
 
     def at(self, case: Case, flow: Flow) -> Linearisation:
         equations, u = self._equations, flow.y[self._equations.ports, 0]
         slopes = equations.slopes(case, flow.positions, flow.y)
         jacobian = self._tableau - equations.real_inject @ slopes @ equations.real_probe
-        # One more kVA adds conj(δs/u) to a port's current.
-        gain = np.pad(1 / u.conj(), (0, equations.size - len(u)))
-        gains = equations.real_inject @ two_by_two(gain, -1j * gain)
         if len(held := flow.held):
             jacobian = self._with_holds(jacobian, flow, held)
-            gains = sp.vstack([gains, sp.csr_array((len(held), gains.shape[1]))])
-        gains, second = gains.tocsc(), equations.size
-        return Linearisation(
-            jacobian, gains[:, : len(u)], gains[:, second : second + len(u)], abs(u)
+        # One more kVA adds conj(δs/u) to a port's current.
+        gains = (self._injecting(kva / u.conj(), jacobian.shape[0]) for kva in (1, -1j))
+        return Linearisation(jacobian, next(gains), next(gains), abs(u))
+
+    def _injecting(self, currents: Complexes, height: int) -> Sparse:
+        """Return the stacked right-hand side of each port's current, as a column."""
+        ports = self._twice_ports
+        each = np.repeat(currents, np.diff(ports.indptr))
+        parts = np.where(2 * ports.indices < ports.shape[0], each.real, each.imag)
+        return sp.csc_array(
+            (ports.data * parts, ports.indices, ports.indptr), (height, len(currents))
         )
 
     def _with_holds(self, jacobian: Sparse, flow: Flow, held: Indices) -> Sparse:

@@ -47,6 +47,14 @@ class Flow:
         at = self.positions[rows, 0]
         return np.asarray(rows[(at > low + 1e-9) & (at < high - 1e-9)])
 
+    def as_start_of(self, regime: Regime) -> Regime:
+        """Return the same regime, with its flows beginning from this one."""
+        holding = np.flatnonzero(regime.holding)
+        positions = regime.positions.copy()
+        positions[holding] = self.positions[holding]
+        slopes = self.hold.slopes if self.hold else regime.slopes
+        return replace(regime, positions=positions, y=self.y, slopes=slopes)
+
 
 class PowerFlow:
     def __init__(self, network: Network) -> None:
@@ -85,7 +93,8 @@ class PowerFlow:
         Return the flow at rest, each flow of the cycle if controls hunt, or none if it diverges.
         """
         controls, sensors = self.network.controls, self.equations.sensors
-        start = Start.of_all(regime.positions if regime else controls.start, self.no_load_y)
+        y = self.no_load_y if regime is None or regime.y is None else regime.y
+        start = Start.of_all(regime.positions if regime else controls.start, y)
         solved = partial(self._at_positions, case, within_pu)
         if not controls.count:
             found = solved(start)
@@ -97,7 +106,7 @@ class PowerFlow:
         (near,) = settle(rough, partial(self._passing, case, within_pu), [start], sensors)
         start = Start.of_all(near.positions, near.solution.y if near.solution.close[0] else start.y)
         if hold := near.hold:
-            conduct = replace(conduct, hold=lambda *_: hold)
+            conduct = replace(conduct, hold=lambda *_: hold, first_hold=hold)
         visits = list(settle(conduct, solved, [start], sensors))
         if not visits[-1].solution.converged[0]:
             return []
@@ -109,7 +118,7 @@ class PowerFlow:
     def _voltage_slopes(self, case: Case, positions: Floats, y: Complexes) -> Floats:
         """Return what a move of each control (columns) adds to the voltage that each reads."""
         equations = self.equations
-        factors = splu(self.jacobian(equations.slopes(case, positions, y)))
+        factors = splu(self.jacobian(equations.slopes(case, positions, y)), relax=1, panel_size=1)
         states = unstacked(
             factors.solve(stacked(equations.inject @ equations.by_position(positions, y)))
         )

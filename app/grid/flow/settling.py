@@ -27,6 +27,9 @@ class Regime:
     positions: Floats  # a column
     holding: Mask  # per regulator
     place_in_band: Floats  # a column: from −½ at a regulator's bottom to ½ at its top
+    # Of a like flow, to begin with: its y, and its `voltage_slopes`.
+    y: Complexes | None = None
+    slopes: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Conduct:
     within_pu: float
     # Whether a cycle is gone through once more when it is found, to visit each of its positions.
     tours_cycles: bool = True
+    first_hold: Hold | None = None
 
     @classmethod
     def under(
@@ -57,12 +61,14 @@ class Conduct:
         def hold(positions: Floats, y: Complexes) -> Hold:
             return Hold.of(rules, voltage_slopes(positions, y), holding)
 
+        holds, known = holding.any() or controls.compensators, regime.slopes if regime else None
         return cls(
             rules,
             np.full(len(controls.start), regime is None),
-            hold if holding.any() or controls.compensators else None,
+            hold if holds else None,
             regime.place_in_band if regime else np.zeros((1, 1)),
             within_pu,
+            first_hold=Hold.of(rules, known, holding) if holds and known is not None else None,
         )
 
 
@@ -157,7 +163,7 @@ def settle(
     A round solves up to `width` samples, and new ones take the places of those that are done. So
     the few that move for long, or that `solve` left unfinished, need no rounds of their own.
     """
-    queue, history, hold = _Queue(starts), _History(conduct.stepping), None
+    queue, history, hold = _Queue(starts), _History(conduct.stepping), conduct.first_hold
     now, going = queue.take(width), np.zeros(0, dtype=int)
     while now is not None:
         history.carry(going, len(now.columns))

@@ -4,12 +4,11 @@ import gc
 import weakref
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 from app.dispatch.errors import SolverFailedError, TimeLimitError
-from app.dispatch.optimiser.solvers import Solvers
+from app.dispatch.optimiser.solvers import Solvers, within
 from app.dispatch.relaxation.bound import lower_bound, relax
 from app.dispatch.relaxation.duality import dual_floor
 from app.dispatch.relaxation.forms import lift
@@ -220,15 +219,12 @@ def test_a_network_too_large_for_the_semidefinite_form_gets_the_lagrangian(limit
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("kind", ["socp", "sdp"])
 @pytest.mark.parametrize("name", ["clarabel", "qoco", "scs"])
-def test_a_rough_solve_lowers_the_bound_and_never_raises_it(name, accuracy):
-    posed = pose(circuits.tapped_transformer(), request())
-    relaxed = RelaxedProgram(posed.problem, None, lift(posed.problem, None, "socp", cuts=True))
-    optimum = relaxed.program.solve(solver=cp.CLARABEL)
-    rough = {
-        "clarabel": dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy),
-        "qoco": dict.fromkeys(("abstol", "reltol"), accuracy),
-        "scs": dict.fromkeys(("eps_abs", "eps_rel"), accuracy),
-    }
-    verdict = Solvers(SolverOptions(name=name)).solve(relaxed.program, tuning=rough)
-    assert optimum - 1000 * accuracy < dual_floor(relaxed.program, verdict) < optimum
+def test_a_rough_solve_lowers_the_bound_and_never_raises_it(name, kind, accuracy):
+    problem = pose(circuits.tapped_transformer(), request()).problem
+    in_cvxpy = RelaxedProgram(problem, None, lift(problem, None, "sdp", cuts=True)).form.problem
+    optimum = in_cvxpy.solve(solver="CLARABEL", canon_backend="SCIPY")
+    relaxed = RelaxedProgram(problem, None, lift(problem, None, kind, cuts=True))
+    verdict = Solvers(SolverOptions(name=name)).solve(relaxed.form, tuning=within(accuracy))
+    assert optimum - 1000 * accuracy < dual_floor(verdict) < optimum

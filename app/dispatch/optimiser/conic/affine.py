@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from app.grid.arrays import Floats, Indices, Mask, Sparse
+from app.grid.arrays import Floats, Indices, Mask, Sparse, entries_of
 
 Operand: TypeAlias = "Affine | Floats | float"
 _NO_INDICES = np.zeros(0, dtype=int)
@@ -44,6 +44,10 @@ class Affine:
     @cached_property
     def _term_counts(self) -> Indices:
         return np.bincount(self.rows, minlength=self.size)
+
+    @cached_property
+    def _by_row(self) -> Indices:
+        return np.argsort(self.rows, kind="stable")
 
     @property
     def varies(self) -> Mask:
@@ -99,7 +103,7 @@ class Affine:
         counts = self._term_counts[picks]
         owners = np.repeat(np.arange(len(picks)), counts)
         ahead = np.cumsum(self._term_counts)[picks] - np.cumsum(counts)
-        return np.argsort(self.rows, kind="stable")[np.arange(len(owners)) + ahead[owners]], owners
+        return self._by_row[np.arange(len(owners)) + ahead[owners]], owners
 
     def summed_into(self, groups: Indices, size: int) -> "Affine":
         """Return the vector whose entry g is the sum of the entries in group g."""
@@ -111,14 +115,17 @@ class Affine:
 
     def mapped(self, matrix: Sparse) -> "Affine":
         """Return matrix @ self."""
-        matrix = matrix.tocsr()
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        terms: Affine = self[matrix.indices] * matrix.data
+        rows, columns, values = entries_of(matrix.tocsr())
+        terms: Affine = self[columns] * values
         return terms.summed_into(rows, matrix.shape[0])
 
     def matrix(self, width: int) -> Sparse:
         """Return the M with which this is M @ variables + constant."""
-        return sp.csr_array((self.weights, (self.rows, self.columns)), shape=(self.size, width))
+        starts = np.append(0, np.cumsum(self._term_counts))
+        parts = self.weights[self._by_row], self.columns[self._by_row], starts
+        matrix = sp.csr_array(parts, shape=(self.size, width))
+        matrix.sum_duplicates()
+        return matrix
 
     def at(self, variables: Floats) -> Floats:
         terms = self.weights * variables[self.columns]

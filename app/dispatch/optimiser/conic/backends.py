@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import scs
 
 from app.dispatch.optimiser.conic.program import StandardForm
-from app.grid.arrays import Floats
+from app.grid.arrays import Floats, Sparse
 
 SOLVED = ("optimal", "optimal_inaccurate")
 INFEASIBLE = ("infeasible", "infeasible_inaccurate")
@@ -61,14 +61,22 @@ def _clarabel(form: StandardForm, options: dict[str, Any]) -> Outcome:
     return Outcome(status, np.array(answer.x), np.array(answer.z))
 
 
+def _rows_for_qoco(form: StandardForm, first: int, stop: int) -> tuple[Sparse | None, Floats]:
+    """Return some rows by columns, with the narrow indices that it needs."""
+    matrix, right = form.matrix.tocsr(), form.right[first:stop]
+    starts = matrix.indptr[first : stop + 1].astype(np.int32)
+    own = slice(starts[0], starts[-1])
+    parts = matrix.data[own], matrix.indices[own].astype(np.int32), starts - starts[0]
+    return sp.csr_array(parts, (len(right), matrix.shape[1])).tocsc() if len(right) else None, right
+
+
 def _qoco(form: StandardForm, options: dict[str, Any]) -> Outcome:
-    solver, split = import_module("qoco").QOCO(), form.zero_count
-    others = len(form.right) - split
+    solver, split, height = import_module("qoco").QOCO(), form.zero_count, len(form.right)
     solver.setup(
-        *(len(form.gradient), others, split),
+        *(len(form.gradient), height - split, split),
         *(form.curvature if form.curvature.nnz else None, form.gradient),
-        *(sp.csc_matrix(form.matrix[:split]) if split else None, form.right[:split]),
-        *(sp.csc_matrix(form.matrix[split:]) if others else None, form.right[split:]),
+        *_rows_for_qoco(form, 0, split),
+        *_rows_for_qoco(form, split, height),
         *(form.nonnegative_count, len(form.cone_sizes), form.cone_sizes),
         verbose=False,
         **options,

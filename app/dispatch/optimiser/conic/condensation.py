@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from app.dispatch.optimiser.conic.affine import Affine, Constraint
 from app.dispatch.optimiser.conic.backends import Outcome
 from app.dispatch.optimiser.conic.program import Program, StandardForm
-from app.grid.arrays import Floats, Indices, Mask, Sparse
+from app.grid.arrays import Floats, Indices, Mask, Sparse, entries_of
 
 # A piece that answers a kept entry more strongly than this is left to the solver, whole.
 LARGEST_GAIN = 1e5
@@ -43,17 +43,20 @@ class Condensation:
         """`curvature` is the H of a term ½·uᵀHu, over the unknowns, in every program's cost."""
         self._count, self._width = system.shape
         self._curvature = curvature
-        while (unsound := self._take_out(system.tocsr(), kept_unknowns)).any():
+        while (unsound := self._take_out(system.tocoo(), kept_unknowns)).any():
             kept_unknowns = kept_unknowns | unsound
         to_unknowns = self._expansion[: self._count]
-        self._kept_curvature = sp.triu(to_unknowns.T @ (curvature @ to_unknowns), format="csc")
+        whole = to_unknowns.T @ (curvature @ to_unknowns)
+        rows, columns, values = entries_of(whole)
+        values[rows > columns] = 0
+        whole.eliminate_zeros()
+        self._kept_curvature = whole.tocsc()
 
     def _take_out(self, system: Sparse, kept_unknowns: Mask) -> Mask:
         """Solve the pieces. Return the unknowns of those that are singular alone, or nearly so."""
         self._kept = np.append(kept_unknowns, np.ones(self._width - self._count, dtype=bool))
         self._gone = np.flatnonzero(~kept_unknowns)
-        rows = np.repeat(np.arange(self._count), np.diff(system.indptr))
-        columns, weights = system.indices, system.data
+        (rows, columns), weights = system.coords, system.data
         # Each entry's place among the kept, or among the others.
         place = np.where(self._kept, np.cumsum(self._kept), np.cumsum(~self._kept)) - 1
 
@@ -122,7 +125,7 @@ class Condensation:
     def condensed(self, program: Program) -> tuple[StandardForm, Callable[[Outcome], Optimum]]:
         """Return what a solver sees of such a program, and how to read its outcome."""
         slacks, gradient = program.slacks(), program.gradient()
-        matrix, squares = -slacks.matrix(program.size), program.curvature()
+        matrix, squares = (-slacks).matrix(program.size), program.curvature()
         expansion = _with_diagonal(self._expansion, np.ones(program.size - self._width))
         curvature = _with_diagonal(self._kept_curvature, squares[self._width :])
         form = StandardForm(

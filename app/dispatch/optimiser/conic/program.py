@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from app.dispatch.optimiser.conic.affine import Affine, Constraint, norm_within, stack
 from app.grid.arrays import Floats, Mask, Sparse
@@ -83,6 +84,14 @@ class Program:
             count = constraint.expression.size // constraint.cone_size
             sizes[constraint.cone] += [constraint.cone_size] * count
         return len(sizes["zero"]), len(sizes["nonnegative"]), sizes["second_order"]
+
+    def form(self) -> StandardForm:
+        slacks, squares = self.slacks(), self.curvature()
+        at = np.flatnonzero(squares)
+        curvature = sp.csc_array((squares[at], (at, at)), (self.size, self.size))
+        matrix = (-slacks).matrix(self.size)
+        matrix.eliminate_zeros()
+        return StandardForm(curvature, self.gradient(), matrix, slacks.constant, *self.cones())
 
     def rows_of(self, constraint: Constraint) -> slice:
         """Return where a constraint is among the slacks, and so among the multipliers."""

@@ -43,10 +43,12 @@ CLOSED_SHARE = 2e-5
 # A stage leaves out of μ this many times the gap so far, and at most this share.
 DISCOUNT_PER_GAP = 0.6
 MOST_DISCOUNT = 0.3
-# Where a stage leaves this share of the gap, the next ones concede that share of it. They then
-# cover only the dispatches that are so much cheaper, which are fewer.
+# From this gap down, it takes the whole of μ.
+WHOLE_PRICES_BELOW = 0.002
+# Where a stage leaves this share of the gap, the next ones concede that share of the rest. They
+# then cover only the dispatches that are so much cheaper, which are fewer.
 STALLED_SHARE = 0.75
-CONCEDED_SHARE = 0.4
+CONCEDED_SHARE = 0.3
 # The shares of ΣD that are tried for offsetting what the moves gain from the remainder.
 OFFSET_SHARES = np.array([1.0, 0.7, 0.5, 0.35, 0.2, 0.1])
 
@@ -56,8 +58,7 @@ class Effort:
     """The gaps are shares of the cost."""
 
     stages: int
-    whole_prices_below: float  # from this gap down, a stage takes the whole of μ
-    good_enough: float  # no further stage begins
+    good_enough: float  # the next stage is the last
     negligible: float  # nor a further round, if something is bought
 
 
@@ -133,12 +134,14 @@ class Lagrangian:
             before = self._gap / self._cost
             if self._closed:
                 break
-            whole = not left or before < effort.whole_prices_below
+            last = not left or before <= effort.good_enough
+            whole = last or before < WHOLE_PRICES_BELOW
             self._stage(1.0 if whole else 1 - min(DISCOUNT_PER_GAP * before, MOST_DISCOUNT))
-            if self._gap <= effort.good_enough * self._cost:
+            if last:
                 break
-            if left and self._gap > STALLED_SHARE * before * self._cost:
-                self._ceiling = min(self._ceiling, self._cost - self._gap * CONCEDED_SHARE)
+            if self._gap > STALLED_SHARE * before * self._cost:
+                open_gap = self._gap - (self._cost - self._ceiling)
+                self._ceiling -= CONCEDED_SHARE * max(open_gap, 0.0)
         return min(self._cost - self._gap, self._ceiling)
 
     @property

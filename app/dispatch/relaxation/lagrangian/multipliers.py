@@ -1,6 +1,6 @@
 """Prices for the limits, from the problem linearised at the incumbent. Any would be valid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,17 +12,18 @@ from app.dispatch.optimiser.conic.program import Program
 from app.dispatch.optimiser.decisions import RelaxedDecisions
 from app.dispatch.optimiser.solvers import Solvers, Verdict
 from app.dispatch.optimiser.tail import TailModel
-from app.dispatch.relaxation.in_cvxpy import InCvxpy
+from app.dispatch.optimiser.working_set import first_inverters, worth_buying
 from app.dispatch.relaxation.lagrangian.response import Response
 from app.dispatch.relaxation.program import priced_decisions
 from app.grid.arrays import Floats, Indices, Sparse
+from app.grid.flow.equations import unstacked
 
 # The solver works in this much of a limit's excess.
 UNIT_PU = 0.01
 # Limits join the program if they are this near, the nearest first and so many in each round.
 NEAR_PU = 1e-4
 SIDES_PER_ROUND = 100
-MOST_ROUNDS = 3
+MOST_ROUNDS = 4
 # A solution that passes no other limit by more than this is taken as it is.
 PASSED_PU = 2e-5
 # A multiplier below this share of the largest is a solver's rounding.
@@ -65,20 +66,26 @@ class Pricing:
         problem, incumbent = self._problem, self._incumbent
         sides, gains = np.zeros(0, int), np.zeros((0, len(self.loss_prices)))
         found = Multipliers(sides, np.zeros(0), problem.envelope.rows[:0], gains)
-        joining = _nearest(incumbent.excess, -NEAR_PU)
-        for number in range(MOST_ROUNDS):
-            # Where nothing is bought and no limit is near, no limit has a price.
-            if not len(joining) and (number or not incumbent.setpoints.selected.any()):
-                break
+        inverters = first_inverters(problem, incumbent, price := problem.grid.fleet.service_price)
+        joining, paying = _nearest(incumbent.excess, -NEAR_PU), inverters
+        # Where nothing is bought and no limit is near, no limit has a price.
+        if not (len(joining) or incumbent.setpoints.selected.any()):
+            return found
+        for _ in range(MOST_ROUNDS):
             more = self._response.gains(excess_rows(problem, incumbent, joining))
             sides, gains = np.append(sides, joining), np.vstack([gains, more])
-            if (solved := self._solve(sides, gains, solvers, tail)) is None:
+            part = replace(problem, allowed=problem.allowed & (inverters := inverters | paying))
+            if (solved := self._solve(part, sides, gains, solvers, tail)) is None:
                 break
             found, change_kva = solved
             state = incumbent.state + self._response.state_change(self._injection @ change_kva)
             excess = problem.envelope.excess_at(state)
             excess[sides] = -np.inf
             joining = _nearest(excess, PASSED_PU)
+            prices = unstacked(self.loss_prices + found.prices @ found.gains)
+            paying = worth_buying(problem, prices, price) & ~inverters
+            if not (len(joining) or paying.any()):
+                break
         return found
 
     def _change(self, decisions: RelaxedDecisions) -> Affine:
@@ -89,23 +96,28 @@ class Pricing:
         return change - now_kva / self._problem.unit_kw
 
     def _solve(
-        self, sides: Indices, gains: Floats, solvers: Solvers, tail: TailModel | None
+        self,
+        problem: Problem,
+        sides: Indices,
+        gains: Floats,
+        solvers: Solvers,
+        tail: TailModel | None,
     ) -> tuple[Multipliers, Floats] | None:
-        problem, program = self._problem, Program()
+        program = Program()
         change = self._change(priced_decisions(program, problem, tail))
         program.add_cost(change * (self.loss_prices @ self._injection / problem.unit_price))
         excess = change.mapped(sp.csr_array(gains @ self._injection * problem.unit_kw))
         limits = (excess + np.minimum(self._incumbent.excess[sides], 0)) * (1 / UNIT_PU) <= 0
         program.require(limits)
-        stated = InCvxpy(program)
         try:
-            verdict = solvers.solve(stated.problem, tuning={"scs": {"max_iters": 2_000}})
+            verdict = solvers.solve(program.form(), tuning={"scs": {"max_iters": 2_000}})
         except SolverFailedError:
             return None
         if not verdict.solved:
             return None
-        prices = stated.multipliers(limits) * problem.unit_kw * problem.unit_price / UNIT_PU
+        prices = verdict.outcome.multipliers[program.rows_of(limits)]
+        prices = prices * problem.unit_kw * problem.unit_price / UNIT_PU
         used = prices > ROUNDING_SHARE * prices.max(initial=0.0)
         rows = excess_rows(problem, self._incumbent, sides[used])
         found = Multipliers(sides[used], prices[used], rows, gains[used], verdict)
-        return found, problem.unit_kw * change.at(stated.values)
+        return found, problem.unit_kw * change.at(verdict.outcome.variables)
