@@ -203,7 +203,6 @@ class Anchored:
                     found.y if found.close.all() else np.where(found.close, found.y, before)
                 )
             positions[:, at] = self._start.drawn(rests[:, at], known, there)
-            there += self._start.rise(positions[:, at] - known, y.dtype)
             if len(at) == len(columns):
                 guess = there
             else:
@@ -264,23 +263,27 @@ class Anchored:
         )
 
     @cached_property
-    def _by_position(self) -> Complexes:
-        """∂y/∂position at the anchor."""
-        injections = stacked(self._equations.by_position(self._anchor.positions, self._y))
-        return self._double.by_injections(injections)
+    def _by_coupling(self) -> Complexes:
+        """∂y/∂(the couplings' stacked j) at the anchor."""
+        size, rows = (
+            self._equations.size,
+            np.arange(self._equations.size)[self._equations.couplings],
+        )
+        units = np.zeros((2 * size, 2 * len(rows)))
+        units[np.append(rows, rows + size), np.arange(2 * len(rows))] = 1
+        return self._double.by_injections(units)
 
     @cached_property
     def _voltage_slopes(self) -> Floats:
-        sensors, positions = self._equations.sensors, self._anchor.positions
-        sensed = self._y[sensors], self._by_position[sensors]
+        equations, positions = self._equations, self._anchor.positions
+        drive = stacked(equations.by_position(positions, self._y)[equations.couplings])
+        sensed = self._y[equations.sensors], self._by_coupling[equations.sensors] @ drive
         return voltage_slopes(self._flow.rules, positions, *sensed)
 
     @cached_property
     def _start(self) -> DrawnStart:
-        slopes = self._by_position, self._voltage_slopes
-        return DrawnStart(
-            self._flow.rules, self._equations.sensors, self._anchor.positions, *slopes
-        )
+        slopes = self._by_coupling, self._voltage_slopes
+        return DrawnStart(self._flow.rules, self._equations, self._anchor.positions, *slopes)
 
 
 def _stages(within_pu: float, has_curves: bool) -> tuple[Stop, Stop]:

@@ -1,65 +1,82 @@
 """Where a sample's controls stand before they settle, which its unknown past decides.
 
 Each shunt starts at a drawn step, and each regulator at the tap nearest to a drawn voltage in its
-band. Those taps are found on a linear model.
+band. Those taps are found on a model in which the controls act exactly, and the rest of the feeder
+answers them linearly.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from app.grid.arrays import Complexes, Floats, Mask
+from app.grid.arrays import Complexes, Floats, Mask, as_run, columns_of
 from app.grid.flow.control_rules import Rules
+from app.grid.flow.equations import Equations, stacked, unstacked
 from app.grid.flow.holding import Hold
 from app.grid.flow.iteration import Iterate
 from app.grid.flow.settling import Conduct, Start, settle
 
-HELD_WITHIN_PU = 1e-4
+# A thirtieth of a usual tap step.
+HELD_WITHIN_PU = 2e-4
+# So many rows of y stay in the processor's cache.
+ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class DrawnStart:
     rules: Rules
-    sensors: slice
-    # Of the anchor: its positions, ∂y/∂position, and the same of the voltages that controls read.
+    equations: Equations
+    # Of the anchor: its positions, ∂y/∂(the couplings' stacked j), and the slopes of the voltages
+    # that controls read by the positions.
     typical: Floats
-    by_position: Complexes
+    by_coupling: Complexes
     voltage_slopes: Floats
 
     def drawn(self, rests: Floats, known: Floats, y: Complexes) -> Floats:
-        """Return each sample's positions, from its y at `known` positions."""
-        rules, controls = self.rules, self.rules.controls
-        taps, by_position = controls.taps, self.by_position[self.sensors]
-        at_zero = y[self.sensors] - by_position @ known[: controls.count]
+        """Return each sample's positions, and move its y from the `known` positions to there."""
+        rules, controls, rows = self.rules, self.rules.controls, self.equations.couplings
+        couplings, taps, count = controls.couplings, controls.taps, rows.stop - rows.start
+        # The model has the rows of y from the couplings on.
+        sensors = slice(self.equations.size - rows.start, None)
+        gains = self.by_coupling.astype(y.dtype)
+        own_gains, model_gains = stacked(gains[rows]), stacked(gains[rows.start :])
+        # The anchor's own factors are part of the gains.
+        at_anchor = couplings.factors(self.typical)
+        known_drive = stacked(couplings.injected(couplings.factors(known) - at_anchor, y[rows]))
+        undriven = y[rows.start :] - unstacked(model_gains @ known_drive)
 
-        def linear(start: Start) -> Iterate[None]:
-            sensed = at_zero[:, start.columns] + by_position @ start.positions[: controls.count]
-            every = np.ones(len(start.columns), dtype=bool)
-            return Iterate(sensed, None, every, every)
+        def modelled(start: Start) -> Iterate[Floats]:
+            origin, coupled = columns_of(undriven, as_run(start.columns)), start.y[:count]
+            factors = (couplings.factors(start.positions) - at_anchor).astype(own_gains.dtype)
+            # A move changes what the couplings read by a few percent, so a second step will do.
+            coupled = unstacked(own_gains @ stacked(couplings.injected(factors, coupled)))
+            drive = stacked(couplings.injected(factors, origin[:count] + coupled))
+            found, every = unstacked(model_gains @ drive), np.ones(len(start.columns), dtype=bool)
+            found += origin
+            return Iterate(found, drive, every, every)
 
-        def settled(positions: Floats, holding: Mask) -> Floats:
+        def settled(holding: Mask) -> None:
             hold = Hold.of(rules, self.voltage_slopes, holding)
             stepping = np.ones(len(positions), dtype=bool)
             stepping[hold.rows] = False
             place = rests[taps] - 0.5
             conduct = Conduct(rules, stepping, lambda *_: hold, place, HELD_WITHIN_PU, False)
-            start = Start.of_all(positions.copy(), y[:0])
-            for visit in settle(conduct, linear, [start], slice(None)):
-                positions[:, visit.columns[visit.final]] = visit.positions[:, visit.final]
-            return positions
+            for visit in settle(conduct, modelled, [Start.of_all(positions.copy(), near)], sensors):
+                at, final, found = visit.columns[visit.final], visit.final, visit.solution
+                positions[:, at], drive[:, at] = visit.positions[:, final], found.latent[:, final]
+                near[:, at] = found.y[:count, final]
 
         positions = np.repeat(self.typical, y.shape[1], axis=1)
+        near, drive = y[rows].copy(), known_drive.copy()
         choices = controls.bounds[1][controls.steps] + 1
         positions[controls.steps] = np.minimum(rests[controls.steps] * choices // 1, choices - 1)
-        regulators = rules.can_hold(self.typical)[:, 0]
-        positions = settled(positions, regulators)
+        settled(regulators := rules.can_hold(self.typical)[:, 0])
         steps = np.round((positions - controls.start)[taps] / rules.step_pu)
         on_step_pu = controls.start[taps] + steps * rules.step_pu
         positions[taps] = np.clip(on_step_pu, *(bound[taps] for bound in controls.bounds))
-        return settled(positions, regulators & False)
-
-    def rise(self, moves: Floats, precision: np.dtype[Any]) -> Complexes:
-        """Return what these moves of the positions add to y."""
-        moves = moves[: self.rules.controls.count]
-        return np.asarray(self.by_position.astype(precision) @ moves.astype(precision))
+        settled(regulators & False)
+        drive -= known_drive
+        for first in range(0, len(y), ROWS_AT_ONCE):
+            block = slice(first, first + ROWS_AT_ONCE)
+            y[block] += unstacked(stacked(gains[block]) @ drive)
+        return positions

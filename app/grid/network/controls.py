@@ -36,9 +36,15 @@ class Couplings:
     is_reactive: Mask
 
     def injections(self, positions: Floats, y: Complexes) -> Complexes:
+        return self.injected(self.factors(positions), y)
+
+    def factors(self, positions: Floats) -> Floats:
+        """Return x, or x/(1 + x). Each j is in proportion to its factor."""
         x = (positions[self.owner] - self.zero[:, None]) * self.scale[:, None]
-        x[self.is_series] /= 1 + x[self.is_series]
-        injected = x * y
+        return np.asarray(x / (1 + x * self.is_series[:, None]))
+
+    def injected(self, factors: Floats, y: Complexes) -> Complexes:
+        injected = factors.astype(y.real.dtype, copy=False) * y
         if self.is_reactive.any():
             injected[self.is_reactive] *= -1j / abs(y[self.is_reactive]) ** 2
         return np.asarray(injected)
