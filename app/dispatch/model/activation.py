@@ -13,7 +13,7 @@ import numpy as np
 
 from app.dispatch.model.bought_curves import BoughtCurves
 from app.dispatch.model.fleet import Fleet, Setpoints
-from app.grid.arrays import Complexes, Floats, Indices, Mask, of_samples
+from app.grid.arrays import Array, Complexes, Floats, Indices, Mask, of_samples
 
 # Stands for the voltages where no inverter follows them.
 ANY_VOLTAGE_PU = np.ones((1, 1))
@@ -68,8 +68,11 @@ class Activation:
             return capped_kw
         return np.maximum(capped_kw, allowed_kw - fleet.max_curtailment_kw[at, None])
 
-    def _where_obeyed(self, ordered: Floats, own: Floats) -> Floats:
-        return ordered if self.obeys is None else np.where(self.obeys[self._selected], ordered, own)
+    def _obeyed(self, own: Array, ordered: Array) -> Array:
+        """Put what the selected inverters are ordered into their rows of `own`, if they obey."""
+        at = self._selected
+        own[at] = ordered if self.obeys is None else np.where(self.obeys[at], ordered, own[at])
+        return own
 
     def at(self, v_pu: Floats) -> Complexes:
         """Return what each injects at the voltage that it senses."""
@@ -94,15 +97,12 @@ class Activation:
         allowed_kw, at = self._allowed_kw(v_pu), self._selected
         output_kw = self._capped_kw(allowed_kw[at], cap_kw)
         if self.fleet.services == "curtailment":
-            cut_kw = allowed_kw.copy()
-            cut_kw[at] = self._where_obeyed(output_kw, allowed_kw[at])
-            return self._by_itself(cut_kw, v_pu)
+            return self._by_itself(self._obeyed(allowed_kw.copy(), output_kw), v_pu)
         injected = self._by_itself(allowed_kw, v_pu)
         least_kvar, most_kvar = self.fleet.kvar_range(output_kw, at)
-        kvar = np.minimum(np.maximum(kvar, least_kvar), most_kvar)
-        injected.real[at] = self._where_obeyed(output_kw, injected.real[at])
-        injected.imag[at] = self._where_obeyed(kvar, injected.imag[at])
-        return injected
+        ordered = np.empty((len(at), injected.shape[1]), dtype=injected.dtype)
+        ordered.real, ordered.imag = output_kw, np.minimum(np.maximum(kvar, least_kvar), most_kvar)
+        return self._obeyed(injected, ordered)
 
     def used(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """Return the curtailment and the reactive power that the selected (rows) are paid for.
@@ -112,8 +112,11 @@ class Activation:
         return self.change(self.at(v_pu), v_pu)
 
     def change(self, injected_kva: Complexes, v_pu: Floats) -> tuple[Floats, Floats]:
-        change = injected_kva[self._selected] - self.standing_kva(v_pu)[self._selected]
-        return np.maximum(-change.real, 0.0), change.imag * (self.fleet.services != "curtailment")
+        own_kva = self.standing_kva(v_pu) if self.fleet.standing else self.available_kw
+        own_kva, injected_kva = own_kva[self._selected], injected_kva[self._selected]
+        kvar = injected_kva.imag - (own_kva.imag if self.fleet.standing else 0)
+        cut_kw = np.maximum(own_kva.real - injected_kva.real, 0.0)
+        return cut_kw, 0 * kvar if self.fleet.services == "curtailment" else kvar
 
     def rebased(self, v_pu: Floats) -> Setpoints:
         """Return one sample's setpoints, with the standing values that its voltages give."""

@@ -206,16 +206,15 @@ def _without_repeats(
     rows.eliminate_zeros()
     rows.sort_indices()
     kept: dict[bytes, int] = {}
-    sizes = np.zeros(len(low))
-    for row, (start, stop) in enumerate(zip(rows.indptr, rows.indptr[1:], strict=False)):
-        weights = rows.data[start:stop]
-        if low[row] < 0:
-            if not len(weights):
-                continue
-            # Of loadings that are multiples of one current, the one first at its limit is kept.
-            sizes[row] = abs(weights[0]) / high[row]
-            weights = np.round(weights / weights[0], 14) + 0j
-        key = bytes([int(low[row] < 0)]) + rows.indices[start:stop].tobytes() + weights.tobytes()
+    # Of loadings that are multiples of one current, the one first at its limit is kept.
+    counts, is_loading = np.diff(rows.indptr), low < 0
+    leading = np.append(rows.data, 0)[rows.indptr[:-1]]
+    sizes = (abs(leading) / high * is_loading).tolist()
+    as_multiples = np.round(rows.data / np.repeat(leading, counts), 14) + 0j
+    weights = np.where(np.repeat(is_loading, counts), as_multiples, rows.data)
+    for row in np.flatnonzero(~is_loading | (counts > 0)).tolist():
+        own = slice(rows.indptr[row], rows.indptr[row + 1])
+        key = bytes([int(is_loading[row])]) + rows.indices[own].tobytes() + weights[own].tobytes()
         first = kept.setdefault(key, row)
         if sizes[row] > sizes[first]:
             kept[key] = row

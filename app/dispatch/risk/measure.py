@@ -267,7 +267,7 @@ def measure(
     bought, usage = bool(orders.selected.any()), usage or Usage(grid)
     flows, idle = SampledFlows(grid, orders), SampledFlows(grid, orders.unbought())
     count, violations, without_dispatch = 0, 0, 0
-    for outcomes in together(blocks) if grid.has_steps else blocks:
+    for outcomes in together(blocks) if grid.has_steps or not flows.are_dear else blocks:
         solvers.seconds_left()
         count += outcomes.count
         found = int(flows.violated(outcomes, usage).sum())

@@ -28,6 +28,8 @@ DEEPEST_FEW = 10
 NEGLIGIBLE_DEPTH = -1e3
 # Taps and shunts spread the voltages by many times this, so a search needs no more.
 STEPPED_WITHIN_PU = 1e-4
+# So many sides' readings stay in the processor's cache.
+SIDES_AT_ONCE = 48
 
 
 @dataclass(frozen=True)
@@ -112,14 +114,20 @@ class _Block:
 
     def excess(self, sides: Indices) -> Floats:
         lower, limits = np.divmod(sides, len(self._at_anchor))
-        read = np.isin(limits, self._limits)
-        readings = np.empty((len(sides), self._readings.shape[1]), dtype=np.float32)
-        readings[read] = self._readings[np.searchsorted(self._limits, limits[read])]
-        readings[~read] = self._at_anchor[limits[~read], None]
+        rows = np.searchsorted(self._limits, limits)
+        if (read := np.append(self._limits, -1)[rows] == limits).all():
+            readings = self._readings[rows]
+        else:
+            readings = np.tile(self._at_anchor[limits, None].astype("f4"), len(self.columns))
+            readings[read] = self._readings[rows[read]]
         bound = np.where(lower, self._envelope.low[limits], self._envelope.high[limits])
         readings -= bound.astype(np.float32)[:, None]
         readings[lower == 1] *= -1
         return readings
+
+
+def _in_groups(sides: Indices) -> list[Indices]:
+    return [sides[first : first + SIDES_AT_ONCE] for first in range(0, len(sides), SIDES_AT_ONCE)]
 
 
 def _tails(excess: Floats) -> tuple[Floats, Floats]:
@@ -165,22 +173,24 @@ class Gauge:
         self._highest = np.fmax(self._highest, worst)
         # A side that is further off than its whole range needs no tail.
         near = np.flatnonzero((binding | (worst + width > 0)) & np.isnan(onset))
-        onset[near], scale[near] = _tails(block.excess(near))
+        for sides in _in_groups(near):
+            onset[sides], scale[sides] = _tails(block.excess(sides))
         # An exponential tail would reach the limit: these may be violated in unseen samples.
         at_risk = onset + scale * math.log(max(TAIL_SHARE / self.risk, 1)) > 0
-        sides = np.flatnonzero(binding | at_risk | (worst > TOLERANCE_PU))
-        depth = block.excess(sides)
-        violated = depth > TOLERANCE_PU
-        depth -= onset[sides, None].astype(np.float32)
-        depth /= scale[sides, None].astype(np.float32)
-        lost = block.diverged | violated[stuck[sides]].any(axis=0)
-        found = [1.0 * (block.diverged | violated.any(axis=0))]
-        for always in (binding, binding | at_risk):
-            these, others = (always & ~stuck)[sides], ~(always | stuck)[sides]
-            counted = depth[these], np.where(violated[others], depth[others], NEGLIGIBLE_DEPTH)
-            deepest = np.maximum(*(each.max(axis=0, initial=NEGLIGIBLE_DEPTH) for each in counted))
-            found.append(np.where(lost, np.inf, deepest))
-        return found
+        passed, violating, lost = worst > TOLERANCE_PU, block.diverged.copy(), block.diverged.copy()
+        depths, exposed = np.full((2, len(lost)), NEGLIGIBLE_DEPTH, dtype=np.float32)
+        for sides in _in_groups(np.flatnonzero(passed & stuck)):
+            lost |= (block.excess(sides) > TOLERANCE_PU).any(axis=0)
+        for sides in _in_groups(np.flatnonzero((binding | at_risk | passed) & ~stuck)):
+            depth = block.excess(sides)
+            violated = depth > TOLERANCE_PU
+            violating |= violated.any(axis=0)
+            depth -= onset[sides, None].astype(np.float32)
+            depth /= scale[sides, None].astype(np.float32)
+            for deepest, always in ((depths, binding), (exposed, binding | at_risk)):
+                counted = violated | always[sides, None]
+                np.fmax(deepest, np.where(counted, depth, deepest).max(axis=0), out=deepest)
+        return [1.0 * (violating | lost), *(np.where(lost, np.inf, d) for d in (depths, exposed))]
 
     def stress(self, skipped: int = 0) -> Stress:
         """`skipped` more samples are taken to be far within every limit."""

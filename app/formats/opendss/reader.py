@@ -97,10 +97,11 @@ def _disagreement(
         phasors = []
     if not phasors:
         return f"The import was not checked against OpenDSS {conditions}: one of them diverges."
+    unbalanced = feeder.unbalanced
     error_pu, bus, terminal = max(
         (abs(ours.get((bus, terminal), 0) - complex(real, imaginary)), bus, terminal)
         for bus, terminal, real, imaginary in phasors
-        if feeder.unbalanced or terminal == "a"
+        if unbalanced or terminal == "a"
     )
     if error_pu <= AGREEMENT_PU:
         return None
