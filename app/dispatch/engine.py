@@ -21,7 +21,7 @@ from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.publish.curves import certified
 from app.dispatch.publish.interval import Answer, publish, violations_of
 from app.dispatch.publish.storage import restate_without_dispatch, with_storage
-from app.dispatch.relaxation.bound import Bound, lower_bound
+from app.dispatch.relaxation.bound import Bound, load_kernels, lower_bound
 from app.dispatch.relaxation.forms import as_kept
 from app.dispatch.risk.cvar import optimise_cvar
 from app.dispatch.risk.expected_use import with_expected_use
@@ -63,9 +63,11 @@ class Engine:
         self.request = request
         self.grid = GridModel(feeder, request, model)
         self.forecaster = Forecaster(feeder, request, series)
+        # Kernels compile once on each machine, which is no part of an interval's time.
         if request.uncertainty.kind != "none" or (self.grid.fleet.response_probability < 1).any():
-            # Its kernels compile once on each machine, which is no part of an interval's time.
             _ = self.grid.batch
+        if request.product == "setpoints":
+            load_kernels(self.grid, request.solver)
         offers = request.storage_offers
         self._stores = (
             Stores.of(offers, point_forecasts(feeder, request, series)) if offers else None

@@ -21,6 +21,7 @@ from tests.feeders import (
     add_regulator,
     random_feeder,
     request,
+    streets,
 )
 from tests.inputs import case
 from tests.references.live import LiveReference
@@ -210,15 +211,21 @@ def test_the_guarantee_covers_wherever_the_controls_rest(kind):
     assert 0.01 <= true_risk(feeder, asked, interval, 6000) <= 0.05
 
 
-def test_the_count_of_violations_is_that_of_exact_flows():
-    feeder = live_feeder(2, curves=True, regulator=True)
+@pytest.mark.parametrize(
+    "feeder",
+    [live_feeder(2, curves=True, regulator=True), streets(200)],
+    ids=["dense, with controls", "compiled, with limits left unread"],
+)
+def test_the_count_of_violations_is_that_of_exact_flows(feeder):
     engine = engine_for(feeder, request(uncertainty=WANDER, risk={"kind": "none"}))
     grid, outlook = engine.grid, engine.forecaster.outlook(0)
     problem = Problem.certain(grid, engine.request.prices, Setpoints.at_forecast(outlook))
     setpoints = optimise_at_rest(problem, Solvers(engine.request.solver), None).setpoints
     outcomes = next(iter(Sampler(grid, outlook, 0).for_check(2000)))
     flows, exact = SampledFlows(grid, setpoints), np.full(outcomes.count, -np.inf)
-    for part in flows.parts(outcomes, 1e-10):
+    every_limit = SampledFlows(grid, setpoints)
+    every_limit.watch(np.ones(2 * len(grid.limits.envelope.high), dtype=bool))
+    for part in every_limit.parts(outcomes, 1e-10):
         exact[part.columns] = part.worst_excess
     assert 100 < (exact > 1e-5).sum() < 1900
     assert np.array_equal(flows.violated(outcomes), exact > 1e-5)

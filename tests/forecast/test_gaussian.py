@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from scipy.stats import norm, spearmanr, truncnorm
+from scipy.stats import kstest, norm, spearmanr, truncnorm
 
 from app.forecast.scores.correlation import spatial_scores
-from app.forecast.scores.normal import Truncation
+from app.forecast.scores.normal import Truncation, standard_normals
 from tests.forecast.builders import body, drawn, inverter, line, outlook, street, warnings
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]
@@ -167,3 +167,14 @@ def test_a_feeder_with_no_inverters_or_loads():
     samples = drawn(outlook(raw, feeder), 4)
     assert samples.pv_kw.shape == samples.load_kw.shape == (0, 4)
     assert warnings(raw, feeder) == ""
+
+
+@pytest.mark.parametrize("columns", [1, 4001])
+def test_the_scores_of_a_large_fleet_are_normal_and_independent(columns):
+    generator = np.random.default_rng(0)
+    draws = [standard_normals(generator, 201, columns) for _ in range(4001 // columns)]
+    scores = np.hstack(draws, dtype=float)
+    assert kstest(scores.ravel(), norm.cdf).pvalue > 0.01
+    assert np.mean(abs(scores) > 3.5) == pytest.approx(2 * norm.sf(3.5), rel=0.2)
+    for values in (scores, scores**2):
+        assert abs(np.corrcoef(values) - np.eye(201)).max() < 5 / 4001**0.5

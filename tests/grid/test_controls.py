@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from app.documents.faults import InputError
 from app.grid.flow.batch_flow import MOST_DENSE_INJECTIONS
+from app.grid.flow.drawn_start import HELD_WITHIN_PU
 from app.grid.flow.equations import Case
 from app.grid.flow.power_flow import PowerFlow
 from app.grid.flow.state import feeder_state
@@ -156,6 +157,23 @@ def test_a_regulator_rests_nearest_to_its_drawn_voltage_in_samples_far_from_the_
     held_pu = v_pu[network.meters.buses.index((feeder["transformers"][0]["lv_bus"], None))]
     steps_off = (held_pu - 1.02 - 0.03 * (rests[0] - 0.5)) / 0.00625
     assert abs(steps_off).max() <= 0.5
+
+
+def test_a_regulator_rests_nearest_to_its_drawn_voltage_beside_a_large_capacitor():
+    """A tap changes what the capacitor adds, which no linear model has."""
+    feeder, count = add_capacitor(regulated()), 400
+    feeder["regulators"][0].update(setpoint_pu=1.0, band_pu=0.1)
+    transformer = feeder["transformers"][0]
+    transformer.update(vk_percent=8)
+    feeder["shunts"][0].update(bus=transformer["lv_bus"], q_kvar=-0.6 * transformer["rating_kva"])
+    feeder["shunt_controls"][0].update(on_at=0.5, off_at=1.5)
+    network, loads = build_network(read_feeder(feeder)), loads_kva(feeder)[:, None]
+    power = network.ports.power(np.zeros((len(feeder["inverters"]), count)), loads.real, loads.imag)
+    rests = np.array([np.linspace(0.1, 0.9, count), np.arange(count) % 2 * 0.9])
+    v_pu = voltages_pu(network, power, 2e-5, rests=rests)
+    held_pu = v_pu[network.meters.buses.index((transformer["lv_bus"], None))]
+    step_pu = np.diff(held_pu[1::2]).max()
+    assert abs(held_pu - 1.0 - 0.1 * (rests[0] - 0.5)).max() <= step_pu / 2 + HELD_WITHIN_PU < 0.004
 
 
 def test_the_substitution_solves_many_right_hand_sides():

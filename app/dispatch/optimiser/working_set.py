@@ -13,8 +13,9 @@ from app.grid.arrays import Complexes, Floats, Mask
 
 # An inverter starts in the set if its first kVA is worth this share of its price.
 NEARLY_PAYS = 0.9
-# Leaving out fewer inverters than this share, and this many, does not repay a further solve.
-LEAST_SPARED_SHARE, FEWEST_SPARED = 0.6, 50
+# Leaving out fewer inverters than this many, and this share, does not repay a further solve. A
+# start that has no prices yet is a worse guide.
+FEWEST_SPARED, LEAST_SPARED_SHARE, LEAST_SPARED_UNPRICED_SHARE = 50, 0.3, 0.8
 # The limits that start in the set, or join it at once.
 SIDES_ANYWAY, SIDES_PER_INVERTER = 150, 2
 
@@ -31,10 +32,12 @@ def worth_buying(problem: Problem, port_prices: Complexes, service_price: Floats
 
 def first_inverters(problem: Problem, point: Point, service_price: Floats) -> Mask:
     """Return those that a dispatch near this one is likely to use, or else all."""
-    likely, every = point.setpoints.selected, problem.controllable
-    if point.port_prices is not None:
+    likely, every, share = point.setpoints.selected, problem.controllable, LEAST_SPARED_SHARE
+    if point.port_prices is None:
+        share = LEAST_SPARED_UNPRICED_SHARE
+    else:
         likely |= worth_buying(problem, point.port_prices, NEARLY_PAYS * service_price)
-    few = (every & ~likely).sum() >= max(LEAST_SPARED_SHARE * every.sum(), FEWEST_SPARED)
+    few = (every & ~likely).sum() >= max(share * every.sum(), FEWEST_SPARED)
     # Under fairness or a hedge, the ports' prices are not all that a kVA is worth.
     if few and likely.any() and not (problem.prices.fairness or problem.hedge):
         return likely

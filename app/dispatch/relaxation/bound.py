@@ -1,18 +1,19 @@
 """A cost that no dispatch of an interval can beat. docs/relaxation.md gives the reasoning."""
 
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from app.dispatch.errors import SolverFailedError
 from app.dispatch.model.freezing import frozen, with_outputs_held
+from app.dispatch.model.grid_model import GridModel
 from app.dispatch.model.problem import Point, Problem
 from app.dispatch.optimiser.solvers import Solvers, Verdict
 from app.dispatch.optimiser.tail import TailModel
 from app.dispatch.relaxation.forms import as_kept, holds_limits, lift, per_grid, rounding_cost
 from app.dispatch.relaxation.idle import PortForms, idle_floor, may_prove
-from app.dispatch.relaxation.lagrangian.floor import Effort, Lagrangian
 from app.dispatch.relaxation.program import RelaxedProgram
 from app.dispatch.relaxation.reach import EmptyRangeError, NoBoundError
 from app.procurement.relaxation_kind import RelaxationKind, relaxation_kind
@@ -28,10 +29,6 @@ STORAGE_PROOF_SHARE = 1e-3
 # SCS's steps × lifted variables. A count of steps, unlike a time, gives the same answer every run.
 SCS_EFFORT = 1e7
 SCS_STEPS = (1_000, 20_000)
-EFFORTS = {
-    "quick": Effort(stages=10, good_enough=0.02, negligible=3e-3),
-    "tightest": Effort(stages=14, good_enough=0.0, negligible=0.0),
-}
 # Up to this many voltages and currents, even a quick bound tries the semidefinite program where
 # there is no dispatch, or where the Lagrangian leaves this gap.
 MOST_QUICK_STATE = 250
@@ -44,6 +41,13 @@ class Bound:
     report: RelaxationReport
     point: Point | None = None  # the relaxation's own dispatch, in AC
     warnings: list[str] = field(default_factory=list)
+
+
+def load_kernels(grid: GridModel, options: SolverOptions) -> None:
+    """Load the Lagrangian if it is expected. Numba takes a second, and compiles once a machine."""
+    kind = relaxation_kind(grid.radial, grid.network.unbalanced, options)
+    if kind == "lagrangian" or options.bound == "tightest":
+        import_module("app.dispatch.relaxation.lagrangian.floor")
 
 
 def lower_bound(
@@ -121,6 +125,8 @@ def by_lagrangian(
     problem: Problem, solvers: Solvers, tail: TailModel | None, incumbent: Point
 ) -> Bound:
     """Bound the problem in its ports, about an incumbent that holds the limits."""
+    from app.dispatch.relaxation.lagrangian.floor import EFFORTS, Lagrangian
+
     try:
         lagrangian = Lagrangian(problem, solvers, tail, incumbent)
     except NoBoundError as error:

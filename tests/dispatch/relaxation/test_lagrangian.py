@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from app.dispatch.relaxation.bound import EFFORTS, by_lagrangian
+from app.dispatch.relaxation.bound import by_lagrangian
 from app.dispatch.relaxation.lagrangian import floor
 from app.dispatch.relaxation.lagrangian.choices import Choices
-from app.dispatch.relaxation.lagrangian.floor import Lagrangian
+from app.dispatch.relaxation.lagrangian.floor import EFFORTS, Lagrangian
 from app.dispatch.relaxation.lagrangian.remainder import Remainders
 from app.dispatch.relaxation.lagrangian.response import Response
-from app.dispatch.relaxation.reach import Span
+from app.dispatch.relaxation.reach import NoBoundError, Span
+from app.dispatch.relaxation.semidefinite import chordal
 from app.grid.flow.linearisation import stacked
 from tests.dispatch.relaxation import circuits
 from tests.dispatch.relaxation.nonconvex import ipopt_point
@@ -184,6 +185,21 @@ def test_where_only_cheap_dispatches_can_be_enclosed_their_cost_is_the_bound(mon
     posed = pose(circuits.rings(), request())
     incumbent = posed.recover()
     assert bound(posed, incumbent) == pytest.approx(0.3 * incumbent.cost, rel=1e-4)
+
+
+def test_a_dispatch_that_cannot_be_enclosed_is_bounded_about_the_idle_feeder(monkeypatch):
+    def only_about_idle(self, affordable):
+        if affordable.shortfall > 1e-6:
+            raise NoBoundError("too near voltage collapse")
+        return enclose(self, affordable)
+
+    enclose, posed = Lagrangian._enclose, pose(circuits.rings(), request())
+    monkeypatch.setattr(Lagrangian, "_enclose", only_about_idle)
+    monkeypatch.setattr(chordal, "MOST_WORK", 100)
+    idle, incumbent = posed.problem.evaluate(posed.problem.base), posed.recover()
+    found = posed.bound(incumbent)
+    assert (found.warnings, found.report.exact) == ([], False)
+    assert 0.9 * idle.cost < found.value <= min(idle.cost, incumbent.cost)
 
 
 @pytest.mark.parametrize("circuit", [circuits.tapped_transformer, circuits.unbalanced_ring])

@@ -1,8 +1,9 @@
-"""The semidefinite relaxation on networks that were not made for it."""
+"""The lower bound on networks that were not made for it."""
 
 import pytest
 
 from app.formats.opendss.reader import read_opendss_path
+from tests.dispatch.procure import procure
 from tests.dispatch.relaxation.problems import pose
 from tests.dispatch.relaxation.published import PUBLISHED
 from tests.feeders import request
@@ -37,3 +38,20 @@ def test_rounding_in_repeated_equations_does_not_lift_the_bound(first):
     bound = posed.relax(incumbent)
     assert bound.warnings == []
     assert 0.99 * incumbent.cost <= bound.value < incumbent.cost
+
+
+# The rest are within 2%. docs/relaxation.md says why these are not.
+WIDEST_GAPS = {
+    "ieee34": 0.56,
+    "csiro-n-four-wire": 0.16,
+    "epri-k1": 0.1,
+    "ieee8500, full load, taps frozen": 0.56,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_every_published_network_gets_a_quick_bound(name):
+    interval = procure(*PUBLISHED[name]())
+    assert interval.status == "solved"
+    assert 0 <= interval.gap <= WIDEST_GAPS.get(name, 0.02)

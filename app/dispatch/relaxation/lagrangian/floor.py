@@ -62,6 +62,12 @@ class Effort:
     negligible: float  # nor a further round, if something is bought
 
 
+EFFORTS = {
+    "quick": Effort(stages=10, good_enough=0.02, negligible=3e-3),
+    "tightest": Effort(stages=14, good_enough=0.0, negligible=0.0),
+}
+
+
 class Lagrangian:
     """Its ranges hold at every feasible dispatch that is no dearer than the incumbent."""
 
