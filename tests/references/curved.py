@@ -17,6 +17,10 @@ class Truth:
     change_kva: np.ndarray  # from what each would have done
 
 
+def paid_per_hour(change_kva):
+    return (0.5 * np.maximum(-change_kva.real, 0) + 0.9 * abs(change_kva)).sum(axis=1).mean()
+
+
 def on_curves(inverter, curves, allowed_kw, v_pu, offer=None):
     """Return an inverter's output and, if it has a Volt-VAr curve, its reactive power."""
     rating_kva, kw = inverter["rating_kva"], allowed_kw
@@ -72,10 +76,9 @@ class CurvedReference(LiveReference):
         sensed_pu = self.inverter_v_pu(v_pu)
         injected = self.injected_kva(bought, sun_kw, sensed_pu, obeys, offers)
         change = injected - self.injected_kva(None, sun_kw, sensed_pu, obeys)
-        paid = (0.5 * np.maximum(-change.real, 0) + 0.9 * abs(change)).sum(axis=1).mean()
         lost_kw = np.nan if self.shunts else self._losses_kw(injected, load_kva, source_pu)
         risk = float(np.mean(self.excess_pu(v_pu, loading) > 1e-5))
-        return Truth(risk, paid + lost_kw, sensed_pu, change)
+        return Truth(risk, paid_per_hour(change) + lost_kw, sensed_pu, change)
 
     def _losses_kw(self, injected, load_kva, source_pu):
         """Of the lines alone."""

@@ -1,0 +1,36 @@
+"""Both products over a clear day on real feeders, by another sampler and power flow."""
+
+import numpy as np
+import pytest
+
+from tests.dispatch.curves.bought import result_for
+from tests.dispatch.curves.days import DAYS, melbourne_lv28
+from tests.formats.opendss.test_controls import acting
+from tests.inputs import shared
+from tests.references.reality import column, loads_kva
+
+SAMPLES = 5000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make_day", DAYS)
+def test_curves_hold_the_risk_for_at_most_65_percent_of_the_setpoints_cost(make_day):
+    day, costs = make_day(), []
+    for product in ("curves", "setpoints"):
+        result = result_for(day.feeder, day.request | {"product": product})
+        assert all(interval.status == "solved" for interval in result.intervals)
+        cost, risk = day.truth([result.curves or each for each in result.intervals], SAMPLES)
+        costs.append(sum(interval.risk.expected_cost for interval in result.intervals))
+        assert 0.002 < risk <= 0.01
+        assert costs[-1] == pytest.approx(cost, rel=0.02)
+    assert costs[0] <= 0.65 * costs[1]
+
+
+def test_the_judge_comes_to_the_voltages_of_opendss_with_its_inverter_controls():
+    day, theirs = melbourne_lv28(), acting(shared("public/opendss/melbourne-lv28/Master.txt"))
+    sun_kw = column(day.feeder["inverters"], "peak_kw")[None]
+    currents, _ = day.judge.settle([], sun_kw, loads_kva(day.feeder), np.ones(1))
+    volts = {f"{bus}.{k}": abs(v) for bus, own in theirs.volts().items() for k, v in own.items()}
+    assert day.judge.volts(currents)[0] == pytest.approx(
+        [volts[node] for node in day.judge.nodes], rel=2e-4
+    )
