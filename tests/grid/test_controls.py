@@ -8,10 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 from app.documents.faults import InputError
-from app.grid.flow.batch_flow import MOST_DENSE_INJECTIONS
 from app.grid.flow.drawn_start import HELD_WITHIN_PU
 from app.grid.flow.equations import Case
-from app.grid.flow.power_flow import PowerFlow
+from app.grid.flow.power_flow import MOST_DENSE_INJECTIONS, PowerFlow
 from app.grid.flow.state import feeder_state
 from app.grid.flow.triangular import Substitution
 from app.grid.network.builder import build_network

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from app.grid.flow.batch_flow import MOST_DENSE_INJECTIONS, BatchFlow
+from app.grid.flow.batch_flow import BatchFlow
 from app.grid.flow.equations import Case
-from app.grid.flow.power_flow import PowerFlow
+from app.grid.flow.power_flow import MOST_DENSE_INJECTIONS, PowerFlow
 from app.grid.flow.state import feeder_state
 from app.grid.network.builder import build_network
 from app.grid.reader import read_feeder

@@ -29,7 +29,7 @@ MULTIPLIER_PACE = 0.1
 # The gain is priced as an excess, so that it keeps up with what the limits cost.
 FIRST_GAIN_PRICE_PU = 2e-3
 MULTIPLIER_RANGE = 1e-2, 1e3  # of the first guess
-RANKS = 0.25, 3.0  # the band, in multiples of the risk aimed at
+RANKS = 0.5, 2.0  # the band, in multiples of the risk aimed at
 STRESSED_RANKS = 10.0
 LOOP = -1  # the loop gain's key among the multipliers, whose other keys are intervals
 

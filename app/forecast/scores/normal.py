@@ -1,7 +1,7 @@
 """Normal scores and their truncation, in forms that are quick on millions of values."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -47,7 +47,7 @@ class Truncation:
 
     def __call__(self, scores: Floats) -> Floats:
         """Return the truncated scores in single precision."""
-        intercepts, slopes = self._table
+        intercepts, slopes = _table(self.tail)
         cell = np.multiply(scores, _CELLS / (2 * LARGEST_SCORE), dtype=np.float32)
         cell += _CELLS // 2
         at = cell.astype(np.intp)
@@ -56,13 +56,14 @@ class Truncation:
         truncated += intercepts.take(at, mode="clip")
         return truncated
 
-    @cached_property
-    def _table(self) -> tuple[Floats, Floats]:
-        """Return each cell's line, as intercept and slope. The end cells are flat."""
-        nodes = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, _CELLS + 1)
-        # The lower half and its mirror image: Φ has no digits left near 1.
-        lower = self.tail + (1 - 2 * self.tail) * scipy.special.ndtr(-np.abs(nodes))
-        exact = -np.sign(nodes) * scipy.special.ndtri(lower)
-        slopes = np.diff(exact, append=exact[-1]) / (nodes[1] - nodes[0])
-        slopes[0] = 0
-        return (exact - slopes * nodes).astype(np.float32), slopes.astype(np.float32)
+
+@lru_cache(maxsize=8)
+def _table(tail: float) -> tuple[Floats, Floats]:
+    """Return each cell's line, as intercept and slope. The end cells are flat."""
+    nodes = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, _CELLS + 1)
+    # The lower half and its mirror image: Φ has no digits left near 1.
+    lower = tail + (1 - 2 * tail) * scipy.special.ndtr(-np.abs(nodes))
+    exact = -np.sign(nodes) * scipy.special.ndtri(lower)
+    slopes = np.diff(exact, append=exact[-1]) / (nodes[1] - nodes[0])
+    slopes[0] = 0
+    return (exact - slopes * nodes).astype(np.float32), slopes.astype(np.float32)

@@ -18,13 +18,11 @@ from app.grid.flow.drawn_start import DrawnStart
 from app.grid.flow.equations import Case, real_form, stacked
 from app.grid.flow.holding import voltage_slopes
 from app.grid.flow.iteration import Iterate, Stop, converge
-from app.grid.flow.power_flow import Flow, PowerFlow
+from app.grid.flow.power_flow import MOST_DENSE_INJECTIONS, Flow, PowerFlow
 from app.grid.flow.response import Anchor, Response
 from app.grid.flow.settling import Conduct, Regime, Start, Visit, settle
 
 TOLERANCE_PU = 1e-8
-# Up to this many injections a dense product beats a sparse solve.
-MOST_DENSE_INJECTIONS = 110
 # Single precision is used down to this: about ten times its rounding.
 ROUGH_PU = 1e-6
 # The second is for a typical case that has no exact solution, which still makes a good anchor.

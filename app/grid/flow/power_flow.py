@@ -1,5 +1,6 @@
 """The AC power flow of one operating point, from which every published figure comes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,6 +17,8 @@ from app.grid.flow.triangular import Substitution
 from app.grid.network.builder import Network
 
 TOLERANCE_PU = 1e-11
+# Up to this many injections a dense product beats a sparse solve.
+MOST_DENSE_INJECTIONS = 110
 HELD_WITHIN_PU = 1e-9
 # The positions that controls only pass through are solved to within this.
 PASSING_PU = 2e-6
@@ -72,6 +75,15 @@ class PowerFlow:
     def states(self, injections: Complexes) -> Complexes:
         return np.asarray(self._solver.expand @ self._solver.solve(injections))
 
+    @cached_property
+    def _probed(self) -> Callable[[Complexes], Complexes]:
+        """The map from j to y."""
+        solver, size = self._solver, self.equations.size
+        probe = self.equations.probe @ solver.expand
+        if size > MOST_DENSE_INJECTIONS:
+            return lambda j: probe @ solver.solve(j)
+        return partial(np.matmul, probe @ solver.solve(np.eye(size, dtype=complex)))
+
     def response(self, currents: Complexes) -> Complexes:
         """Return what currents injected at the ports (a column per case) add to the state."""
         beyond_ports = np.zeros((self.equations.size - len(currents), currents.shape[1]))
@@ -98,7 +110,9 @@ class PowerFlow:
         solved = partial(self._at_positions, case, within_pu)
         if not controls.count:
             found = solved(start)
-            flow = Flow(found.latent[:, 0], controls.start, found.y, np.zeros(0, dtype=bool))
+            flow = Flow(
+                self.states(found.latent)[:, 0], controls.start, found.y, np.zeros(0, dtype=bool)
+            )
             return [flow] if found.converged[0] else []
         slopes, held_pu = partial(self._voltage_slopes, case), max(HELD_WITHIN_PU, 10 * within_pu)
         conduct = Conduct.under(self.rules, regime, slopes, held_pu)
@@ -111,7 +125,13 @@ class PowerFlow:
         if not visits[-1].solution.converged[0]:
             return []
         return [
-            Flow(v.solution.latent[:, 0], v.positions, v.solution.y, v.hunting[:, 0], v.hold)
+            Flow(
+                self.states(v.solution.latent)[:, 0],
+                v.positions,
+                v.solution.y,
+                v.hunting[:, 0],
+                v.hold,
+            )
             for v in visits
         ]
 
@@ -126,8 +146,8 @@ class PowerFlow:
         return voltage_slopes(self.rules, positions, y[equations.sensors], sensed)
 
     def _step(self, case: Case, positions: Floats, y: Complexes) -> Step[Complexes]:
-        state = self.states(self.equations.injections(case, positions, y))
-        return Step.between(y, self.equations.probe @ state, self.equations.size, state)
+        j = self.equations.injections(case, positions, y)
+        return Step.between(y, self._probed(j), self.equations.size, j)
 
     def _passing(self, case: Case, within_pu: float, start: Start) -> Iterate[Complexes]:
         """Solve well enough for the controls to move on. A load that jumps may still chatter."""
@@ -159,7 +179,7 @@ class PowerFlow:
         equations, size = self.equations, self.equations.size
 
         def residual(y: Complexes) -> float:
-            moved = equations.probe @ self.states(equations.injections(case, positions, y))
+            moved = self._probed(equations.injections(case, positions, y))
             return float(np.linalg.norm((moved - y)[:size]))
 
         left = residual(y)

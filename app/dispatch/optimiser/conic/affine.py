@@ -5,6 +5,7 @@ An expression is a list of terms in NumPy arrays, so an operation costs a few mi
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -16,7 +17,8 @@ Operand: TypeAlias = "Affine | Floats | float"
 _NO_INDICES = np.zeros(0, dtype=int)
 
 
-@dataclass(frozen=True, eq=False)
+# Never changed, but not frozen: that would take a third of a small operation's time.
+@dataclass(eq=False)
 class Affine:
     """Entry r is constant[r] + Σ weight·variable[column], over the terms whose row is r.
 
@@ -47,7 +49,7 @@ class Affine:
 
     @cached_property
     def _by_row(self) -> Indices:
-        return np.argsort(self.rows, kind="stable")
+        return self.rows.argsort(kind="stable")
 
     @property
     def varies(self) -> Mask:
@@ -73,7 +75,7 @@ class Affine:
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> "Affine":
-        return self * -1.0
+        return Affine(self.rows, self.columns, -self.weights, -self.constant)
 
     def __sub__(self, operand: Operand) -> "Affine":
         return self + -operand
@@ -91,9 +93,13 @@ class Affine:
         return Constraint("zero", self - operand)
 
     def __getitem__(self, entries: Mask | Indices | slice) -> "Affine":
+        if isinstance(entries, np.ndarray) and entries.dtype == bool:
+            kept, place = entries[self.rows], entries.cumsum() - 1
+            terms = place[self.rows[kept]], self.columns[kept], self.weights[kept]
+            return Affine(*terms, self.constant[entries])
         picks = np.arange(self.size)[entries]
-        terms, owners = self._terms_of(picks)
-        return Affine(owners, self.columns[terms], self.weights[terms], self.constant[picks])
+        at, owners = self._terms_of(picks)
+        return Affine(owners, self.columns[at], self.weights[at], self.constant[picks])
 
     def _repeated(self, size: int) -> "Affine":
         return self if self.size == size else self[np.zeros(size, dtype=int)]
@@ -101,8 +107,8 @@ class Affine:
     def _terms_of(self, picks: Indices) -> tuple[Indices, Indices]:
         """Return the terms of these entries, and the place in `picks` that each belongs to."""
         counts = self._term_counts[picks]
-        owners = np.repeat(np.arange(len(picks)), counts)
-        ahead = np.cumsum(self._term_counts)[picks] - np.cumsum(counts)
+        owners = np.arange(len(picks)).repeat(counts)
+        ahead = self._term_counts.cumsum()[picks] - counts.cumsum()
         return self._by_row[np.arange(len(owners)) + ahead[owners]], owners
 
     def summed_into(self, groups: Indices, size: int) -> "Affine":
@@ -134,8 +140,8 @@ class Affine:
 
 def stack(*parts: Operand) -> Affine:
     """Return the vectors end to end."""
-    vectors = [Affine.of(part) for part in (np.zeros(0), *parts)]
-    starts = np.cumsum([0, *(vector.size for vector in vectors)])
+    vectors = [Affine.of(part) for part in parts or [np.zeros(0)]]
+    starts = accumulate((vector.size for vector in vectors), initial=0)
     return Affine(
         np.concatenate([v.rows + start for v, start in zip(vectors, starts, strict=False)]),
         np.concatenate([vector.columns for vector in vectors]),
