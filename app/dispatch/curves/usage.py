@@ -37,10 +37,12 @@ class CurveUsage(Usage):
         own_cut_kw = activation.available_kw[at] - own_kva.real
         parts = used.cut_kw, used.kvar, used.service_kva, own_cut_kw, own_kva.imag
         self._sums += [part @ used.counted for part in parts]
-        self._count_places(used.v_pu[at][:, used.counted])
+        self._count_places(used.v_pu[at], used.counted)
 
-    def _count_places(self, v_pu: Floats) -> None:
-        self._beyond += [(v_pu > corner_pu[:, None]).sum(axis=1) for corner_pu in self._corners_pu]
+    def _count_places(self, v_pu: Floats, counted: Mask) -> None:
+        weights = counted.astype(np.float32)
+        for beyond, corner_pu in zip(self._beyond, self._corners_pu, strict=True):
+            beyond += (v_pu > corner_pu[:, None].astype(v_pu.dtype)) @ weights
 
     def means(self) -> Floats:
         """Return the kW cut, kvar and kVA that are bought, then the standing kW cut and kvar."""
@@ -77,7 +79,7 @@ class _DormantUsage(CurveUsage):
         reacts = abs(curves.volt_var.at(ends_pu)) > ROUNDING_SHARE
         if reacts.any() or (cap_kw < sun_kw.max(axis=1)).any() or not part.solved.converged.all():
             raise _CurvesAct
-        self._count_places(v_pu[:, first_seen])
+        self._count_places(v_pu, first_seen)
 
 
 def measured(

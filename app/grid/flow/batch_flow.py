@@ -39,7 +39,7 @@ PLAIN_STEPS = 15
 # A slow sample that is this far from the anchor starts again from it.
 LOST_PU = 0.2
 # Entries per chunk of samples: the iteration's arrays should stay in the processor's cache.
-CHUNK_ENTRIES = 50_000
+CHUNK_ENTRIES = 60_000
 FEWEST_CHUNK_SAMPLES = 128
 # Starts are drawn for this many samples at once, since the last rounds have few samples left.
 DRAWN_TOGETHER = 2048
