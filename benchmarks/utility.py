@@ -66,7 +66,6 @@ class Study:
 
 
 # The limits are set so that something must be bought. Both files overload branches as they stand.
-# The substation regulators of IEEE 8500 may rest at up to 1.0626 pu, whatever is bought.
 STUDIES = {
     "EPRI J1, controls frozen": Study(
         "epri-j1/Master_withPV.dss",
@@ -79,6 +78,10 @@ STUDIES = {
         "epri-j1/Master_withPV.dss", "act", 5, 0.6, {"v_max_pu": 1.05, "max_loading_percent": 1e3}
     ),
     "IEEE 8500, controls acting": Study(
+        "ieee8500/Master-unbal.dss", "act", 5, 0.6, {"v_max_pu": 1.06, "max_loading_percent": 1e3}
+    ),
+    # Its substation regulators may rest at up to 1.0626 pu.
+    "IEEE 8500, a limit above its regulators' band": Study(
         "ieee8500/Master-unbal.dss", "act", 5, 0.6, {"v_max_pu": 1.063, "max_loading_percent": 1e3}
     ),
 }
