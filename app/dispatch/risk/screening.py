@@ -3,7 +3,9 @@
 A plan that is far from its aim shows that in the first block of samples, and gets no more. Those
 that are near it are alike, so the samples that stress one most are those that stress the next.
 After a trial on all samples, later ones run the first block, which gives the limits' tails, and the
-*suspects* among the rest. If violations reach far down the suspects, all are run again.
+*suspects* among the rest. A tap that rests elsewhere under a new plan can make any sample violate,
+so the first block's unsuspected samples stand in for those that are skipped. If violations reach
+far down the suspects, or many are such stand-ins, all are run again.
 A certificate never goes this way.
 """
 
@@ -12,13 +14,13 @@ import numpy as np
 from app.dispatch.risk.measure import SampledFlows
 from app.dispatch.risk.outcomes import Outcomes, together
 from app.dispatch.risk.stress import Gauge, Stress
-from app.grid.arrays import Floats, Mask
+from app.grid.arrays import Floats, Indices, Mask
 
 # The suspects are this many times the share that may violate, and at least this share.
 SUSPECTS_PER_RISK = 15
 FEWEST_SUSPECTS_SHARE = 0.1
-# The share of the allowed violations that may be in the less suspect half.
-DOUBTFUL_SHARE = 0.05
+# The shares of the allowed violations that may be in the less suspect half, and among stand-ins.
+DOUBTFUL_SHARE, STOOD_IN_SHARE = 0.05, 0.5
 # The first block ends a trial if its count is this many standard deviations from the allowed one.
 FAR_OFF_DEVIATIONS = 2.5
 FEWEST_TO_TELL = 8
@@ -29,7 +31,7 @@ class Screen:
         self._blocks = blocks
         self._suspects: list[Outcomes] | None = None
         self._less_suspect: Mask = np.zeros(0, dtype=bool)
-        self._skipped = 0
+        self._stand_ins: Indices = np.zeros(0, dtype=int)
 
     def stress(self, flows: SampledFlows, risk: float, binding: Mask, stuck: Mask) -> Stress:
         gauge = Gauge(flows, risk, binding, stuck)
@@ -38,8 +40,8 @@ class Screen:
         first, *others = self._blocks
         stress = gauge.add([first]).stress()
         if self._suspects is not None:
-            stress = gauge.add(self._suspects).stress(self._skipped)
-            if stress.violated[self._less_suspect].sum() <= DOUBTFUL_SHARE * stress.allowed:
+            stress = gauge.add(self._suspects).stress(self._stand_ins)
+            if self._is_telling(stress):
                 return stress
             gauge.keep_first()
         elif _is_far_off(stress):
@@ -48,6 +50,15 @@ class Screen:
         if (share := max(SUSPECTS_PER_RISK * risk, FEWEST_SUSPECTS_SHARE)) < 0.5:
             self._choose(stress.depths, share)
         return stress
+
+    def _is_telling(self, stress: Stress) -> bool:
+        ran, stood_in = np.split(stress.violated, [len(self._less_suspect)])
+        if _is_far_off(stress) and ran.sum() > stress.allowed:
+            return True
+        return bool(
+            ran[self._less_suspect].sum() <= DOUBTFUL_SHARE * stress.allowed
+            and stood_in.sum() <= STOOD_IN_SHARE * stress.allowed
+        )
 
     def _choose(self, depths: Floats, share: float) -> None:
         first, *others = self._blocks
@@ -62,7 +73,8 @@ class Screen:
         self._less_suspect = np.append(
             np.zeros(first.count, bool), ranks[ranks < share] > share / 2
         )
-        self._skipped = int((ranks >= share).sum())
+        unsuspected = np.argsort(-depths[: first.count], kind="stable")[int(share * first.count) :]
+        self._stand_ins = np.resize(np.sort(unsuspected), int((ranks >= share).sum()))
 
 
 def _is_far_off(stress: Stress) -> bool:

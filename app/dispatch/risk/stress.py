@@ -192,10 +192,13 @@ class Gauge:
                 np.fmax(deepest, np.where(counted, depth, deepest).max(axis=0), out=deepest)
         return [1.0 * (violating | lost), *(np.where(lost, np.inf, d) for d in (depths, exposed))]
 
-    def stress(self, skipped: int = 0) -> Stress:
-        """`skipped` more samples are taken to be far within every limit."""
-        violating, depths, exposed = np.hstack(self._found)
-        allowed, scale = self.risk * (skipped + len(depths)), self._scale
+    def stress(self, stand_ins: Indices | None = None) -> Stress:
+        """Each of `stand_ins` counts again, at the end, for a sample that was not run."""
+        found = np.hstack(self._found)
+        if stand_ins is not None:
+            found = np.hstack([found, found[:, stand_ins]])
+        violating, depths, exposed = found
+        allowed, scale = self.risk * len(depths), self._scale
         covered = _depth_to_cover(depths, exposed, allowed)
         # A side with a thin body and rare outliers can make the depth huge. No other need follow it
         # beyond where its own tail leads.
