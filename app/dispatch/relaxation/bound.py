@@ -92,7 +92,7 @@ def _suffices(bound: Bound, problem: Problem, options: SolverOptions, cost: floa
         return False
     if bound.report.exact or options.relaxation != "auto":
         return True
-    if options.bound == "tightest":
+    if options.bound == "tightest" or not bound.value:
         return False
     wide = bound.report.kind == "lagrangian" and bound.value < (1 - WIDE_GAP) * cost
     return not (wide and _is_small(problem))

@@ -202,6 +202,15 @@ def test_a_dispatch_that_cannot_be_enclosed_is_bounded_about_the_idle_feeder(mon
     assert 0.9 * idle.cost < found.value <= min(idle.cost, incumbent.cost)
 
 
+def test_a_bound_of_zero_is_not_the_last_word_on_a_large_feeder(monkeypatch):
+    monkeypatch.setattr(floor, "COVERED_SHARES", (1e-12,))
+    monkeypatch.setattr("app.dispatch.relaxation.bound.MOST_QUICK_STATE", 0)
+    posed = pose(circuits.rings(), request())
+    incumbent = posed.recover()
+    assert bound(posed, incumbent) == 0
+    assert 0 < posed.bound(incumbent).value <= incumbent.cost
+
+
 @pytest.mark.parametrize("circuit", [circuits.tapped_transformer, circuits.unbalanced_ring])
 def test_the_tightest_is_the_best_of_the_forms(circuit):
     posed = pose(circuit(), request(solver={"bound": "tightest"}))
