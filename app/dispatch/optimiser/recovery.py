@@ -81,7 +81,8 @@ def _iterate(
         same_segments = np.array_equal(held_kw, ends_kw, equal_nan=True)
         error = _cost_error(problem, point, step, watched) if same_segments else np.inf
         allowed = SETTLED_COST_SHARE * max(point.cost, 1e-2 * problem.unit_kw * problem.unit_price)
-        if error + step.decisions.unmodelled_risk(step.variables, point.setpoints) <= allowed:
+        risk_error = step.decisions.unmodelled_risk
+        if error < np.inf and error + risk_error(step.variables, point.setpoints) <= allowed:
             if point.feasible or terms.penalty:
                 return best if best and best.feasible and not point.feasible else point, ends_kw
             # The solver "almost solved" a program that has no solution.
