@@ -40,11 +40,11 @@ def test_rounding_in_repeated_equations_does_not_lift_the_bound(first):
     assert 0.99 * incumbent.cost <= bound.value < incumbent.cost
 
 
-# The rest are within 2%. docs/relaxation.md says why these are not.
+# These miss the aim of 2%, and are held to about the gaps in docs/relaxation.md.
 WIDEST_GAPS = {
     "ieee34": 0.56,
     "csiro-n-four-wire": 0.16,
-    "epri-k1": 0.1,
+    "epri-k1": 0.05,
     "ieee8500, full load, taps frozen": 0.56,
 }
 
